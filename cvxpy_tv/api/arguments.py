@@ -1,0 +1,76 @@
+"""Checks of the arguments that the entry points share."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from ..conic.arrays import Array
+from ..modeling.functions import check_coverage
+from ..modeling.solvers import checked_solver
+from ..modeling.validation import check_dependence, check_parameter, check_problem, checked_time
+from ..tracking.resolve import Resolve
+from ..tracking.segment import Method
+from ..tracking.series import Series
+
+# Rounding errors leave residuals of about a tenth of this.
+TIGHTEST = 1e-14
+
+
+@dataclass(frozen=True)
+class Options:
+    method: Method
+    tol: float
+    solver: str | None
+
+
+def checked_options(method: Method | None, tol: float, solver: str | None) -> Options:
+    method = Series() if method is None else method
+    if not isinstance(method, Method):
+        raise ValueError(
+            f"`method` must be tv.Series(), tv.Newton() or tv.Resolve(), not {method!r}."
+        )
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not TIGHTEST <= tol < 1:
+        raise ValueError(
+            f"`tol` must be a number from {TIGHTEST:g} to below 1, such as 1e-8, not {tol!r}."
+        )
+    if isinstance(method, Resolve) and method.solver is not None:
+        solver = method.solver
+    return Options(method, float(tol), None if solver is None else checked_solver(solver))
+
+
+def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[float, float]:
+    """Refuse a problem or a span that cannot be followed."""
+    check_parameter(t)
+    check_problem(problem, t)
+    try:
+        first, last = t_span
+    except (TypeError, ValueError):
+        raise ValueError(f"`t_span` must be a pair (start, end), not {t_span!r}.") from None
+    span = (
+        checked_time(t, first, "The start of `t_span`"),
+        checked_time(t, last, "The end of `t_span`"),
+    )
+    check_coverage(problem, t, span)
+    check_dependence(problem, t, span[0])
+    return span
+
+
+def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
+    if t_eval is None:
+        return None
+    times = np.array(t_eval)
+    if times.dtype.kind not in "iuf" or times.ndim != 1 or not len(times):
+        raise ValueError("`t_eval` must be a vector of at least one real time, or None.")
+    if len(outside := times[~((times >= min(span)) & (times <= max(span)))]):
+        raise ValueError(
+            f"`t_eval` holds {outside[0]}, which is outside `t_span` {span}. Drop that time, or "
+            "widen the span."
+        )
+    times = times.astype(float)
+    if (np.diff(times) * (span[1] - span[0]) <= 0).any():
+        order = "increasing" if span[1] > span[0] else "decreasing"
+        raise ValueError(f"`t_eval` must be sorted as `t_span` runs: strictly {order}.")
+    return times

@@ -1,0 +1,92 @@
+"""`Tracker`: the path on demand, for data that arrive as time goes on."""
+
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+from ..conic.machine import blas_threads
+from ..modeling.functions import check_coverage
+from ..modeling.model import Model
+from ..modeling.validation import check_dependence, check_parameter, check_problem, checked_time
+from ..tracking.curve import Interpolated
+from ..tracking.online import Online
+from ..tracking.sample import Work
+from ..tracking.segment import Method
+from ..tracking.trajectory import Trajectory
+from .arguments import checked_options
+from .point import Context, Point
+from .setup import Setup, compiled
+
+
+class Tracker:
+    """Follows `problem` from `t0` to wherever `advance` is told, in constant memory.
+
+    The options are `track`'s. If another Parameter gets a new value between two calls, the next
+    one compiles and solves afresh.
+    """
+
+    def __init__(
+        self,
+        problem: cp.Problem,
+        t: cp.Parameter,
+        t0: float,
+        *,
+        method: Method | None = None,
+        tol: float = 1e-8,
+        solver: str | None = None,
+    ) -> None:
+        self._options = checked_options(method, tol, solver)
+        check_parameter(t)
+        check_problem(problem, t)
+        self._problem, self._t, self._warned = problem, t, False
+        self._last = self._checked(t0, "`t0`")
+        check_dependence(problem, t, self._last)
+        self._compile(self._last)
+        self.advance(self._last)
+
+    def _checked(self, s: float, name: str) -> float:
+        s = checked_time(self._t, s, name)
+        check_coverage(self._problem, self._t, (s,))
+        return s
+
+    def _compile(self, s: float) -> None:
+        with blas_threads(0):
+            found = compiled(self._problem, self._t, self._options)
+        self._use(self._scaled(found, s) if isinstance(found, Model) else found)
+
+    def _scaled(self, model: Model, s: float) -> Setup:
+        terms = model.terms
+        model = model.scaled(terms.typical(terms(np.array([s])), max(abs(s), 1.0)))
+        return Setup.tracked(model, Interpolated(terms), self._options, keeps_terms=True)
+
+    def _use(self, setup: Setup) -> None:
+        exact = setup.model.terms.is_polynomial
+        dense = setup.engine.stepper is not None and setup.engine.stepper.dense
+        self._setup, self._online = setup, Online(setup.engine, foresight=exact and dense)
+
+    def advance(self, s: float) -> Point:
+        """The certified point at `s`, earlier or later. The data are not evaluated beyond `s`."""
+        s = self._checked(s, "`s`")
+        model = self._setup.model
+        if model.terms.outdated():
+            check_problem(self._problem, self._t)
+            self._compile(s)
+        elif isinstance(model, Model) and not model.suits(model.terms(np.array([s]))[0]):
+            self._use(self._scaled(model, s))
+        with self._setup.threads():
+            sample = self._online.advance(s)
+        if not self._warned and (note := self._setup.notice([sample])):
+            self._warned = True
+            warnings.warn(note, stacklevel=2)
+        span, self._last = (self._last, s), s
+        if self._online.foresight:  # nothing is evaluated, so a derivative can look both ways
+            reach = abs(span[1] - span[0]) or max(abs(s), 1.0)
+            span = s - reach, s + reach
+        return Point(Context(self._problem, self._setup, self._recent(), span), sample)
+
+    def _recent(self) -> Trajectory:
+        segment = self._online.segment
+        if segment is None:
+            return Trajectory(1.0, Work())
+        return Trajectory(np.copysign(1.0, segment.end - segment.start), Work(), [], [segment])

@@ -1,0 +1,81 @@
+"""Array types, and operations that treat dense and sparse matrices alike."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+import scipy.sparse as sp
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+Matrix: TypeAlias = Any  # a dense array or a CSR array, whichever multiplies faster
+
+# A sparse product has the fixed cost of about this many dense multiplications, and costs about
+# six of them per entry.
+SPARSE_OVERHEAD = 30_000
+SPARSE_COST = 6
+
+
+def matrix(row: Array, col: Array, value: Array, shape: tuple[int, int]) -> Matrix:
+    """The matrix with these entries, repeated ones summed."""
+    size = shape[0] * shape[1]
+    if size <= SPARSE_OVERHEAD + SPARSE_COST * len(value):
+        return sums(row * shape[1] + col, value, size).reshape(shape)
+    return sp.csr_array((value, (row, col)), shape=shape)
+
+
+def sums(index: Array, value: Array, size: int) -> Array:
+    """The sum of the real `value`s that share each index below `size`."""
+    return np.bincount(index, value, size).astype(float, copy=False)
+
+
+def maxima(index: Array, value: Array, size: int) -> Array:
+    """The largest `value` at each index below `size`, and at least zero."""
+    largest = np.zeros(size)
+    np.maximum.at(largest, index, value)
+    return largest
+
+
+def dense(A: Matrix) -> Array:
+    return A if isinstance(A, np.ndarray) else A.toarray()
+
+
+def times(rows: Array, A: Matrix) -> Array:
+    """`rows @ A` in C order; SciPy multiplies fastest with the sparse factor on the left."""
+    if isinstance(A, np.ndarray):
+        return rows @ A
+    return np.ascontiguousarray((A.T @ rows.T).T)
+
+
+def gram(A: Matrix, weights: Array) -> Array:
+    """A·diag(weights)·Aᵀ."""
+    if isinstance(A, np.ndarray):
+        return (A * weights) @ A.T
+    return (A.multiply(weights).tocsr() @ A.T).toarray()
+
+
+def largest(values: Array) -> float:
+    """The maximum norm, zero for no entries."""
+    return float(np.abs(values).max(initial=0.0))
+
+
+def adjoint(A: Array) -> Array:
+    """The conjugate transpose of each matrix in a stack."""
+    return A.conj().swapaxes(-1, -2)
+
+
+def reals(A: Array, trailing: int) -> Array:
+    """The last `trailing` axes as one real axis, with real and imaginary parts interleaved."""
+    kept = A.shape[: A.ndim - trailing]
+    size = 1
+    for length in A.shape[A.ndim - trailing :]:
+        size *= length
+    return np.ascontiguousarray(A).reshape(*kept, size).view(float)
+
+
+def consecutive(sizes: list[int], start: int = 0) -> list[slice]:
+    """Slices of the given sizes, laid end to end."""
+    slices = []
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices

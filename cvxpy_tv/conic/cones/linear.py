@@ -1,0 +1,126 @@
+"""The nonnegative orthant, together with the free variables: blocks of one entry."""
+
+import copy
+
+import numpy as np
+
+from ..arrays import Array, Matrix, dense, gram, matrix
+from .base import NOISE, Chart, Cone, Face, Rows, require_on_face
+
+
+class MatrixRows(Rows):
+    """The columns of A as a plain matrix."""
+
+    A: Matrix
+
+    def __init__(self, row: Array, col: Array, shape: tuple[int, int]) -> None:
+        self._row, self._col, self._shape = row, col, shape
+
+    def load(self, values: Array) -> "MatrixRows":
+        loaded = copy.copy(self)
+        loaded.A = matrix(self._row, self._col, values, self._shape)
+        return loaded
+
+    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+        M += gram(self.A, x * w)
+
+
+class Linear(Cone):
+    """The first `free` entries have no sign, and their dual slack must vanish."""
+
+    def __init__(self, free: int, nonneg: int) -> None:
+        self.free, self.size, self.degree = free, free + nonneg, nonneg
+        self.starts = np.arange(self.size)
+        self.signed = self.starts >= free
+
+    def identity(self) -> Array:
+        return self.signed.astype(float)
+
+    def inverse(self, z: Array) -> Array:
+        return np.divide(1.0, z, out=np.zeros(self.size), where=self.signed)
+
+    def triple(self, x: Array, v: Array, w: Array) -> Array:
+        return x * v * w
+
+    def spectrum(self, x: Array, dx: Array) -> Array:
+        return dx[self.free :] / x[self.free :]
+
+    def shortfall(self, z: Array, slack: Array) -> Array:
+        return np.where(self.signed, -z, np.abs(z))
+
+    def rows(self, row: Array, col: Array, m: int) -> Rows:
+        return MatrixRows(row, col, (m, self.size))
+
+    def split(self, v: Array) -> tuple[Face, Array]:
+        face = LinearFace(self, (v > -NOISE / 2) | ~self.signed)
+        return face, v[face.active]
+
+    def whole(self, x: Array) -> tuple[Face, Array]:
+        return LinearFace(self, np.ones(self.size, bool)), x
+
+
+class LinearFace(Face):
+    """The part holds the entries of x that may be nonzero."""
+
+    cone: Linear
+
+    def __init__(self, cone: Linear, active: Array) -> None:
+        self.cone, self.ranks, self.active = cone, active.astype(int), np.flatnonzero(active)
+        self.size = self.dimension = len(self.active)
+
+    def x(self, part: Array) -> Array:
+        x = np.zeros((*part.shape[:-1], self.cone.size))
+        x[..., self.active] = part
+        return x
+
+    def unit(self, part: Array) -> Array:
+        return self.ranks.astype(float)
+
+    def defect(self, part: Array, z: Array) -> tuple[Array, Array]:
+        return np.abs(z) * self.ranks, np.vecdot(part, z[:, self.active])
+
+    def shortfall(self, part: Array) -> Array:
+        return -self.x(part) * self.cone.signed
+
+    def margins(self, part: Array, z: Array, exact: bool) -> tuple[Array, Array]:
+        on_face = self.ranks > 0
+        primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)
+        return primal, np.where(on_face, np.inf, z)
+
+    def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> Chart:
+        assert isinstance(rows, MatrixRows)
+        return LinearChart(self, part, z, rows)
+
+
+class LinearChart(Chart):
+    """The face is flat: there is no curvature, and the orders do not interact."""
+
+    def __init__(self, face: LinearFace, part: Array, z: Array, rows: MatrixRows) -> None:
+        off_face = face.ranks == 0
+        require_on_face(part[face.cone.free :], z[off_face])
+        self.face, self.part, self.owner = face, part, face.active
+        self.N = dense(rows.A[:, face.active])
+        self.pseudo_inverse = off_face / np.maximum(z, NOISE)
+        self._no_x, self._no_g = np.zeros(face.cone.size), np.zeros(face.size)
+
+    def begin(self, order: int, c: Array) -> None:
+        self._c = c[:, self.face.active]
+
+    def predict(self, k: int, known: Array | None) -> tuple[Array, Array]:
+        g = self._c[k - 1] if k <= len(self._c) else self._no_g
+        return self._no_x, g if known is None else g - known[self.face.active]
+
+    def complete(self, k: int, w: Array, s: Array) -> Array:
+        self._last = s
+        return s
+
+    def supported(self, k: int) -> Array:
+        return self.face.x(self._last)
+
+    def lift(self, s: Array) -> Array:
+        return self.face.x(s)
+
+    def barrier(self, directions: Array) -> tuple[Array, Array, Array]:
+        signed = self.face.cone.signed[self.face.active].astype(float)
+        inverse = signed / np.maximum(self.part, NOISE)
+        return inverse, signed, inverse[:, None] ** 2 * directions

@@ -1,0 +1,117 @@
+"""The product of all cones of a problem, and the product of their faces."""
+
+import numpy as np
+
+from ..arrays import Array, consecutive
+from .base import Cone, Face
+from .linear import Linear
+
+
+class Product:
+    """The cones end to end. Free variables, if any, come first."""
+
+    def __init__(self, cones: list[Cone]) -> None:
+        self.cones = cones
+        self.slices = consecutive([cone.size for cone in cones])
+        self.blocks = consecutive([cone.count for cone in cones])
+        self.size, self.count = self.slices[-1].stop, self.blocks[-1].stop
+        self.degree = sum(cone.degree for cone in cones)
+        self.free = cones[0].free if isinstance(cones[0], Linear) else 0
+        self.pieces = list(zip(cones, self.slices, strict=True))
+        self.starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
+        supports = [
+            at.start + (np.arange(cone.size) if cone.support is None else cone.support)
+            for cone, at in self.pieces
+        ]
+        self.supports = consecutive([len(support) for support in supports])
+        self.support_size = self.supports[-1].stop
+        self.support: Array | slice = slice(None)
+        if self.support_size < self.size:
+            self.support = np.concatenate(supports)
+
+    def _each(self, operation: str, *vectors: Array) -> Array:
+        results = [getattr(cone, operation)(*(v[at] for v in vectors)) for cone, at in self.pieces]
+        return results[0] if len(results) == 1 else np.concatenate(results)
+
+    def identity(self) -> Array:
+        return self._each("identity")
+
+    def inverse(self, z: Array) -> Array:
+        return self._each("inverse", z)
+
+    def triple(self, x: Array, v: Array, w: Array) -> Array:
+        return self._each("triple", x, v, w)
+
+    def spectrum(self, x: Array, dx: Array) -> Array:
+        return self._each("spectrum", x, dx)
+
+    def reach(self, x: Array, dx: Array, limit: float) -> float:
+        return min(cone.reach(x[at], dx[at], limit) for cone, at in self.pieces)
+
+    def shortfall(self, z: Array, slack: Array) -> Array:
+        pieces = zip(self.pieces, self.blocks, strict=True)
+        return np.hstack([cone.shortfall(z[:, at], slack[:, own]) for (cone, at), own in pieces])
+
+    def embedded(self, supported: Array) -> Array:
+        """Full vectors from their entries on the support."""
+        if isinstance(self.support, slice):
+            return supported
+        full = np.zeros((*supported.shape[:-1], self.size))
+        full[..., self.support] = supported
+        return full
+
+    def block_norms(self, v: Array) -> Array:
+        """The largest magnitude in each block."""
+        return np.maximum.reduceat(np.abs(v), self.starts, axis=-1)
+
+    def split(self, y: Array, v: Array) -> tuple["Partition", Array]:
+        """The point with multipliers y whose x is the projection of v on the cone."""
+        return self._point(y, [cone.split(v[at]) for cone, at in self.pieces])
+
+    def whole(self, y: Array, x: Array) -> tuple["Partition", Array]:
+        """The point (x, y), with no claim about ranks."""
+        return self._point(y, [cone.whole(x[at]) for cone, at in self.pieces])
+
+    def _point(self, y: Array, pieces: list[tuple[Face, Array]]) -> tuple["Partition", Array]:
+        faces, parts = zip(*pieces, strict=True)
+        return Partition(self, len(y), list(faces)), np.concatenate((y, *parts))
+
+
+class Partition:
+    """A face for every cone. A *point* is one vector: the m multipliers, then each face's part.
+
+    Methods take batches of points and of dual slacks, along the first axis.
+    """
+
+    def __init__(self, product: Product, m: int, faces: list[Face]) -> None:
+        self.product, self.m, self.faces = product, m, faces
+        self.slices = consecutive([face.size for face in faces], m)
+        self.size = self.slices[-1].stop
+        self.ranks = np.concatenate([face.ranks for face in faces])
+        self.dimension = sum(face.dimension for face in faces)
+        self.pieces = list(zip(faces, self.slices, product.slices, strict=True))
+
+    def x(self, points: Array) -> Array:
+        return side_by_side([face.x(points[..., own]) for face, own, _ in self.pieces])
+
+    def supported(self, points: Array) -> Array:
+        return side_by_side([face.supported(points[..., own]) for face, own, _ in self.pieces])
+
+    def unit(self, point: Array) -> Array:
+        return side_by_side([face.unit(point[own]) for face, own, _ in self.pieces])
+
+    def shortfall(self, points: Array) -> Array:
+        return side_by_side([face.shortfall(points[:, own]) for face, own, _ in self.pieces])
+
+    def defect(self, points: Array, z: Array) -> tuple[Array, Array]:
+        found = [face.defect(points[:, own], z[:, at]) for face, own, at in self.pieces]
+        return side_by_side([blocks for blocks, _ in found]), sum(inner for _, inner in found)
+
+    def margins(self, points: Array, z: Array, exact: bool) -> Array:
+        """The margins of x in all blocks, followed by those of z."""
+        found = [face.margins(points[:, own], z[:, at], exact) for face, own, at in self.pieces]
+        return side_by_side([pair[side] for side in (0, 1) for pair in found])
+
+
+def side_by_side(arrays: list[Array]) -> Array:
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)

@@ -1,0 +1,257 @@
+"""Assembly of Mᵢⱼ = Re tr(Aᵢ·X·Aⱼ·W) and of the products Uᴴ·Aᵢ·V for semidefinite blocks.
+
+The interior-point method and the tracker share it. A stack keeps the rows that touch each block as
+dense matrices. A single large block sorts its rows by cost: sparse rows work entry by entry (for
+max-cut M = X∘W), rows of rank one through their vectors, and the rest as dense matrices.
+"""
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, adjoint, reals, sums
+from .base import Rows
+from .stack import Stack
+
+# Gathering one product of two entries takes as long as about this many flops of a matrix product.
+GATHER_COST = 300
+# The extra calls that mixing both kinds of rows takes, in the same unit.
+MIXING_COST = 2e6
+# Rows equal to a matrix of rank one within this relative error have that rank, up to rounding.
+RANK_ONE = 1e-13
+
+
+class BlockRows(Rows):
+    stack: Stack
+    m: int
+
+    @abstractmethod
+    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+        """Add the Schur matrix for X = Y·Yᴴ."""
+
+    @abstractmethod
+    def products(self, U: Array, V: Array) -> tuple[Array, Array]:
+        """Per block, the rows i that touch it and the matrices Uᴴ·Aᵢ·V."""
+
+    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+        X = self.stack.matrices(x)
+        try:
+            Y = np.linalg.cholesky(X)
+        except np.linalg.LinAlgError:
+            values, vectors = np.linalg.eigh(X)
+            Y = vectors * np.sqrt(values.clip(0))[:, None, :]
+        self.add_factored(M, Y, self.stack.matrices(w))
+
+    def columns(
+        self, U: Array, V: Array, pack: Callable[[Array], Array], block: Array, chosen: Array
+    ) -> Array:
+        """The matrix whose column p holds coordinate `chosen[p]` of Uᴴ·Aᵢ·V in `block[p]`."""
+        index, products = self.products(U, V)
+        N = np.zeros((self.m + 1, len(block)))  # the extra row takes the padding
+        N[index[block], np.arange(len(block))[:, None]] = pack(reals(products, 2))[block, :, chosen]
+        return N[:-1]
+
+
+def add_at(M: Array, rows: Array, cols: Array, values: Array) -> None:
+    if values.shape == M.shape:
+        M += values
+    else:
+        M[rows[:, None], cols] += values
+
+
+class DenseRows(BlockRows):
+    """A[b, l] is the matrix of row `index[b, l]` in block b; padding has the index m."""
+
+    A: Array
+
+    def __init__(self, stack: Stack, row: Array, col: Array, m: int) -> None:
+        self.stack, self.m, per_block = stack, m, stack.size // stack.count
+        block, within = np.divmod(col, per_block)
+        touches = np.zeros((stack.count, m), bool)
+        touches[block, row] = True
+        self.touched = np.flatnonzero(touches.any(axis=0))
+        # One large product beats scattering small ones, unless most of it would be zeros.
+        self.shared = 3 * touches.sum(axis=1).max() >= len(self.touched)
+        if self.shared:
+            touches[:, self.touched] = True
+        local = touches.cumsum(axis=1) - 1
+        self.index = np.full((stack.count, local.max(initial=-1) + 1), m)
+        where = np.nonzero(touches)
+        self.index[where[0], local[where]] = where[1]
+        self.position = (block * self.index.shape[1] + local[block, row]) * per_block + within
+
+    @property
+    def memory(self) -> float:
+        return 8.0 * 4 * self.index.shape[1] * self.stack.size
+
+    def load(self, values: Array) -> "DenseRows":
+        loaded, stack = copy.copy(self), self.stack
+        flat = np.zeros(self.index.shape[1] * stack.size)
+        flat[self.position] = values
+        loaded.A = flat.view(stack.dtype).reshape(*self.index.shape, stack.n, stack.n)
+        return loaded
+
+    def transposed_images(self, Y: Array) -> Array:
+        """(Aᵢ·Y)ᵀ for all rows of a block, one above the other."""
+        (count, rows, n, _), width = self.A.shape, Y.shape[-1]
+        images = (self.A.reshape(count, rows * n, n) @ Y).reshape(count, rows, n, width)
+        return images.swapaxes(-1, -2).reshape(count, rows * width, n)
+
+    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+        count, rows = self.index.shape
+        if not rows:
+            return
+        images = self.transposed_images(Y)
+        left, right = (reals(F, 2).reshape(count, rows, -1) for F in (images, images @ W.conj()))
+        if self.shared:
+            left, right = (F.swapaxes(0, 1).reshape(rows, -1) for F in (left, right))
+            add_at(M, self.touched, self.touched, left @ right.T)
+        else:
+            index = self.index.clip(max=self.m - 1)
+            position = (index[:, :, None] * self.m + index[:, None, :]).ravel()
+            M += sums(position, (left @ right.swapaxes(1, 2)).ravel(), M.size).reshape(M.shape)
+
+    def products(self, U: Array, V: Array) -> tuple[Array, Array]:
+        products = self.transposed_images(V) @ U.conj()
+        shape = (*self.index.shape, V.shape[-1], U.shape[-1])
+        return self.index, products.reshape(shape).swapaxes(-1, -2)
+
+
+class MixedRows(BlockRows):
+    """One block. A sparse row is T + Tᴴ, where T has the entries `a` at the positions (I, J)."""
+
+    def __init__(self, stack: Stack, row: Array, col: Array, m: int, heavy: Array) -> None:
+        self.stack, self.m = stack, m
+        self.is_heavy = heavy[row]
+        self.dense = DenseRows(stack, row[self.is_heavy], col[self.is_heavy], m)
+        entry, imaginary = np.divmod(col, stack.width)
+        i, j = np.divmod(entry, stack.n)
+        self.kept = np.flatnonzero(~self.is_heavy & (i <= j))
+        self.factor = np.where(i == j, 0.5, 1.0)[self.kept]
+        if stack.hermitian:
+            self.factor = self.factor * np.where(imaginary[self.kept], 1j, 1)
+        self.light, local = np.unique(row[self.kept], return_inverse=True)
+        entries, position = np.unique(entry[self.kept], return_inverse=True)
+        self.I, self.J = np.divmod(entries, stack.n)
+        self.pattern = (local, position)
+        self.on_diagonal = len(entries) == stack.n and bool((self.I == self.J).all())
+        self.one_to_one = np.array_equal(local, position) and len(local) == len(entries)
+
+    @property
+    def memory(self) -> float:
+        return self.dense.memory + 8.0 * 5 * self.stack.width * len(self.I) ** 2
+
+    def load(self, values: Array) -> "MixedRows":
+        loaded = copy.copy(self)
+        shape = (len(self.light), len(self.I))
+        loaded.a = sp.csr_array((values[self.kept] * self.factor, self.pattern), shape=shape)
+        loaded.dense = self.dense.load(values[self.is_heavy])
+        loaded.vectors = rank_one_factors(loaded.dense.A[0])
+        return loaded
+
+    a: sp.csr_array
+    vectors: tuple[Array, Array] | None
+
+    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+        if len(self.dense.touched):
+            super().add_schur(M, x, w)
+        else:
+            self._add_light(M, self.stack.matrices(x)[0], self.stack.matrices(w)[0])
+
+    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+        if len(self.light):
+            self._add_light(M, Y[0] @ adjoint(Y[0]), W[0])
+        if len(self.dense.touched):
+            self._add_heavy(M, Y, W)
+
+    def _sandwich(self, K: Array, conjugate: bool) -> Array:
+        """The real part of a·K·aᵀ, or of a·K·aᴴ."""
+        right = self.a.conj() if conjugate else self.a
+        if self.one_to_one:
+            return (self.a.data[:, None] * K * right.data).real
+        return (right @ np.ascontiguousarray((self.a @ K).T)).real.T
+
+    def _add_light(self, M: Array, X: Array, W: Array) -> None:
+        if self.on_diagonal:
+            add_at(M, self.light, self.light, 4 * self._sandwich((X * W.conj()).real, False))
+            return
+        XI, XJ, WI, WJ = X[self.I], X[self.J], W[self.I].conj(), W[self.J].conj()
+        straight = XJ.take(self.I, 1) * WI.take(self.J, 1)
+        crossed = XJ.take(self.J, 1) * WI.take(self.I, 1)
+        crossed += (WJ.take(self.J, 1) * XI.take(self.I, 1)).conj()
+        if self.stack.hermitian:
+            half = self._sandwich(straight, False)
+            total = half + half.T + self._sandwich(crossed, True)
+        else:
+            crossed += straight
+            crossed += straight.T
+            total = self._sandwich(crossed, False)
+        add_at(M, self.light, self.light, total)
+
+    def _add_heavy(self, M: Array, Y: Array, W: Array) -> None:
+        """The rows that are not sparse, among themselves and against the sparse ones."""
+        heavy = self.dense.touched
+        if self.vectors is None:
+            self.dense.add_factored(M, Y, W)
+            if not len(self.light):
+                return
+            full = (W[0] @ (self.dense.A[0] @ Y[0])) @ adjoint(Y[0])
+            entries = (full[:, self.J, self.I] + full[:, self.I, self.J].conj()).T
+        else:
+            V, scale = self.vectors
+            XV, WV = Y[0] @ (adjoint(Y[0]) @ V), W[0] @ V
+            inner = ((adjoint(V) @ XV) * (adjoint(V) @ WV).conj()).real
+            add_at(M, heavy, heavy, scale[:, None] * inner * scale)
+            entries = (WV[self.J] * XV[self.I].conj() + XV[self.J] * WV[self.I].conj()) * scale
+        cross = (self.a @ entries).real
+        M[self.light[:, None], heavy] += cross
+        M[heavy[:, None], self.light] += cross.T
+
+    def products(self, U: Array, V: Array) -> tuple[Array, Array]:
+        left, right, width = U[0].conj(), V[0], U.shape[-1]
+        light = np.zeros((len(self.light), width * width), self.stack.dtype)
+        for a, i, j in ((self.a, self.I, self.J), (self.a.conj(), self.J, self.I)):
+            light += a @ (left[i, :, None] * right[j, None, :]).reshape(len(i), width * width)
+        if self.vectors is None:
+            heavy = self.dense.products(U, V)[1][0]
+        else:
+            vectors, scale = self.vectors
+            outer = (vectors.T @ left)[:, :, None] * (adjoint(vectors) @ right)[:, None, :]
+            heavy = scale[:, None, None] * outer
+        index = np.concatenate((self.light, self.dense.touched))
+        return index[None], np.concatenate((light.reshape(-1, width, width), heavy))[None]
+
+
+def rank_one_factors(A: Array) -> tuple[Array, Array] | None:
+    """V and σ with A[i] = σᵢ·vᵢ·vᵢᴴ for the columns vᵢ of V, if every matrix has that form."""
+    vectors, scales = np.zeros(A.shape[:2], A.dtype), np.zeros(len(A))
+    for index, one in enumerate(A):
+        pivot = np.abs(one.diagonal()).argmax()
+        scale = one[pivot, pivot].real
+        vector = one[:, pivot] / (scale or 1.0)
+        if np.abs(one - scale * np.outer(vector, vector.conj())).max() > RANK_ONE * abs(scale):
+            return None
+        vectors[index], scales[index] = vector, scale
+    return vectors.T, scales
+
+
+def plan(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
+    """The cheapest assembly for this pattern."""
+    n, filled = stack.n, np.bincount(row, minlength=m)
+
+    def dense_cost(heavy: Array) -> float:
+        rows = float(np.count_nonzero(heavy))
+        return stack.width**2 * rows * n * n * (4.0 * n + 2 * rows)
+
+    def cost(heavy: Array) -> float:
+        light = col[~heavy[row]]
+        entries = np.count_nonzero(np.bincount(light // stack.width)) / 2
+        return dense_cost(heavy) + GATHER_COST * stack.width * entries * (entries + len(light) / 20)
+
+    if stack.count > 1 or dense_cost(filled > 0) < MIXING_COST:
+        return DenseRows(stack, row, col, m)
+    choices = [filled > limit for limit in (stack.size, 4 * stack.width * n, 8, 0)]
+    return MixedRows(stack, row, col, m, min(choices, key=cost))

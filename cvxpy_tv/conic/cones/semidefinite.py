@@ -1,0 +1,68 @@
+"""A stack of positive semidefinite blocks of one order, real or Hermitian."""
+
+import numpy as np
+
+from ..arrays import Array, adjoint, reals
+from . import definite
+from .base import NOISE, Cone, Face, Rows
+from .factored import FactoredFace
+from .schur import plan
+from .stack import Stack
+
+# Fractions of the longest step that a large block tries, by bisection: four Cholesky attempts cost
+# a third of the one eigenvalue that would give the exact answer.
+FRACTIONS = (1, 0.97, 0.93, 0.88, 0.82, 0.75, 0.67, 0.59, 0.5, 0.42, 0.34, 0.26, 0.18, 0.1, 0.05)
+
+
+class Semidefinite(Cone):
+    """Each block takes all n² entries of the flat vector, twice that many if it is Hermitian."""
+
+    def __init__(self, n: int, count: int, hermitian: bool, touched: Array | None = None) -> None:
+        self.stack = Stack.of(n, count, hermitian, touched)
+        self.size, self.degree, self.support = self.stack.size, n * count, self.stack.support
+        self.starts = np.arange(count) * (self.size // count)
+
+    def identity(self) -> Array:
+        return reals(self.stack.eye(), 3)
+
+    def inverse(self, z: Array) -> Array:
+        return reals(definite.inverse(self.stack.matrices(z)), 3)
+
+    def triple(self, x: Array, v: Array, w: Array) -> Array:
+        X, W = self.stack.matrices(x), self.stack.matrices(w)
+        half = self.stack.product(X, v) @ W
+        half += adjoint(half)
+        half *= 0.5
+        return reals(half, 3)
+
+    def spectrum(self, x: Array, dx: Array) -> Array:
+        root = definite.inverse_factor(self.stack.matrices(x))
+        return np.linalg.eigvalsh(root @ self.stack.matrices(dx) @ adjoint(root)).ravel()
+
+    def reach(self, x: Array, dx: Array, limit: float) -> float:
+        if self.stack.n <= 2 * definite.SMALL:
+            return super().reach(x, dx, limit)
+        failed, holds = -1, len(FRACTIONS)
+        while holds - failed > 1:
+            tried = (failed + holds) // 2
+            if definite.is_definite(self.stack.matrices(x + FRACTIONS[tried] * limit * dx)):
+                holds = tried
+            else:
+                failed = tried
+        return FRACTIONS[holds] * limit if holds < len(FRACTIONS) else super().reach(x, dx, limit)
+
+    def shortfall(self, z: Array, slack: Array) -> Array:
+        return -definite.lowest_bound(self.stack.matrices(z), slack)
+
+    def rows(self, row: Array, col: Array, m: int) -> Rows:
+        return plan(self.stack, row, col, m)
+
+    def split(self, v: Array) -> tuple[Face, Array]:
+        values, vectors = np.linalg.eigh(self.stack.matrices(v))
+        values, vectors = values[:, ::-1], vectors[:, :, ::-1]
+        face = FactoredFace(self, self.stack, (values > -NOISE / 2).sum(axis=1))
+        return face, face.diagonal_part(vectors[:, :, : face.width], values[:, : face.width])
+
+    def whole(self, x: Array) -> tuple[Face, Array]:
+        face = FactoredFace(self, self.stack, np.full(self.count, self.stack.n))
+        return face, np.concatenate((self.identity(), x))

@@ -1,0 +1,109 @@
+"""Products of a stack's matrices with factors, on all entries or on the few that A touches."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from ..arrays import Array, reals
+
+# Working entry by entry costs about this many times a dense product's share per entry.
+ENTRY_COST = 12
+
+
+class Stack:
+    """`count` matrices of order n. Factors have the shape (…, count, n, columns)."""
+
+    support: Array | None = None
+
+    def __init__(self, n: int, count: int, hermitian: bool) -> None:
+        self.n, self.count, self.hermitian = n, count, hermitian
+        self.dtype = np.dtype(complex if hermitian else float)
+        self.width = 2 if hermitian else 1  # reals per entry
+        self.size = self.width * count * n * n
+
+    @staticmethod
+    def of(n: int, count: int, hermitian: bool, touched: Array | None) -> "Stack":
+        """The cheapest arithmetic for an A that touches these entries of the flat vector."""
+        if touched is None:
+            return Stack(n, count, hermitian)
+        used = np.zeros(count * n * n, bool)
+        used[touched // (2 if hermitian else 1)] = True
+        used.reshape(count, n * n)[:, :: n + 1] = True
+        entries = np.flatnonzero(used)
+        if len(entries) == count * n:
+            return DiagonalStack(n, count, hermitian, entries)
+        if ENTRY_COST * len(entries) < count * n * n:
+            return SparseStack(n, count, hermitian, entries)
+        return Stack(n, count, hermitian)
+
+    def matrices(self, flat: Array) -> Array:
+        return flat.view(self.dtype).reshape(*flat.shape[:-1], self.count, self.n, self.n)
+
+    def eye(self) -> Array:
+        return np.tile(np.eye(self.n, dtype=self.dtype), (self.count, 1, 1))
+
+    def product(self, X: Array, v: Array) -> Array:
+        """X·V."""
+        return X @ self.matrices(v)
+
+    def outer(self, H: Array, G: Array) -> Array:
+        """H·Gᴴ on the support."""
+        return reals(H @ G.conj().swapaxes(-1, -2), 3)
+
+    def outer_sum(self, H: Array, G: Array) -> Array:
+        """Σⱼ H[j]·G[j]ᴴ on the support."""
+        left = H.transpose(1, 2, 0, 3).reshape(self.count, self.n, -1)
+        right = G.conj().transpose(1, 0, 3, 2).reshape(self.count, -1, self.n)
+        return (left @ right).reshape(-1).view(float)
+
+    def product_sum(self, w: Array, G: Array) -> Array:
+        """Σⱼ w[j]·G[j], for matrices w[j] given on the support."""
+        products = self.matrices(w) @ G
+        return products[0] if len(G) == 1 else products.sum(axis=0)
+
+
+class SparseStack(Stack):
+    """The support holds the diagonal and is symmetric; `i` and `j` count rows across the stack."""
+
+    def __init__(self, n: int, count: int, hermitian: bool, entries: Array) -> None:
+        super().__init__(n, count, hermitian)
+        self.support = (self.width * entries[:, None] + np.arange(self.width)).ravel()
+        self.i, self.j = entries // n, entries // (n * n) * n + entries % n
+        self.row_starts = np.searchsorted(self.i, np.arange(count * n + 1))
+
+    def _rows(self, G: Array) -> Array:
+        return G.reshape(*G.shape[:-3], self.count * self.n, G.shape[-1])
+
+    def outer(self, H: Array, G: Array) -> Array:
+        return reals(np.vecdot(self._rows(G)[..., self.j, :], self._rows(H)[..., self.i, :]), 1)
+
+    def outer_sum(self, H: Array, G: Array) -> Array:
+        rows = self.count * self.n
+        left, right = (F.transpose(1, 2, 0, 3).reshape(rows, -1) for F in (H, G))
+        return reals(np.vecdot(right[self.j], left[self.i]), 1)
+
+    def product_sum(self, w: Array, G: Array) -> Array:
+        terms, rows = len(G), self.count * self.n
+        columns = (self.j[:, None] + rows * np.arange(terms)).ravel()
+        side_by_side = sp.csr_array(
+            (w.view(self.dtype).T.ravel(), columns, terms * self.row_starts), (rows, terms * rows)
+        )
+        return (side_by_side @ G.reshape(terms * rows, G.shape[-1])).reshape(G.shape[1:])
+
+
+class DiagonalStack(SparseStack):
+    def product(self, X: Array, v: Array) -> Array:
+        V = self.matrices(v)
+        diagonal = V.diagonal(axis1=-2, axis2=-1)
+        if np.count_nonzero(V) == np.count_nonzero(diagonal):
+            return X * diagonal[..., None, :]
+        return X @ V
+
+    def outer(self, H: Array, G: Array) -> Array:
+        return reals(np.einsum("...nr,...nr->...n", H, G.conj()), 2)
+
+    def outer_sum(self, H: Array, G: Array) -> Array:
+        return reals(np.einsum("jknr,jknr->knr", H, G.conj()).sum(axis=-1), 2)
+
+    def product_sum(self, w: Array, G: Array) -> Array:
+        diagonals = w.view(self.dtype).reshape(len(G), self.count, self.n)
+        return np.einsum("jkn,jknr->knr", diagonals, G)

@@ -1,0 +1,63 @@
+"""The machine's memory and BLAS threads."""
+
+import os
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
+from pathlib import Path
+
+from threadpoolctl import ThreadpoolController
+
+# Below this order of matrix, waking a second thread costs more than it computes; and the two pools
+# that NumPy and SciPy bring fight over the cores.
+THREADED_ORDER = 1500
+
+
+def available_memory() -> float:
+    """Bytes, by the least of the machine's, the container's and the process's limits."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with suppress(ValueError, OSError):
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    with suppress(ImportError):
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
+            limits.append(limit)
+    return min(limits)
+
+
+@cache
+def controller() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+class OneThread:
+    """The limit is global to the process, so runs on several threads share one."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    @contextmanager
+    def __call__(self, order: int) -> Iterator[None]:
+        """Keep BLAS to one thread while working on matrices of this order, if that is faster."""
+        if order >= THREADED_ORDER:
+            yield
+            return
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(controller().limit(limits=1))
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    self._undo.close()
+
+
+blas_threads = OneThread()

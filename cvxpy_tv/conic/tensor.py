@@ -1,0 +1,85 @@
+"""Sparse matrices whose entries are linear in a vector θ of time-varying terms."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from .arrays import Array, matrix, times
+
+
+@dataclass(frozen=True)
+class Tensor:
+    """Σₖ θₖ·Dₖ as triplets: `value[e]·θ[term[e]]` adds to entry (`row[e]`, `col[e]`); θ₀ = 1."""
+
+    row: Array
+    col: Array
+    term: Array
+    value: Array
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def __getitem__(self, chosen: Array) -> "Tensor":
+        return Tensor(self.row[chosen], self.col[chosen], self.term[chosen], self.value[chosen])
+
+    @staticmethod
+    def joined(pieces: list["Tensor"]) -> "Tensor":
+        if not pieces:
+            none = np.zeros(0, int)
+            return Tensor(none, none, none, np.zeros(0))
+        if len(pieces) == 1:
+            return pieces[0]
+        fields = zip(*((p.row, p.col, p.term, p.value) for p in pieces), strict=True)
+        return Tensor(*map(np.concatenate, fields))
+
+    @property
+    def T(self) -> "Tensor":
+        return Tensor(self.col, self.row, self.term, self.value)
+
+    def scaled(self, factor: Array | complex) -> "Tensor":
+        return Tensor(self.row, self.col, self.term, self.value * factor)
+
+    def moved(self, row: Array | None = None, col: Array | None = None) -> "Tensor":
+        """The same values at other positions."""
+        return Tensor(
+            self.row if row is None else row,
+            self.col if col is None else col,
+            self.term,
+            self.value,
+        )
+
+    def at(self, theta: Array, shape: tuple[int, int]) -> sp.csr_array:
+        return sp.csr_array((self.value * theta[self.term], (self.row, self.col)), shape=shape)
+
+    def apply(self, theta: Array, x: Array, rows: int) -> Array:
+        """The product with x, for a batch of θ and x along the first axis."""
+        scatter = matrix(np.arange(len(self)), self.row, self.value, (len(self), rows))
+        return times(theta[:, self.term] * x[:, self.col], scatter)
+
+    def merged(self, noise: float = 0.0) -> "Tensor":
+        """Sorted by row, column and term, with repeated triplets summed.
+
+        With `noise`, the real part is taken, and sums that cancel to that fraction are dropped.
+        """
+        if not len(self):
+            return Tensor(self.row, self.col, self.term, self.value.real)
+        cols, terms = int(self.col.max()) + 1, int(self.term.max()) + 1
+        if (int(self.row.max()) + 1) * cols * terms < 2**63:
+            key = (self.row * cols + self.col) * terms + self.term
+            order = key.argsort(kind="stable")
+            key = key[order]
+            differs = key[1:] != key[:-1]
+        else:
+            order = np.lexsort((self.term, self.col, self.row))
+            differs = np.diff([self.row[order], self.col[order], self.term[order]]).any(axis=0)
+        starts = np.flatnonzero(np.concatenate(([True], differs)))
+        value = self.value[order]
+        total = np.add.reduceat(value, starts)
+        if noise:
+            total = total.real
+            size = np.add.reduceat(np.abs(value), starts)
+            kept = ~(np.abs(total) <= noise * size) | np.isinf(size)
+            total, starts = total[kept], starts[kept]
+        first = order[starts]
+        return Tensor(self.row[first], self.col[first], self.term[first], total)

@@ -1,0 +1,161 @@
+"""CVXPY expressions from Python functions of t and from sampled data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cvxpy as cp
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import CubicSpline, make_interp_spline
+
+from ..conic.arrays import Array
+from .terms import dense_value
+from .validation import check_parameter
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The real or the imaginary part of f at the value of t."""
+
+    t: cp.Parameter
+    f: Callable[[float], Any]
+    shape: tuple[int, ...]
+    part: Literal["all", "real", "imag"]
+
+    def __call__(self) -> Array:
+        if (time := self.t.value) is None:
+            raise cp.error.ParameterError(f"The Parameter {self.t.name()} has no value. Set it.")
+        value = dense_value(self.f(float(time)))
+        if value.shape != self.shape:
+            raise ValueError(
+                f"The function returned the shape {value.shape} at t = {time:g}, after {self.shape}"
+                " at first. It must keep one shape."
+            )
+        if self.part == "all" and np.iscomplexobj(value) and value.imag.any():
+            raise ValueError(
+                f"The function returned a complex value at t = {time:g}, after a real one at "
+                "first. Make it return a complex type at all times."
+            )
+        return np.asarray(value.imag if self.part == "imag" else value.real, float)
+
+
+class Function(cp.CallbackParam):
+    """A callback that depends on nothing but t. It is smooth between its `knots`."""
+
+    knots: Array = np.zeros(0)
+
+
+def expression(
+    t: cp.Parameter, f: Callable[[float], Any], example: Array, nonneg: bool, knots: Array
+) -> cp.Expression:
+    def parameter(part: Literal["all", "real", "imag"], **attributes: bool) -> Function:
+        leaf = Function(Evaluation(t, f, example.shape, part), example.shape, **attributes)
+        leaf.knots = knots
+        return leaf
+
+    if example.dtype.kind not in "biufc":
+        raise ValueError(f"The values must be numbers or arrays of them, not {example.dtype}.")
+    if not np.iscomplexobj(example):
+        return parameter("all", nonneg=nonneg)
+    if nonneg:
+        raise ValueError("Complex values have no sign. Drop `nonneg`, or take the real part.")
+    return parameter("real") + 1j * parameter("imag")
+
+
+def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False) -> cp.Expression:
+    """The expression f(t), for a callable that returns a scalar or an array, real or complex.
+
+    `f` is called once now to learn its shape and type: at `t.value`, or if that is None at 0 or 1.
+    Pass `nonneg=True` where DCP needs the sign, as in `function(...) * cp.norm(x)`.
+    """
+    check_parameter(t)
+    if not callable(f):
+        raise ValueError(f"`f` must be a callable that takes a time, not a {type(f).__name__}.")
+    failure = None
+    for time in (0.0, 1.0) if t.value is None else (float(t.value),):
+        try:
+            with np.errstate(all="ignore"):
+                example = dense_value(f(time))
+        except Exception as error:
+            failure = error
+        else:
+            return expression(t, f, example, nonneg, np.zeros(0))
+    raise ValueError(
+        f"`f` failed at t = {time:g}, where it was called to learn its shape: {failure!r}. Set "
+        "t.value to a time at which it is defined."
+    ) from failure
+
+
+@dataclass(frozen=True, eq=False)
+class Interpolant:
+    spline: Callable[[float], Array]
+    first: float
+    last: float
+
+    def __call__(self, time: float) -> Array:
+        require_sampled(self.first, self.last, time)
+        return self.spline(time)
+
+
+def require_sampled(first: float, last: float, time: float) -> None:
+    rounding = 1e-12 * max(abs(first), abs(last))
+    if not first - rounding <= time <= last + rounding:
+        raise ValueError(
+            f"t = {time:g} lies beyond the samples, which cover [{first:g}, {last:g}]. Shorten "
+            "the span, or add samples."
+        )
+
+
+def interpolate(
+    t: cp.Parameter,
+    times: ArrayLike,
+    samples: ArrayLike,
+    kind: Literal["cubic", "linear"] = "cubic",
+    *,
+    nonneg: bool = False,
+) -> cp.Expression:
+    """The expression that passes through `samples[k]` at `times[k]`: a cubic spline, or linear.
+
+    Samples may be scalars or arrays, real or complex. `nonneg` is as in `function`.
+    """
+    check_parameter(t)
+    if kind not in ("cubic", "linear"):
+        raise ValueError(f'`kind` must be "cubic" or "linear", not {kind!r}.')
+    knots, values = checked_samples(times, samples)
+    spline = CubicSpline(knots, values) if kind == "cubic" else make_interp_spline(knots, values, 1)
+    return expression(t, Interpolant(spline, knots[0], knots[-1]), values[0], nonneg, knots)
+
+
+def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]:
+    try:
+        knots, values = np.array(times, float), np.array(samples)
+        values = values.astype(complex if np.iscomplexobj(values) else float)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`times` must be real numbers, and `samples` numbers or arrays of one shape: {error}"
+        ) from error
+    if knots.ndim != 1 or len(knots) < 2 or not np.isfinite(knots).all():
+        raise ValueError("`times` must be a vector of at least two finite times, without NaN.")
+    if len(wrong := np.flatnonzero(np.diff(knots) <= 0)):
+        before, after = knots[wrong[0] : wrong[0] + 2]
+        fault = f"{after:g} is repeated" if after == before else f"{after:g} follows {before:g}"
+        raise ValueError(f"`times` must be strictly increasing, but {fault}. Sort and merge them.")
+    if values.shape[:1] != knots.shape:
+        raise ValueError(
+            f"`samples` has the shape {values.shape}, but there are {len(knots)} times. Put time "
+            "on its first axis."
+        )
+    if len(wrong := np.flatnonzero(~np.isfinite(values).reshape(len(knots), -1).all(axis=1))):
+        raise ValueError(
+            f"The sample at t = {knots[wrong[0]]:g} is NaN or Inf. Drop or replace it."
+        )
+    return knots, values
+
+
+def check_coverage(problem: cp.Problem, t: cp.Parameter, times: tuple[float, ...]) -> None:
+    """Refuse times beyond the samples of any interpolant of t."""
+    for leaf in problem.parameters():
+        if isinstance(leaf, Function) and len(leaf.knots) and leaf._callback.t is t:
+            for time in times:
+                require_sampled(leaf.knots[0], leaf.knots[-1], time)

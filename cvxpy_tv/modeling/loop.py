@@ -1,0 +1,101 @@
+"""The plain loop: CVXPY's own compile and one of its solvers, taken apart to audit the answer."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, ExpCone, NonNeg, PowCone3D, SvecPSD, Zero
+from cvxpy.reductions.solution import Solution
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from ..conic.arrays import Array, consecutive
+from . import audit
+from .solvers import quiet
+
+
+@dataclass(frozen=True)
+class Answer:
+    """The solution in the user's terms, and in those of the cone program behind it."""
+
+    solution: Solution
+    raw: Solution
+    program: Any
+
+
+class Loop:
+    """Solves for the present values of the Parameters, and leaves the variables alone."""
+
+    def __init__(self, problem: cp.Problem, solver: str, ignore_dpp: bool = False) -> None:
+        self.problem = cp.Problem(problem.objective, problem.constraints)
+        self.solver, self.ignore_dpp = solver, ignore_dpp
+
+    def compile(self, options: dict[str, Any]) -> tuple[dict, Any, list]:
+        with quiet():
+            return self.problem.get_problem_data(
+                self.solver, ignore_dpp=self.ignore_dpp, solver_opts=dict(options)
+            )
+
+    def solve(self, options: dict[str, Any], compiled: tuple | None = None) -> Answer:
+        data, chain, inverse = compiled or self.compile(options)
+        self.interface = chain.solver
+        with quiet():
+            result = chain.solve_via_data(self.problem, data, True, False, dict(options))
+            raw = solution = chain.solver.invert(result, inverse[-1])
+            if raw.status not in cp.settings.ERROR:
+                solution = Solution(
+                    raw.status, raw.opt_val, raw.primal_vars, raw.dual_vars, raw.attr
+                )
+                for reduction, own in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
+                    solution = reduction.invert(solution, own)
+        return Answer(solution, raw, data["param_prob"])
+
+    def residual(self, answer: Answer) -> float:
+        """Call this while the Parameters still have the values of the solve."""
+        program, raw = answer.program, answer.raw
+        if not program.formatted:
+            program = ConicSolver.format_constraints(program, [0, 1, 2])
+        *P, c, _, G, h = program.apply_parameters(quad_obj=program.P is not None)
+        constraints = program.constraints
+        if any(raw.dual_vars.get(constraint.id) is None for constraint in constraints):
+            return np.nan
+        duals = [np.ravel(raw.dual_vars[constraint.id], order="F") for constraint in constraints]
+        spans, order = consecutive([len(dual) for dual in duals]), np.arange(len(h))
+        for constraint, span in zip(constraints, spans, strict=True):
+            if isinstance(constraint, ExpCone):  # CVXPY has put their duals back in its own order
+                order[span] = order[span].reshape(-1, 3)[:, self.interface.EXP_CONE_ORDER].ravel()
+        sections = [self._section(*pair) for pair in zip(constraints, spans, strict=True)]
+        x, y = np.ravel(*raw.primal_vars.values()), np.concatenate([np.zeros(0), *duals])
+        if (order != np.arange(len(h))).any():
+            G, h = G.tocsr()[order], h[order]
+        return audit.residual(P[0] if P else None, c, G, h, sections, x, y)
+
+    def _section(self, constraint: cp.Constraint, rows: slice) -> audit.Section:
+        if isinstance(constraint, Zero):
+            return audit.zero(rows)
+        if isinstance(constraint, NonNeg):
+            return audit.nonneg(rows)
+        if isinstance(constraint, SOC):
+            return audit.second_order(rows, constraint.cone_sizes()[0])
+        if isinstance(constraint, PSD | SvecPSD):
+            return audit.semidefinite(rows, partial(self._matrices, constraint))
+        if isinstance(constraint, ExpCone):
+            return audit.exponential(rows)
+        alpha = np.asarray(constraint.alpha.value)
+        if isinstance(constraint, PowCone3D):
+            return audit.power(rows, np.column_stack((alpha.ravel(), 1 - alpha.ravel())))
+        return audit.power(rows, np.atleast_2d(alpha.T))
+
+    def _matrices(self, constraint: PSD | SvecPSD, v: Array) -> Array:
+        n = constraint.cone_sizes()[0]
+        if isinstance(constraint, PSD):
+            matrices = np.moveaxis(v.reshape(n, n, -1), -1, 0)
+        else:
+            by_rows = self.interface.PSD_TRIANGLE_KIND == TriangleKind.LOWER
+            i, j = np.triu_indices(n) if by_rows else np.tril_indices(n)
+            matrices = np.zeros((len(v) // len(i), n, n))
+            scale = np.sqrt(2) if self.interface.PSD_SQRT2_SCALING else 2.0
+            matrices[:, i, j] = v.reshape(-1, len(i)) * np.where(i == j, 1, scale)
+        return (matrices + matrices.swapaxes(1, 2)) / 2

@@ -1,0 +1,198 @@
+"""A compiled problem: its standard form, and the way from a solution back to the user's terms."""
+
+import copy
+from collections.abc import Iterator
+from itertools import groupby
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, Zero
+
+from ..conic.arrays import Array
+from ..conic.certificate import batches
+from ..conic.form import Form
+from ..tracking.sample import Sample
+from .extractor import Extractor, selecting
+from .presolve import presolve
+from .program import Builder, Placed
+from .reading import read
+from .solutions import Solutions
+from .terms import Terms
+from .validation import require_memory
+
+# Data that have grown by this factor since they were equilibrated need that done again.
+DRIFT = 1e3
+
+
+def new_terms(problem: cp.Problem, t: cp.Parameter | None) -> Terms:
+    """Terms that hold every Parameter but t at its present value."""
+    terms = Terms(t)
+    for parameter in problem.parameters() if t is not None else []:
+        if isinstance(parameter, cp.CallbackParam):
+            terms.knots = np.union1d(terms.knots, getattr(parameter, "knots", []))
+        elif parameter is not t:
+            terms.held.append((parameter, copy.copy(parameter._value)))
+    return terms
+
+
+class Model(Solutions):
+    """Compiles once. `scaled` then fixes the units of `form`, to which samples refer."""
+
+    form: Form
+    typical: Array
+
+    def __init__(self, problem: cp.Problem, t: cp.Parameter | None, dual: bool | None = None):
+        super().__init__(problem, new_terms(problem, t))
+        builder = Builder(problem, self.terms)
+        self.columns, self.program = builder.columns, builder.program
+        self.placed = [placed for placed in builder.placed if placed.subject is not None]
+        self._by_id = {p.constraint.id: p for p in self.placed if p.subject is p.constraint}
+        visible = np.zeros(builder.program.size)
+        for placed in self._by_id.values():
+            visible[placed.rows] = 1
+        self.presolved = presolve(builder.program, visible)
+        self.reading = read(self.presolved.program, self.columns.count, self.terms, dual)
+        self._matrices = list(self._distinct_matrices())
+
+    def scaled(self, typical: Array) -> "Model":
+        """A copy whose form is equilibrated for these magnitudes of θ."""
+        model = copy.copy(self)
+        model.typical, model.form = typical, Form(self.reading.coefficients, typical)
+        require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
+        return model
+
+    def suits(self, theta: Array) -> bool:
+        """Whether the equilibration still fits data of this size."""
+        now, then = (self.terms.sizes(values) for values in (np.abs(theta), self.typical))
+        return bool(np.all((now < DRIFT * then) & ((now > then / DRIFT**2) | (now == 0))))
+
+    def batches(self, samples: list[Sample]) -> Iterator[tuple[Array, Array, Array, Array]]:
+        """θ, and the scaled x, λ and points, for runs of samples with one partition."""
+        for partition, group in groupby(samples, key=lambda sample: sample.partition):
+            run = list(group)
+            assert partition is not None
+            for batch in batches(self.form, len(run)):
+                points = np.array([sample.point for sample in run[batch]])
+                theta = np.array([self.theta(sample) for sample in run[batch]])
+                yield theta, partition.x(points), points[:, : self.form.m], points
+
+    def theta(self, sample: Sample) -> Array:
+        return self.terms(np.array([sample.t]))[0] if sample.theta is None else sample.theta
+
+    def columns_of(self, theta: Array, x: Array, y: Array) -> Array:
+        """The program's variables. The map is linear, so it takes derivatives to derivatives."""
+        found = self.reading.x(theta, self.form.unscaled_x(x), self.form.unscaled_y(y))
+        found[:, 0] = theta[:, 0]
+        return self.presolved.original_columns(found)
+
+    def rows_of(self, theta: Array, x: Array, points: Array) -> Array:
+        """The multipliers of the program's rows."""
+        form, presolved = self.form, self.presolved
+        z = form.unscaled_z(form.slack(form.data(theta), points))
+        rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
+        return rows[:, presolved.twin] * presolved.share
+
+    def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
+        values = [self.blank(len(samples), variable) for variable in variables]
+        done = 0
+        for theta, x, y, _ in self.batches(samples):
+            columns = self.columns_of(theta, x, y)
+            for value, variable in zip(values, variables, strict=True):
+                value[done : done + len(x)] = clipped(
+                    variable, self.columns.value(variable, columns)
+                )
+            done += len(x)
+        return values
+
+    def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]:
+        found: list[list[Array]] = [[] for _ in constraints]
+        for theta, x, y, points in self.batches(samples):
+            rows = self.rows_of(theta, x, points)
+            for pieces, constraint in zip(found, constraints, strict=True):
+                pieces.append(self._by_id[constraint.id].dual(rows))
+        return [np.concatenate(pieces) for pieces in found]
+
+    def coefficients_of(self, expr: cp.Expression) -> tuple[Terms, list]:
+        """An affine expression's own terms, and the tensors of its real and imaginary parts."""
+        terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t)
+        terms.held += self.terms.held
+        extractor = Extractor(terms, self.columns, lambda atom: atom)
+        with terms.borrowed():
+            values = (1.0, -1j) if expr.is_complex() else (1.0,)
+            return terms, [extractor.rows(expr, selecting(np.arange(expr.size), v)) for v in values]
+
+    def row_ranks(self, ranks: Array) -> Array:
+        """The rank of each cone of the program, at its first row; zero at the other rows."""
+        program = self.presolved.program
+        blocks = program.soc + program.psd
+        first = np.concatenate((program.nonneg, [block.rows[0] for block in blocks])).astype(int)
+        orders = np.array([1] * len(program.nonneg) + [block.order for block in blocks], int)
+        own = np.minimum(ranks[self.form.layout.block[self.reading.free :]], orders)
+        at_rows = np.zeros(program.size, np.int32)
+        at_rows[first], at_rows[self.presolved.loose] = self.reading.slack_ranks(own, orders), 1
+        return at_rows[self.presolved.twin]
+
+    def _distinct_matrices(self) -> Iterator[Placed]:
+        """The user's matrix variables and inequalities; of two alike, the variable."""
+        seen = set()
+        for placed in sorted(self.placed, key=lambda placed: placed.subject is placed.constraint):
+            if isinstance(placed.constraint, PSD):
+                key = int(self.presolved.twin[placed.rows.start]), placed.constraint.shape
+                if key not in seen:
+                    seen.add(key)
+                    yield placed
+
+    def rank(self, ranks: Array) -> int:
+        at_rows = self.row_ranks(ranks)
+        return int(sum(at_rows[placed.rows].sum() for placed in self._matrices))
+
+    def rank_of(self, subject: cp.Variable | cp.Constraint, ranks: Array) -> int:
+        """The rank of one of the user's matrices, or zero if it is in no cone of its own."""
+        at_rows = self.row_ranks(ranks)
+        own = [p for p in self._matrices if matrix_subject(p) is subject or p.subject is subject]
+        return int(at_rows[own[0].rows].sum()) if own else 0
+
+    def changes(self, before: Array, after: Array) -> Iterator[tuple[str, object, object, object]]:
+        """Kind, subject and both states, for each of the user's objects that the ranks change."""
+        sides = self.row_ranks(before), self.row_ranks(after)
+        changed = np.concatenate(([0], np.cumsum(sides[0] != sides[1])))
+        for placed in self._matrices:
+            if changed[placed.rows.stop] > changed[placed.rows.start]:
+                old, new = (matrix_ranks(placed, side) for side in sides)
+                if not np.array_equal(old, new):
+                    yield "rank", matrix_subject(placed), old, new
+        for placed in self.placed:
+            is_bound = not isinstance(placed.constraint, PSD | Equality | Zero)
+            if is_bound and changed[placed.rows.stop] > changed[placed.rows.start]:
+                old, new = (binding(placed, side) for side in sides)
+                if not np.array_equal(old, new):
+                    yield "active_set", placed.subject, old, new
+
+
+def clipped(variable: cp.Variable, values: Array) -> Array:
+    """Signed variables have their sign exactly, as after CVXPY's own solve."""
+    if variable.is_nonneg():
+        return np.maximum(values, 0)
+    return np.minimum(values, 0) if variable.is_nonpos() else values
+
+
+def matrix_subject(placed: Placed) -> cp.Variable | cp.Constraint | None:
+    """`X >> 0` speaks of the variable X; any other matrix inequality of itself."""
+    expr = placed.constraint.expr
+    if isinstance(expr, cp.atoms.affine.add_expr.AddExpression) and len(expr.args) == 2:
+        expr = expr.args[0] if expr.args[1].is_zero() else expr
+    return expr if isinstance(expr, cp.Variable) else placed.subject
+
+
+def matrix_ranks(placed: Placed, at_rows: Array) -> int | Array:
+    stack = placed.constraint.shape[:-2]
+    ranks = at_rows[placed.rows].reshape(*stack, -1).sum(axis=-1)
+    return ranks if stack else int(ranks)
+
+
+def binding(placed: Placed, at_rows: Array) -> bool | Array:
+    constraint, ranks = placed.constraint, at_rows[placed.rows]
+    if isinstance(constraint, SOC):
+        tight = ranks.reshape(constraint.args[0].size, -1)[:, 0] < 2
+        return tight if len(tight) > 1 else bool(tight[0])
+    return (ranks == 0).reshape(constraint.shape) if constraint.shape else bool(ranks[0] == 0)

@@ -1,0 +1,117 @@
+"""Refusals of problems that cannot be followed, before any work is done."""
+
+import numbers
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.error import DCPError, ParameterError, SolverError
+
+from ..conic.machine import available_memory
+from .terms import LOCK, brief
+
+
+def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
+    if not isinstance(problem, cp.Problem):
+        raise ValueError(f"`problem` must be a cp.Problem, not a {type(problem).__name__}.")
+    if not problem.variables():
+        raise ValueError("The problem has no variables. Evaluate its objective directly instead.")
+    if problem.is_mixed_integer() or any(isinstance(c, cp.FiniteSet) for c in problem.constraints):
+        raise SolverError(
+            "The problem is mixed-integer, so its optimum has no path to follow. Relax the "
+            "integer and boolean variables, or call problem.solve() with a mixed-integer solver."
+        )
+    if not problem.is_dcp():
+        culprit = next(
+            part for part in (problem.objective, *problem.constraints) if not part.is_dcp()
+        )
+        raise DCPError(
+            f"The problem is not convex by CVXPY's DCP rules: {brief(culprit, 100)}. Rewrite that "
+            "part; if t scales a nonlinear atom, declare its sign: cp.Parameter(nonneg=True)."
+        )
+    check_values(problem, t)
+
+
+def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
+    for parameter in problem.parameters():
+        if parameter is not t and not is_callback(parameter) and parameter._value is None:
+            raise ParameterError(
+                f"The Parameter {parameter.name()} has no value. Set {parameter.name()}.value "
+                "before the call."
+            )
+
+
+def require_memory(needed: float, what: str) -> None:
+    if needed > (available := available_memory()):
+        raise SolverError(
+            f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} "
+            "GiB are available. Use fewer constraints, or a first-order solver such as cp.SCS in "
+            "a loop over problem.solve()."
+        )
+
+
+def is_callback(parameter: cp.Parameter) -> bool:
+    return isinstance(parameter, cp.CallbackParam)
+
+
+def check_parameter(t: cp.Parameter) -> None:
+    if not isinstance(t, cp.Parameter) or is_callback(t):
+        raise ValueError(
+            f"`t` must be a cp.Parameter, not a {type(t).__name__}: use cp.Parameter()."
+        )
+    if t.shape or t.is_complex() or t.attributes["integer"] or t.attributes["boolean"]:
+        raise ValueError(f"`t` must be a real scalar Parameter, not {t!r}: use cp.Parameter().")
+
+
+def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
+    """A finite number that t may take."""
+    if isinstance(time, np.ndarray) and not time.ndim:
+        time = time.item()
+    if not isinstance(time, numbers.Real) or not np.isfinite(float(time)):
+        raise ValueError(f"{name} must be a finite real number, not {time!r}.")
+    time, attributes = float(time), t.attributes
+    low, high = t.bounds if attributes["bounds"] else (-np.inf, np.inf)
+    breaks = {
+        "nonneg": time < 0,
+        "pos": time < 0,
+        "nonpos": time > 0,
+        "neg": time > 0,
+        "bounds": not low <= time <= high,
+    }
+    for attribute, broken in breaks.items():
+        if broken and attributes[attribute]:
+            raise ValueError(
+                f"{name} is {time:g}, which contradicts the sign or bounds of t ({attribute}). "
+                "Keep the times where t is declared to be, or drop the attribute."
+            )
+    return time
+
+
+def check_dependence(problem: cp.Problem, t: cp.Parameter, time: float) -> None:
+    parameters = problem.parameters()
+    if any(parameter is t for parameter in parameters):
+        return
+    if not any(is_callback(parameter) and reads(parameter, t, time) for parameter in parameters):
+        raise ValueError(
+            f"Nothing in the problem depends on t ({t.name()}). Pass the Parameter that the "
+            "problem was built with, or call problem.solve() once."
+        )
+
+
+def reads(callback: cp.CallbackParam, t: cp.Parameter, time: float) -> bool:
+    """Whether a callback looks at t. Comparing values could miss a step far from the start."""
+    looks = []
+
+    class Watched(type(t)):  # type: ignore[misc]
+        @property
+        def value(self) -> float:
+            looks.append(True)
+            return np.float64(time)
+
+    with LOCK, np.errstate(all="ignore"):
+        original, t.__class__ = t.__class__, Watched
+        try:
+            callback._callback()
+        finally:
+            t.__class__ = original
+    return bool(looks)

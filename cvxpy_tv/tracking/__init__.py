@@ -1,0 +1,1 @@
+"""Following the standard form along t: methods, crossings, restarts. Numbers only."""

@@ -1,0 +1,186 @@
+"""Newton's method at one time, with the changes of face that it needs on the way.
+
+An eigenvalue of the wrong sign changes sides. Where the new face has no solution nearby, the
+optimum jumps: the point moves along the ray on which the objective improves until an eigenvalue
+blocks it, and that one changes sides, as in a pivot of the simplex method.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.arrays import Array, largest
+from ..conic.cones import NOISE, OffFace, Partition
+from ..conic.form import Snapshot
+from .freedom import Side
+from .linearization import Linearization
+from .sample import Work
+
+ITERATIONS = 16
+# After a step this small, relative to the point, its factorization is as good as a new one.
+SETTLED = 3e-10
+# A step that no longer shrinks is rounding if it is below this.
+ROUNDING = 1e-7
+# A right-hand side is inconsistent if this share of it lies in the null space.
+INCONSISTENT = 0.02
+# A step longer than this, relative to the point, follows a nearly singular direction.
+LONG = 0.05
+# A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
+OVERSHOOT = 100 * NOISE
+# Recentring stops at this Newton decrement, within which no margin is off by a factor of two.
+CENTRED = 0.4
+CENTRING_STEPS = 12
+# A face with more coordinates than this, and than twice the equations, is far from unique and
+# costs more to linearise than to solve.
+WIDE_FACE = 1500
+
+
+@dataclass
+class State:
+    """An optimal point with its linearisation. It `leapt` if x is far from the first guess."""
+
+    t: float
+    partition: Partition
+    point: Array
+    linearization: Linearization | None = None
+    leapt: bool = False
+
+    @property
+    def loose(self) -> Array:
+        """The margins that depend on a choice among optima."""
+        if self.linearization and self.linearization.saddle.singular:
+            return self.linearization.freedom.loose.ravel()
+        return np.zeros(2 * len(self.partition.ranks), bool)
+
+
+class Corrector:
+    def __init__(self, problem: Snapshot, work: Work, patience: int = ITERATIONS) -> None:
+        self.problem, self.work, self.patience = problem, work, patience
+        self.leapt = False
+
+    def state(self, t: float, partition: Partition, point: Array) -> State | None:
+        """From a point near the optimum on a face near its face."""
+        return self._solve(t, lambda: self._linearize(partition, point))
+
+    def polish(self, t: float, x: Array, y: Array) -> State | None:
+        """From any solver's answer."""
+        return self._solve(t, lambda: self._repartition(x, y))
+
+    def _solve(self, t: float, first: Callable[[], Linearization]) -> State | None:
+        try:
+            with np.errstate(all="ignore"):
+                found = self._settle(first())
+                leapt = self.leapt
+                if found and found[0].saddle.singular:
+                    found = self._centre(*found)
+        except (OffFace, np.linalg.LinAlgError):
+            return None
+        return State(t, found[0].partition, found[1], found[0], leapt) if found else None
+
+    def _linearize(self, partition: Partition, point: Array) -> Linearization:
+        try:
+            return self._factor(partition, point, None)
+        except (OffFace, np.linalg.LinAlgError):
+            return self._repartition(partition.x(point), point[: partition.m])
+
+    def _repartition(self, x: Array, y: Array) -> Linearization:
+        """Give the positive eigenvalues of x − z to x, and the negative ones to z."""
+        v = x - self.problem.c + self.problem.adjoint(y)
+        partition, point = self.problem.cones.split(y, v)
+        if partition.dimension > max(WIDE_FACE, 2 * partition.m):
+            raise OffFace
+        return self._factor(partition, point, partition.x(point) - v)
+
+    def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
+        linearization = Linearization(self.problem, partition, point, guide)
+        self.work.factorizations += 1
+        return linearization
+
+    def _settle(self, linearization: Linearization) -> tuple[Linearization, Array] | None:
+        previous, setbacks = np.inf, 0
+        for _ in range(self.patience):
+            step, solution, rhs = linearization.newton()
+            point, m = linearization.point + step, linearization.m
+            size, moved = largest(step / (1 + np.abs(linearization.point))), None
+            if not np.isfinite(size):
+                return None
+            if linearization.saddle.singular and largest(rhs) > 10 * NOISE:
+                dy, ds, share = linearization.saddle.rays(rhs)
+                if share > INCONSISTENT:
+                    if (moved := self._pivot(linearization, dy, ds, np.inf)) is None:
+                        return None
+            if moved is None and size > LONG:
+                moved = self._pivot(linearization, solution[:m], solution[m:], 0.5)
+            if moved is not None:
+                linearization, previous = self._repartition(*moved), np.inf
+                continue
+            fresh = linearization.guide is linearization.z
+            if fresh and (size < SETTLED or previous / 4 < size < ROUNDING):
+                return linearization, point
+            if (setbacks := setbacks + (size > previous / 2)) > 3:
+                return None
+            self.leapt |= size > LONG / 50
+            linearization, previous = self._linearize(linearization.partition, point), size
+        return None
+
+    def _interior(self, linearization: Linearization) -> tuple[Array, Array]:
+        """x, and x + z pushed into the cone: moving either within its face moves that sum."""
+        x = linearization.partition.x(linearization.point)
+        return x, x + linearization.guide + OVERSHOOT * self.problem.cones.identity()
+
+    def _pivot(
+        self, linearization: Linearization, dy: Array, ds: Array, limit: float
+    ) -> tuple[Array, Array] | None:
+        """x and y just beyond the boundary, if that comes within `limit` steps of this length."""
+        (x, interior), dx = self._interior(linearization), linearization.lift(ds)
+        moves = [dx, -self.problem.adjoint(dy)]
+        if np.isinf(limit):  # the two rays are independent, and the weaker one may be noise
+            primal = largest(moves[0]) >= largest(moves[1])
+            moves, dx, dy = [moves[not primal]], dx * primal, dy * (not primal)
+        blocking = max(
+            -self.problem.cones.spectrum(interior, move).min(initial=0) for move in moves
+        )
+        if blocking <= max(1 / limit, NOISE * largest(moves[0]) / (1 + largest(interior))):
+            return None
+        self.leapt |= largest(dx) / blocking > LONG / 50
+        return x + dx / blocking, linearization.point[: len(dy)] + dy / blocking
+
+    def _centre(self, linearization: Linearization, point: Array) -> tuple[Linearization, Array]:
+        """Move towards the middle of the optimal face; stay put if that goes wrong."""
+        moved = linearization
+        for _ in range(CENTRING_STEPS):
+            freedom = moved.freedom
+            sides = [
+                s if s and s.decrement > CENTRED else None for s in (freedom.primal, freedom.dual)
+            ]
+            if not any(sides):
+                break
+            moved = self._linearize(moved.partition, self._centring_step(moved, *sides))
+        if moved is linearization:
+            return linearization, point
+        return self._settle(moved) or (linearization, point)
+
+    def _centring_step(
+        self, linearization: Linearization, primal: Side | None, dual: Side | None
+    ) -> Array:
+        interior = self._interior(linearization)[1]
+        dy, ds = np.zeros(linearization.m), np.zeros(linearization.partition.dimension)
+        if primal:
+            ds = primal.step * self._best_length(interior, linearization.lift(primal.step), primal)
+        if dual:
+            dy = dual.step * self._best_length(interior, -self.problem.adjoint(dual.step), dual)
+        return linearization.point + linearization.along(dy, ds)
+
+    def _best_length(self, interior: Array, move: Array, side: Side) -> float:
+        """Minimise the barrier along a line, from the eigenvalues of the move."""
+        cones = self.problem.cones
+        spectrum, slope = cones.spectrum(interior, move), cones.identity() @ move / side.size
+        reach = 1 / max(-spectrum.min(), slope / len(spectrum), NOISE)
+        lengths = reach * LENGTHS
+        return lengths[
+            (slope * lengths - np.log1p(lengths[:, None] * spectrum).sum(axis=1)).argmin()
+        ]
+
+
+LENGTHS = np.concatenate((np.geomspace(1e-6, 0.5, 30), 1 - np.geomspace(0.4, 1e-3, 12)))

@@ -1,0 +1,77 @@
+"""From one problem to the next along the straight line between their data, while that pays."""
+
+import numpy as np
+
+from ..conic.arrays import Array
+from ..conic.outcome import OPTIMAL
+from .curve import Line
+from .follower import Allowance, Follower
+from .sample import Sample, Work
+from .segment import Segment
+from .start import Backoff
+from .trajectory import Engine
+
+# A step costs about as much as this many iterations of the interior-point method, on top of its
+# factorizations.
+STEP_COST = 2.0
+# The cost of a cold solve in iterations, until one has shown it.
+USUAL_COST = 12.0
+
+
+class Budget(Allowance):
+    """Stops as soon as the rest of the line looks dearer than a cold solve."""
+
+    def __init__(self, work: Work, cold_cost: float) -> None:
+        self.work, self.cold_cost = work, cold_cost
+        self.steps, self.before, self.stride = 0, work.factorizations, np.inf
+
+    def spend(self, segment: Segment) -> None:
+        self.steps += 1
+        self.stride = max(abs(segment.end - segment.start), segment.end / self.steps)
+
+    def lasts(self, t: float, end: float) -> bool:
+        spent = STEP_COST * self.steps + self.work.factorizations - self.before
+        ahead = (STEP_COST + 1) * (end - t) / max(self.stride, 1e-300)
+        # One short step may only have met a crossing.
+        return spent < 0.7 * self.cold_cost and (self.steps < 2 or ahead < self.cold_cost)
+
+
+class Homotopy:
+    def __init__(self, engine: Engine) -> None:
+        assert engine.stepper is not None
+        self.engine, self.stepper, self.course = engine, engine.stepper, engine.stepper.course
+        self.last: Sample | None = None
+        self.cold_cost, self._following = USUAL_COST, Backoff()
+
+    def move(self, theta: Array) -> Sample:
+        last, sample = self.last, None
+        self.course.curve = Line(theta if last is None or last.theta is None else last.theta, theta)
+        if last and last.theta is not None and last.status == OPTIMAL:
+            if np.array_equal(last.theta, theta):
+                return last
+            if self._following.due():
+                sample = self._followed(last)
+                self._following.note(sample is not None)
+        self.last = sample or self._cold()
+        return self.last
+
+    def _followed(self, last: Sample) -> Sample | None:
+        assert last.partition is not None and last.point is not None
+        course, budget = self.course, Budget(self.course.work, self.cold_cost)
+        if state := course.correct(0.0, last.partition, last.point, patience=3):
+            self.stepper.forget()
+            for segment in Follower(self.stepper, state).follow(1.0, 1.0, budget):
+                if segment.end == 1:
+                    end = np.ones(1)
+                    (sample,) = course.certified(
+                        end, segment.partition, segment.points(course, end)
+                    )
+                    return sample if sample.status == OPTIMAL else None
+        return None
+
+    def _cold(self) -> Sample:
+        before = self.course.work.factorizations
+        sample, _ = self.engine.solve(1.0, self._following.waiting <= 0)
+        if self.last is None:
+            self.cold_cost = max(self.course.work.factorizations - before, USUAL_COST)
+        return sample

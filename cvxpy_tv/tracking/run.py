@@ -1,0 +1,179 @@
+"""A whole span: follow the path where that works, and solve where it does not."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.arrays import Array
+from ..conic.outcome import OPTIMAL, SOLVER_ERROR, kind
+from .corrector import State
+from .follower import Follower
+from .sample import Sample
+from .segment import Segment
+from .start import Backoff
+from .trajectory import Engine, StatusChange, Trajectory
+
+DEFAULT_TIMES = 101
+# After a stall, the next cold solve lies at most this fraction of the span ahead.
+LEAP = 0.02
+# Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
+RESOLUTION = 4e-7
+
+
+@dataclass(frozen=True)
+class Mark:
+    """A time whose status is known; `tracked` if a segment ends there."""
+
+    t: float
+    status: str
+    tracked: bool = False
+    sample: Sample | None = None
+
+
+class Run:
+    """Fills `trajectory` as it goes, so that an exception leaves the part that is done.
+
+    Without `times` it reports a grid, and the ends of all segments.
+    """
+
+    def __init__(self, engine: Engine, span: tuple[float, float], times: Array | None) -> None:
+        self.engine, (self.start, self.end) = engine, span
+        self.length, self.sign = abs(self.end - self.start), 1.0 if span[1] >= span[0] else -1.0
+        self.chosen = times is not None
+        if times is None:
+            times = np.linspace(*span, DEFAULT_TIMES if self.length else 1)
+        self.pending = deque(times.tolist())
+        self.trajectory = Trajectory(self.sign, engine.work)
+        self.follower: Follower | None = None
+        self.known: Mark | None = None
+
+    def go(self, progress: Callable[[float], None]) -> Trajectory:
+        try:
+            self._go(progress)
+        except Exception:
+            with suppress(Exception):
+                self._salvage()
+            raise
+        return self.trajectory
+
+    def _go(self, progress: Callable[[float], None]) -> None:
+        stepper, resuming = self.engine.stepper, Backoff()
+        t: float | None = self.start if stepper else self.pending[0]
+        while t is not None:
+            resume = bool(stepper and self.length and resuming.due())
+            sample, state = self.engine.solve(t, resume)
+            state = state if stepper and self.length else None
+            self._arrive(sample, state)
+            reached = t
+            if stepper and state:
+                self.follower = Follower(stepper, state)
+                for segment in self.follower.follow(self.end, self.length):
+                    self._cover(segment)
+                    progress(abs(segment.end - self.start) / self.length)
+                reached = self.follower.t
+            headway = abs(reached - t) > self.length / DEFAULT_TIMES
+            if resume and sample.solved:
+                resuming.note(headway)
+            progress(abs(reached - self.start) / (self.length or 1))
+            t = self._next_solve(reached, headway)
+
+    def _next_solve(self, reached: float, headway: bool) -> float | None:
+        if not self.pending and (reached == self.end or not self.engine.stepper):
+            return None
+        t = self.pending[0] if self.pending else self.end
+        leap = LEAP * self.length
+        return reached + self.sign * leap if headway and abs(t - reached) > 2 * leap else t
+
+    def _arrive(self, sample: Sample, state: State | None) -> None:
+        """Take in a cold solve, and what can be learnt about the gap behind it."""
+        behind: list[Segment] = []
+        if state and self.known and self.engine.stepper:
+            behind = list(Follower(self.engine.stepper, state).follow(self.known.t, self.length))
+        mark = Mark(sample.t, kind(sample.status), state is not None, sample)
+        if self.known and sample.status != SOLVER_ERROR:
+            self._locate(self.known, Mark(behind[-1].end, OPTIMAL, True) if behind else mark)
+        leapt = bool(state and not state.loose[: len(state.partition.ranks)].any())
+        for segment in reversed(behind):
+            segment.start, segment.end = segment.end, segment.start
+            segment.leapt, leapt = leapt, segment.leapt
+            self._cover(segment, sample.t)
+        if state and not behind:
+            state.leapt = leapt
+        while self.pending and self.pending[0] == sample.t:
+            self._report([sample])
+            self.pending.popleft()
+        if sample.status != SOLVER_ERROR:
+            self.known = mark
+
+    def _cover(self, segment: Segment, solved: float | None = None) -> None:
+        """Report the requested times of a segment, except one that is `solved` already."""
+        assert self.engine.stepper is not None
+        self.trajectory.segments.append(segment)
+        self.known, times = Mark(segment.end, OPTIMAL, True), []
+        for t in self.pending:
+            if self.sign * t > self.sign * segment.end or t == solved:
+                break
+            times.append(t)
+        due = len(times)
+        if not self.chosen:
+            times = sorted(
+                {segment.start, *times * self.engine.stepper.dense, segment.end},
+                reverse=self.sign < 0,
+            )
+            times = [t for t in times if self._is_new(t)]
+        if times:
+            self._report(self.engine.samples(segment, np.array(times)))
+        for _ in range(due):
+            self.pending.popleft()
+
+    def _is_new(self, t: float) -> bool:
+        samples = self.trajectory.samples
+        return not samples or self.sign * t > self.sign * samples[-1].t
+
+    def _report(self, samples: list[Sample]) -> None:
+        self.trajectory.samples += [s for s in samples if self.chosen or self._is_new(s.t)]
+
+    def _locate(self, left: Mark, right: Mark) -> None:
+        """Find where the status changes. A stall is mostly at the change, so look next to it."""
+        resolution = reach = RESOLUTION * self.length
+        while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
+            step, reach = self.sign * min(reach, gap / 2), 10 * reach
+            t = (
+                left.t + step
+                if left.tracked
+                else right.t - step
+                if right.tracked
+                else (left.t + right.t) / 2
+            )
+            if t in (left.t, right.t):
+                break
+            sample = self.engine.solve(t, False)[0]
+            status = kind(sample.status)
+            if status == SOLVER_ERROR:  # only a solution proves itself
+                status = right.status if left.status == OPTIMAL else left.status
+            if status == left.status:
+                left = Mark(t, status, left.tracked, sample)
+            elif status == right.status:
+                right = Mark(t, status, right.tracked, sample)
+            else:
+                self._locate(left, middle := Mark(t, status, False, sample))
+                left = middle
+        if left.status != right.status:
+            edge = right if right.status == OPTIMAL else left
+            self.trajectory.changes.append(StatusChange(edge.t, left.status, right.status))
+            if edge.sample and not self.chosen:
+                self._report([edge.sample])
+
+    def _salvage(self) -> None:
+        """The data may have failed far ahead, where a step looked: go on one time at a time."""
+        while self.pending and self.follower:
+            t, segments = self.pending[0], self.trajectory.segments
+            if self.sign * t > self.sign * self.follower.t:
+                segments += self.follower.follow(t, self.length)
+            if not (segment := self.trajectory.segment_at(t)):
+                return
+            self._report(self.engine.samples(segment, np.array([t])))
+            self.pending.popleft()

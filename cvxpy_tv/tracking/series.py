@@ -1,0 +1,143 @@
+"""The default method: one factorization gives a whole power series of the solution."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..conic.arrays import Array, largest
+from ..conic.certificate import Errors
+from . import rational
+from .corrector import State
+from .course import Course
+from .curve import Expansion
+from .segment import Method, Segment, Stepper
+
+ORDER = 16
+# Fractions of the tolerance: the error that the last terms may indicate, and the largest residual
+# with which a step is accepted. A looser tolerance than the default buys almost no length.
+TRUNCATION, ACCEPTED, LOOSEST = 0.01, 0.2, 1e-8
+# What remains of a rejected step at each further attempt.
+RETREATS = (1.0, 0.85, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-3)
+# A series looks this many recent steps ahead, and stops early if fewer orders get there.
+HORIZON = 8.0
+
+
+@dataclass(frozen=True)
+class Series(Method):
+    """Follow the factorization by rational power series; the default method.
+
+    A step costs one factorization. Requested times cost an evaluation and a certificate.
+    """
+
+    def _stepper(self, course: Course) -> Stepper:
+        return SeriesStepper(course)
+
+
+class SeriesSegment(Segment):
+    """The point at origin + τ·width is numerator(τ) / denominator(τ)."""
+
+    probes = 12
+
+    def __init__(self, state: State, data: Expansion, series: Array, denominator: Array) -> None:
+        super().__init__(state, data.end)
+        self.data: Expansion | None = data
+        self.width, self.denominator = data.width, denominator
+        self.numerator = rational.numerator(series, denominator)
+
+    def _powers(self, times: Array) -> Array:
+        return rational.powers((times - self.origin) / self.width, len(self.numerator))
+
+    def points(self, course: Course, times: Array) -> Array:
+        powers = self._powers(times)
+        return (
+            powers
+            / (powers[:, : len(self.denominator)] @ self.denominator)[:, None]
+            @ self.numerator
+        )
+
+    def velocity(self, t: float) -> tuple[Array, Array]:
+        """The point at t, and its derivative."""
+        powers, q = self._powers(np.array([t]))[0], self.denominator
+        slopes = np.concatenate(([0.0], powers[:-1] * np.arange(1, len(powers)))) / self.width
+        value, slope = powers[: len(q)] @ q, slopes[: len(q)] @ q
+        return powers @ self.numerator / value, (
+            slopes - powers * slope / value
+        ) @ self.numerator / value
+
+    def forecast(self, course: Course, times: Array) -> tuple[Array, Array]:
+        assert self.data is not None
+        return self.data(times), self.points(course, times)
+
+    def accept(self) -> None:
+        self.data = None
+
+
+class SeriesStepper(Stepper):
+    def __init__(self, course: Course) -> None:
+        super().__init__(course)
+        self.accuracy = min(course.tol, LOOSEST)
+        self.forget()
+
+    def forget(self) -> None:
+        self.last: SeriesSegment | None = None
+        self.stride = np.inf
+
+    def _horizon(self, t: float, end: float) -> float:
+        if self.last:
+            taken = abs(self.last.end - self.last.origin)
+            self.stride = taken if np.isinf(self.stride) else max(taken, 0.6 * self.stride)
+        return (
+            end
+            if abs(end - t) <= HORIZON * self.stride
+            else t + np.sign(end - t) * HORIZON * self.stride
+        )
+
+    def extend(self, state: State, end: float) -> Segment | None:
+        horizon = self._horizon(state.t, end)
+        data = self.course.curve.expand(state.t, horizon, ORDER) if horizon != state.t else None
+        self.last = None
+        if data is not None:
+            with np.errstate(all="ignore"):
+                self.last = self._step(state, data)
+        if self.last is None:
+            self.stride = np.inf
+        return self.last
+
+    def _step(self, state: State, data: Expansion) -> SeriesSegment | None:
+        weights, error = 1 / (1 + np.abs(state.point)), TRUNCATION * self.accuracy
+        series = self._series(state, data, weights, error)
+        if not np.isfinite(series).all():
+            return None
+        denominator, step = np.ones(1), 1.0
+        if len(series) > ORDER:
+            denominator, step = rational.longest_step(series, weights, error, 1.0)
+        segment = SeriesSegment(state, data, series, denominator)
+        for retreat in RETREATS:
+            whole = step * retreat == 1
+            segment.end = data.end if whole else state.t + step * retreat * data.width
+            if self._is_accurate(segment):
+                segment.forced = whole and data.broken
+                return segment if segment.end != state.t else None
+            self.course.work.rejected += 1
+        return None
+
+    def _series(self, state: State, data: Expansion, weights: Array, error: float) -> Array:
+        assert state.linearization is not None
+        series, negligible = [state.point], 0
+        for coefficient in state.linearization.orders(
+            self.course.form.data(data.coefficients), ORDER
+        ):
+            series.append(coefficient)
+            negligible = negligible + 1 if largest(coefficient * weights) < error else 0
+            # Data such as t³ leave orders empty that are followed by full ones.
+            if negligible >= max(2, min(len(data.coefficients) - 1, 4)) and len(series) >= len(
+                data.coefficients
+            ):
+                break
+        return np.array(series)
+
+    def _is_accurate(self, segment: SeriesSegment) -> bool:
+        form = self.course.form
+        theta, points = segment.forecast(self.course, np.array([segment.end]))
+        errors = Errors(form, form.data(theta), segment.partition, points)
+        return bool(errors.equations()[0] <= ACCEPTED * self.accuracy)

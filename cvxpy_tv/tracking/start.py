@@ -1,0 +1,150 @@
+"""Cold solves: which solver goes first, and how its answer becomes a certified point."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+
+from ..conic import outcome
+from ..conic.arrays import Array
+from ..conic.cones import Partition
+from ..conic.export import Clarabel, clarabel_work
+from ..conic.form import Snapshot
+from ..conic.interior_point import InteriorPoint
+from ..conic.outcome import Guess
+from .corrector import Corrector, State
+from .course import Course
+from .sample import Sample
+
+Solver: TypeAlias = Callable[[Snapshot, float], Guess]
+
+# Newton's method tries to take over from the interior-point method at these errors.
+HANDOVERS = [1e-5, 1e-7]
+# Up to this many flops an iteration, compiled Clarabel beats the built-in method's Python; up to
+# the second figure it is still worth a try when that has failed.
+CLARABEL_FASTER, CLARABEL_FEASIBLE = 3e6, 3e10
+# An answer with a larger residual is no approximation of a solution.
+USABLE = 1e-3
+
+
+class Backoff:
+    """Lets a remedy that keeps failing be tried ever more rarely."""
+
+    LONGEST = 32
+
+    def __init__(self) -> None:
+        self.pause = self.waiting = 0
+
+    def due(self) -> bool:
+        self.waiting -= 1
+        return self.waiting < 0
+
+    def note(self, helped: bool) -> None:
+        self.waiting = 0 if helped else self.pause
+        self.pause = 0 if helped else min(max(1, 3 * self.pause), self.LONGEST)
+
+
+def without_solution(t: float, status: str) -> Sample:
+    """With CVXPY's values for a minimum."""
+    value = {outcome.INFEASIBLE: np.inf, outcome.UNBOUNDED: -np.inf}.get(
+        outcome.kind(status), np.nan
+    )
+    return Sample(t, status, value, np.nan)
+
+
+class ColdStart:
+    """`named` is the user's choice of solver; `last_resort` takes what is too large for Clarabel."""
+
+    def __init__(self, course: Course, named: Solver | None, last_resort: Solver | None) -> None:
+        self.course, self.named, self.last_resort = course, named, last_resort
+        self._clarabel: Clarabel | None = None
+        self._second_solver, self._polishing = Backoff(), Backoff()
+        self._solved_before = False
+
+    def clarabel(self, problem: Snapshot, accuracy: float) -> Guess:
+        self._clarabel = self._clarabel or Clarabel(self.course.form)
+        return self._clarabel(problem, accuracy)
+
+    def _solvers(self) -> list[Solver | None]:
+        """In the order of trial; None is the built-in method."""
+        if self.named:
+            return [self.named]
+        work = clarabel_work(self.course.form)
+        if work < CLARABEL_FASTER and self._solved_before:
+            return [self.clarabel, None]
+        second = self.clarabel if work < CLARABEL_FEASIBLE else self.last_resort
+        return [None, second] if second else [None]
+
+    def _guesses(self, solver: Solver | None, problem: Snapshot, early: bool) -> Iterator[Guess]:
+        course = self.course
+        course.work.ipm_solves += 1
+        if solver:
+            yield solver(problem, max(min(course.tol, 1e-8) / (10 if self.named else 100), 1e-13))
+            return
+        final = [min(course.tol, 1e-8) / factor for factor in (10, 1000)]
+        method = InteriorPoint(problem)
+        try:
+            yield from method.guesses(HANDOVERS * early + final)
+        finally:
+            course.work.factorizations += method.iterations
+
+    def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
+        """The answer at t; with `resume` also a state to track from, if there is one."""
+        problem, best = self.course.at(t), without_solution(t, outcome.SOLVER_ERROR)
+        solvers, self._solved_before = self._solvers(), True
+        for attempt, solver in enumerate(solvers):
+            if attempt and best.solved and not self._second_solver.due():
+                break
+            best, state = self._try(
+                t, problem, self._guesses(solver, problem, resume), resume, best
+            )
+            decided = best.status in (outcome.OPTIMAL, outcome.INFEASIBLE, outcome.UNBOUNDED)
+            if attempt:
+                self._second_solver.note(decided)
+            if decided:
+                return best, state
+        return best, None
+
+    def _try(
+        self, t: float, problem: Snapshot, guesses: Iterator[Guess], resume: bool, best: Sample
+    ) -> tuple[Sample, State | None]:
+        for guess in guesses:
+            if guess.x is None or guess.y is None:
+                status = guess.status
+                if best.solved or status == outcome.SOLVER_ERROR:
+                    break
+                dual = self.course.form.dual_reading
+                return without_solution(t, outcome.dualized(status) if dual else status), None
+            if resume and (found := self._polished(t, problem, guess.x, guess.y)):
+                return found
+            raw = self._unpolished(t, problem, guess.x, guess.y)
+            if raw.residual <= max(USABLE, self.course.tol) and not best.residual <= raw.residual:
+                best = raw
+            if best.status == outcome.OPTIMAL and (not resume or best.residual < HANDOVERS[-1]):
+                break
+            if not resume and self._polishing.due():
+                found = self._polished(t, problem, guess.x, guess.y)
+                self._polishing.note(found is not None)
+                if found:
+                    return found
+        return best, None
+
+    def _judged(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
+        return self.course.judged(np.array([t]), problem.data.theta, partition, point[None])[0]
+
+    def _polished(
+        self, t: float, problem: Snapshot, x: Array, y: Array
+    ) -> tuple[Sample, State] | None:
+        if state := Corrector(problem, self.course.work).polish(t, x, y):
+            sample = self._judged(t, problem, state.partition, state.point)
+            if sample.status == outcome.OPTIMAL:
+                return sample, state
+        return None
+
+    def _unpolished(self, t: float, problem: Snapshot, x: Array, y: Array) -> Sample:
+        sample = self._judged(t, problem, *problem.cones.whole(y, x))
+        if not sample.solved:
+            return sample
+        ranks = problem.cones.split(y, x - problem.c + problem.adjoint(y))[0].ranks
+        return replace(sample, ranks=ranks)

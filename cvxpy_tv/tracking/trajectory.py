@@ -1,0 +1,92 @@
+"""What a run has found, and the answer at any time of its span."""
+
+from bisect import bisect_left
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TypeAlias
+
+import numpy as np
+
+from ..conic.arrays import Array
+from ..conic.outcome import OPTIMAL, SOLVER_ERROR
+from .corrector import State
+from .course import Course
+from .sample import Sample, Work
+from .segment import Segment, Stepper
+from .start import USABLE
+
+Solve: TypeAlias = Callable[[float, bool], tuple[Sample, State | None]]
+
+
+@dataclass(frozen=True)
+class StatusChange:
+    t: float
+    before: str
+    after: str
+
+
+@dataclass
+class Trajectory:
+    """Plain numbers, in the order of the run. `direction` is the sign of its time."""
+
+    direction: float
+    work: Work
+    samples: list[Sample] = field(default_factory=list)
+    segments: list[Segment] = field(default_factory=list)
+    changes: list[StatusChange] = field(default_factory=list)
+
+    def sample_at(self, t: float) -> Sample | None:
+        index = bisect_left(self.samples, self.direction * t, key=lambda s: self.direction * s.t)
+        return (
+            self.samples[index]
+            if index < len(self.samples) and self.samples[index].t == t
+            else None
+        )
+
+    def segment_at(self, t: float) -> Segment | None:
+        sign = self.direction
+        index = bisect_left(self.segments, sign * t, key=lambda segment: sign * segment.end)
+        if index < len(self.segments) and sign * self.segments[index].start <= sign * t:
+            return self.segments[index]
+        return None
+
+
+@dataclass(frozen=True)
+class Engine:
+    """The means to answer at a time: a cold solve, and a stepper unless nothing is tracked."""
+
+    solve: Solve
+    work: Work
+    stepper: Stepper | None = None
+
+    def samples(self, segment: Segment, times: Array) -> list[Sample]:
+        """Certified points of a segment. One that fails is corrected, or else solved afresh."""
+        assert self.stepper is not None
+        course = self.stepper.course
+        samples = course.certified(times, segment.partition, segment.points(course, times))
+        return [s if self._stands(s) else self._repaired(course, s) for s in samples]
+
+    def _stands(self, sample: Sample) -> bool:
+        assert self.stepper is not None
+        return sample.status == OPTIMAL or (sample.solved and not self.stepper.promises_tol)
+
+    def _repaired(self, course: Course, sample: Sample) -> Sample:
+        if sample.solved and sample.partition and sample.point is not None:
+            if state := course.correct(sample.t, sample.partition, sample.point):
+                (better,) = course.certified(
+                    np.array([sample.t]), state.partition, state.point[None]
+                )
+                if better.status == OPTIMAL:
+                    return better
+                sample = min(sample, better, key=lambda s: s.residual)
+        fresh = self.solve(sample.t, False)[0]
+        if fresh.solved:
+            return min(sample, fresh, key=lambda s: s.residual)
+        return sample if fresh.status == SOLVER_ERROR and sample.residual <= USABLE else fresh
+
+    def answer(self, trajectory: Trajectory, t: float) -> Sample:
+        if sample := trajectory.sample_at(t):
+            return sample
+        if segment := trajectory.segment_at(t):
+            return self.samples(segment, np.array([t]))[0]
+        return self.solve(t, False)[0]
