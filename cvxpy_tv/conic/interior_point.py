@@ -1,6 +1,7 @@
 """An infeasible primal-dual interior-point method: HKM direction, Mehrotra's corrector."""
 
 from collections.abc import Iterator
+from typing import TypeAlias
 
 import numpy as np
 
@@ -9,9 +10,12 @@ from .form import Snapshot
 from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, Guess
 from .saddle import ShiftedSaddle
 
+Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
+
 MAX_ITERATIONS = 100
+REFINEMENTS = 3
 # Give up after this many iterations in which neither the error nor a ray has improved.
-PATIENCE = 8
+PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
 RAY_ERROR = 1e-9
 
@@ -31,19 +35,18 @@ class InteriorPoint:
 
     def guesses(self, accuracies: list[float]) -> Iterator[Guess]:
         """An iterate for each accuracy, while they can be reached; then the best, or a ray."""
-        wanted, best, lowest, idle = list(accuracies), None, [np.inf] * 3, 0
-        with np.errstate(all="ignore"):
-            errors = self._errors()
+        wanted, best, lowest, idle = list(accuracies), None, np.full(5, np.inf), 0
+        errors = self._errors()
         while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors[0]):
-            idle = (
-                0 if any(e < 0.9 * low for e, low in zip(errors, lowest, strict=True)) else idle + 1
-            )
-            if errors[0] < lowest[0]:
-                best = Guess(OPTIMAL, self.x, self.y)
-            lowest = list(map(min, errors, lowest))
-            if min(errors[1:]) < RAY_ERROR:
+            if min(errors[1:3]) < RAY_ERROR:
                 yield Guess(INFEASIBLE if errors[1] < RAY_ERROR else UNBOUNDED)
                 return
+            if errors[0] < lowest[0]:
+                best = Guess(OPTIMAL, self.x, self.y)
+            # Far from the solution the gap may have to grow before the equations can be met.
+            watched = 5 if lowest[0] > 1e-3 else 3
+            idle = 0 if (errors < 0.9 * lowest)[:watched].any() else idle + 1
+            lowest = np.minimum(errors, lowest)
             if best and lowest[0] <= wanted[0]:
                 yield best
                 best, wanted = None, [accuracy for accuracy in wanted if accuracy < lowest[0]]
@@ -58,57 +61,70 @@ class InteriorPoint:
         if best:
             yield best
 
-    def _errors(self) -> tuple[float, float, float]:
-        """Of the iterate as a solution, as a proof of infeasibility, and as an unbounded ray."""
+    def _errors(self) -> Array:
+        """Of the iterate as a solution, as a proof of infeasibility and as an unbounded ray; then
+        its primal and its dual infeasibility."""
         problem = self.problem
         image, pull = problem.apply(self.x), problem.adjoint(self.y) + self.z
         self.primal_residual, self.dual_residual = problem.b - image, problem.c - pull
         primal, dual, self.gap = problem.c @ self.x, problem.b @ self.y, self.x @ self.z
-        error = max(
-            largest(self.primal_residual / (1 + np.abs(problem.b))),
-            largest(self.dual_residual) / self.c_size,
-            max(self.gap, abs(primal - dual)) / (1 + abs(dual)),
-        )
-        return (
-            error,
-            largest(pull) * self.b_size / dual if dual > 0 else np.inf,
-            largest(image) * self.c_size / -primal if primal < 0 else np.inf,
-        )
+        missed = largest(self.primal_residual / (1 + np.abs(problem.b)))
+        self.dual_error = largest(self.dual_residual) / self.c_size
+        gap = max(self.gap, abs(primal - dual)) / (1 + abs(dual))
+        no_x = largest(pull) * self.b_size / dual if dual > 0 else np.inf
+        no_y = largest(image) * self.c_size / -primal if primal < 0 else np.inf
+        return np.array([max(missed, self.dual_error, gap), no_x, no_y, missed, self.dual_error])
 
     def _step(self) -> None:
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         w = cones.inverse(z)
         system = ShiftedSaddle(self.problem.schur(x, w), self.B)
-        if largest(self.dual_residual) < 1e-14 * self.c_size:
+        if self.dual_error < 1e-14:
             self.dual_residual = np.zeros(cones.size)
             drift = self.dual_residual
         else:
             drift = cones.triple(x, self.dual_residual, w)
 
         aim = -x * self.signed
-        dx, dy, dz = self._direction(system, w, aim, drift)
+        dx, dy, dz = self._direction(system, w, aim - drift, aim)
         primal, dual = cones.reach(x, dx, 1.0), cones.reach(z, dz, 1.0)
         shortest = min(primal, dual)
         if cones.degree:
             kept = max((x + primal * dx) @ (z + dual * dz), 0) / self.gap
             target = min(kept, 1) ** max(1, 3 * shortest**2) * self.gap / cones.degree
             aim += target * w - cones.triple(dx, dz, w)
-            dx, dy, dz = self._direction(system, w, aim, drift)
+            dx, dy, dz = self._refined(system, w, *self._direction(system, w, aim - drift, aim))
 
         fraction = 0.9 + 0.09 * shortest
         primal, dual = (fraction * cones.reach(*ray, 1 / fraction) for ray in ((x, dx), (z, dz)))
         self.x, self.y, self.z = x + primal * dx, self.y + dual * dy, z + dual * dz
 
-    def _direction(
-        self, system: ShiftedSaddle, w: Array, aim: Array, drift: Array
-    ) -> tuple[Array, Array, Array]:
-        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim."""
-        problem, m, free = self.problem, len(self.y), self.cones.free
-        q = self.primal_residual - problem.apply(aim - drift)
-        solution = system.solve(np.concatenate((q, self.dual_residual[:free])))
-        dz = self.dual_residual - problem.adjoint(solution[:m])
+    def _direction(self, system: ShiftedSaddle, w: Array, known: Array, aim: Array) -> Direction:
+        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim, where dx would be
+        `known` if dy were zero."""
+        q = self.primal_residual - self.problem.apply(known)
+        dx, dy, dz = self._response(system, w, q, self.dual_residual)
+        return aim + dx, dy, dz
+
+    def _response(self, system: ShiftedSaddle, w: Array, q: Array, residual: Array) -> Direction:
+        m, free = len(self.y), self.cones.free
+        solution = system.solve(np.concatenate((q, residual[:free])))
+        dz = residual - self.problem.adjoint(solution[:m])
         dz[:free] = 0
-        dx = aim - self.cones.triple(self.x, dz, w)
+        dx = -self.cones.triple(self.x, dz, w)
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
+
+    def _refined(self, system: ShiftedSaddle, w: Array, dx: Array, dy: Array, dz: Array) -> Direction:
+        """Near the end M has lost the digits that A·dx = rₚ needs; its operator has not."""
+        missed = self.primal_residual - self.problem.apply(dx)
+        for _ in range(REFINEMENTS):
+            if np.abs(missed) @ (1 + np.abs(self.y)) < 0.01 * self.gap:
+                break
+            more = self._response(system, w, missed, np.zeros(len(dz)))
+            left = missed - self.problem.apply(more[0])
+            if not largest(left) < largest(missed):
+                break
+            dx, dy, dz, missed = dx + more[0], dy + more[1], dz + more[2], left
+        return dx, dy, dz

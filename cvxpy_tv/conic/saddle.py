@@ -4,6 +4,8 @@ Its null space splits in two: multipliers that M and Nᵀ both annihilate (redun
 that are not unique), and the null space of N (primal optima that are not unique).
 """
 
+import copy
+
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
@@ -17,7 +19,7 @@ SUSPECT = 1e-7
 NULL_PIVOT = 1e-12
 
 
-def null_space(gram: Array, threshold: float = NULL_PIVOT) -> Array:
+def null_space(gram: Array, threshold: float) -> Array:
     """An orthonormal basis of the null space of a positive semidefinite matrix."""
     size = len(gram)
     if not size or gram.diagonal().max() <= threshold:
@@ -56,18 +58,29 @@ class Saddle:
         K = bordered(M, N)
         K *= self.scale
         K *= self.scale[:, None]
+        self._K = K
         self._null = np.zeros((m, 0)), np.zeros((N.shape[1], 0))
         if not K.size:
             return
         self._lu, self._pivots, singular = lapack.dgetrf(K.T)
         if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT:
-            self._fill(K)
+            self._fill(NULL_PIVOT)
 
-    def _fill(self, K: Array) -> None:
-        m = self.m
-        N = K[:m, m:]
-        dual, primal = self._null = null_space(K[:m, :m] + N @ N.T), null_space(N.T @ N)
+    def widened(self, threshold: float) -> "Saddle | None":
+        """The system with all pivots below a larger threshold taken as null, if that adds any."""
+        if threshold <= NULL_PIVOT:
+            return None
+        wider = copy.copy(self)
+        wider._fill(threshold)
+        return wider if wider.nullity > self.nullity else None
+
+    def _fill(self, threshold: float) -> None:
+        m, N = self.m, self._K[: self.m, self.m :]
+        dual = null_space(self._K[:m, :m] + N @ N.T, threshold)
+        primal = null_space(N.T @ N, threshold)
+        self._null = dual, primal
         if dual.size or primal.size:
+            K = self._K.copy()
             K[:m, :m] += dual @ dual.T
             K[m:, m:] -= primal @ primal.T
             self._lu, self._pivots, _ = lapack.dgetrf(K.T, overwrite_a=True)
@@ -88,8 +101,12 @@ class Saddle:
         return self.scale[self.m :, None] * self._null[1]
 
     @property
+    def nullity(self) -> int:
+        return self._null[0].shape[1] + self._null[1].shape[1]
+
+    @property
     def singular(self) -> bool:
-        return bool(self._null[0].size or self._null[1].size)
+        return self.nullity > 0
 
     def solve(self, rhs: Array) -> Array:
         if not len(rhs):

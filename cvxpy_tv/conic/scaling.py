@@ -78,7 +78,7 @@ class _Logs:
             self.d -= (change := self.by_index(weight * self.current()) / (2 * per_index))
             if np.abs(change).max() < 0.05:
                 break
-        if np.ptp(self.d) < np.log(BALANCED) / 4:
+        if np.ptp(self.d) < np.log(BALANCED) / 2:
             self.d[:] = 0
 
     def level(self) -> None:

@@ -14,16 +14,16 @@ from ..conic.arrays import Array, largest
 from ..conic.cones import NOISE, OffFace, Partition
 from ..conic.form import Snapshot
 from .freedom import Side
-from .linearization import Linearization
+from .linearization import INCONSISTENT, Linearization, Step
 from .sample import Work
 
 ITERATIONS = 16
 # After a step this small, relative to the point, its factorization is as good as a new one.
-SETTLED = 3e-10
+SETTLED = 1e-9
 # A step that no longer shrinks is rounding if it is below this.
 ROUNDING = 1e-7
-# A right-hand side is inconsistent if this share of it lies in the null space.
-INCONSISTENT = 0.02
+# A step this many times its residual may come from directions that are null at the solution.
+AMPLIFIED = 30.0
 # A step longer than this, relative to the point, follows a nearly singular direction.
 LONG = 0.05
 # A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
@@ -45,6 +45,13 @@ class State:
     point: Array
     linearization: Linearization | None = None
     leapt: bool = False
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether x and z are strictly complementary."""
+        assert self.linearization is not None
+        z = self.linearization.z[None]
+        return bool(self.partition.margins(self.point[None], z, exact=True).min() > 10 * NOISE)
 
     @property
     def loose(self) -> Array:
@@ -82,15 +89,29 @@ class Corrector:
         try:
             return self._factor(partition, point, None)
         except (OffFace, np.linalg.LinAlgError):
-            return self._repartition(partition.x(point), point[: partition.m])
+            return self._repartition(partition.x(point), point[: partition.m], (partition, point))
 
-    def _repartition(self, x: Array, y: Array) -> Linearization:
-        """Give the positive eigenvalues of x − z to x, and the negative ones to z."""
-        v = x - self.problem.c + self.problem.adjoint(y)
-        partition, point = self.problem.cones.split(y, v)
+    def _repartition(
+        self, x: Array, y: Array, last: tuple[Partition, Array] | None = None
+    ) -> Linearization:
+        """Give the positive eigenvalues of x − z to x, and the negative ones to z.
+
+        Those that are zero stay on their `last` side while others change, or two that must change
+        together would take turns for ever. Otherwise they go to x, where zero needs no inverse.
+        """
+        cones, v = self.problem.cones, x - self.problem.c + self.problem.adjoint(y)
+        partition, point = cones.split(y, v)
+        guide = partition.x(point) - v
+        if last and np.abs(partition.ranks - last[0].ranks).sum() != 1:
+            off_face = cones.identity() - last[0].unit(last[1])
+            kept = cones.split(y, v - NOISE * off_face)
+            if not any(np.array_equal(kept[0].ranks, p.ranks) for p in (partition, last[0])):
+                partition, point = kept
+                guide = partition.x(point) - v
+                guide += OVERSHOOT * (cones.identity() - partition.unit(point))
         if partition.dimension > max(WIDE_FACE, 2 * partition.m):
             raise OffFace
-        return self._factor(partition, point, partition.x(point) - v)
+        return self._factor(partition, point, guide)
 
     def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
         linearization = Linearization(self.problem, partition, point, guide)
@@ -100,28 +121,36 @@ class Corrector:
     def _settle(self, linearization: Linearization) -> tuple[Linearization, Array] | None:
         previous, setbacks = np.inf, 0
         for _ in range(self.patience):
-            step, solution, rhs = linearization.newton()
-            point, m = linearization.point + step, linearization.m
-            size, moved = largest(step / (1 + np.abs(linearization.point))), None
-            if not np.isfinite(size):
+            step = linearization.newton()
+            if step.size > AMPLIFIED * step.residual and step.size > ROUNDING:
+                step = linearization.calmed(step)
+            if not np.isfinite(step.size):
                 return None
-            if linearization.saddle.singular and largest(rhs) > 10 * NOISE:
-                dy, ds, share = linearization.saddle.rays(rhs)
-                if share > INCONSISTENT:
-                    if (moved := self._pivot(linearization, dy, ds, np.inf)) is None:
-                        return None
-            if moved is None and size > LONG:
-                moved = self._pivot(linearization, solution[:m], solution[m:], 0.5)
-            if moved is not None:
-                linearization, previous = self._repartition(*moved), np.inf
+            last = linearization.partition, linearization.point
+            if moved := self._jump(linearization, step):
+                linearization, previous = self._repartition(*moved, last), np.inf
                 continue
-            fresh = linearization.guide is linearization.z
-            if fresh and (size < SETTLED or previous / 4 < size < ROUNDING):
+            point = linearization.point + step.change
+            if linearization.is_true and (step.size < SETTLED or previous / 4 < step.size < ROUNDING):
                 return linearization, point
-            if (setbacks := setbacks + (size > previous / 2)) > 3:
+            if (setbacks := setbacks + (step.size > 0.7 * previous)) > 3:
                 return None
-            self.leapt |= size > LONG / 50
-            linearization, previous = self._linearize(linearization.partition, point), size
+            if abs(step.size / previous - 0.5) < 0.02:
+                point += step.change  # at a double root each step goes half of the way
+            self.leapt |= step.size > LONG / 50
+            linearization, previous = self._linearize(linearization.partition, point), step.size
+        return None
+
+    def _jump(self, linearization: Linearization, step: Step) -> tuple[Array, Array] | None:
+        """Where to pivot to, if the face has no solution nearby."""
+        if linearization.saddle.singular and step.residual > 10 * NOISE:
+            dy, ds, share = linearization.saddle.rays(step.rhs)
+            if share > INCONSISTENT:
+                if moved := self._pivot(linearization, dy, ds, np.inf):
+                    return moved
+                raise OffFace  # the objective improves without bound
+        if step.size > LONG:
+            return self._pivot(linearization, *np.split(step.solution, [linearization.m]), 0.5)
         return None
 
     def _interior(self, linearization: Linearization) -> tuple[Array, Array]:
@@ -148,15 +177,15 @@ class Corrector:
 
     def _centre(self, linearization: Linearization, point: Array) -> tuple[Linearization, Array]:
         """Move towards the middle of the optimal face; stay put if that goes wrong."""
-        moved = linearization
+        moved, previous = linearization, np.inf
         for _ in range(CENTRING_STEPS):
-            freedom = moved.freedom
-            sides = [
-                s if s and s.decrement > CENTRED else None for s in (freedom.primal, freedom.dual)
-            ]
-            if not any(sides):
+            both = moved.freedom.primal, moved.freedom.dual
+            sides = [side if side and side.decrement > CENTRED else None for side in both]
+            decrement = sum(side.decrement for side in sides if side)
+            if not decrement or abs(decrement - previous) < 1e-3:
                 break
             moved = self._linearize(moved.partition, self._centring_step(moved, *sides))
+            previous = decrement
         if moved is linearization:
             return linearization, point
         return self._settle(moved) or (linearization, point)

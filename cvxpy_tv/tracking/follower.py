@@ -9,11 +9,13 @@ from .corrector import State
 from .crossing import Crossing, first_crossing
 from .segment import Rest, Segment, Stepper
 
-# A margin that a choice among optima may have spoilt is approached to this fraction and recentred,
-# until the step to it is below the second figure times the span.
+# Where optima are not unique, a margin may vanish only because of the one that was chosen; then
+# nothing grows in its place. It is approached to this fraction and recentred, until the step to it
+# is below the second figure times the span.
 APPROACH, ARRIVED = 0.99, 2e-4
-# If the corrector fails just beyond a crossing, it tries again this much further on.
-DELAYS = (1.0, 300.0)
+# Just beyond a crossing the Newton matrix is ill-conditioned, which hurts if it is also singular.
+# These are the multiples of the crossing's delay at which to try.
+DELAYS = (1.0, 100.0, 3000.0)
 
 
 class Allowance:
@@ -23,10 +25,11 @@ class Allowance:
     # A crossing into a face that was not among this many recent ones is progress in itself.
     MEMORY = 16
 
-    def __init__(self, per_time: float) -> None:
-        self.per_time, self.left = per_time, self.RESERVE
+    def __init__(self, pace: float, span: float) -> None:
+        self.per_time = pace / span
+        # A method of small steps also takes many of them to creep up to an event.
+        self.left = self.reserve = max(self.RESERVE, pace / 1000)
         self.recent: deque[bytes] = deque(maxlen=self.MEMORY)
-        self.reserve = self.RESERVE
 
     def spend(self, segment: Segment) -> None:
         face = segment.partition.ranks.tobytes()
@@ -47,62 +50,69 @@ class Follower:
         self.stepper, self.course = stepper, stepper.course
         self.t, self.stuck = state.t, False
         self._state: State | None = state
-        self._last: tuple[Segment, Crossing | None] | None = None
+        self._last: Segment | None = None
+        self._crossing: Crossing | None = None
+        stepper.forget()
 
     def follow(
         self, end: float, span: float, allowance: Allowance | None = None
     ) -> Iterator[Segment]:
         """Segments towards the end. `span` is the length of time that counts as long."""
-        allowance = allowance or self._usual_allowance(span)
+        allowance = allowance or Allowance(self.stepper.pace, span)
         while self.t != end and not self.stuck:
-            state = self._resume(end) if allowance.lasts(self.t, end) else None
-            segment = state and (Rest(state) if state.t == end else self.stepper.extend(state, end))
-            if not state or not segment:
+            step = self._step(end) if allowance.lasts(self.t, end) else None
+            if step is None:
                 self.stuck = True
                 return
-            crossing = self._cut(state, segment, span)
-            segment.start = self.t
-            self.t, self._state, self._last = segment.end, None, (segment, crossing)
+            state, segment = step
+            crossing, beyond = self._cut(state, segment, end, span)
+            segment.start, self.t = self.t, segment.end
+            self._last, self._crossing, self._state = segment, crossing, beyond
             self.course.work.steps += 1
             allowance.spend(segment)
             yield segment
 
-    def _usual_allowance(self, span: float) -> Allowance:
-        allowance = Allowance(self.stepper.pace / span)
-        # A method of small steps also takes many of them to creep up to an event.
-        allowance.left = allowance.reserve = max(allowance.RESERVE, self.stepper.pace / 1000)
-        return allowance
+    def _step(self, end: float) -> tuple[State, Segment] | None:
+        """From the front, or from the first place beyond its crossing that gives a real step."""
+        best = None
+        for state in self._states(end):
+            if segment := Rest(state) if state.t == end else self.stepper.extend(state, end):
+                best = state, segment
+                if not segment.cut_short or abs(segment.end - state.t) > 30 * abs(state.t - self.t):
+                    break
+            self.stepper.forget()
+        return best
 
-    def _cut(self, state: State, segment: Segment, span: float) -> Crossing | None:
-        """End the segment where it leaves its face."""
+    def _states(self, end: float) -> Iterator[State]:
+        """They are made only when a step needs them."""
+        last, crossing = self._last, self._crossing
+        if last and crossing and crossing.delay * (end - self.t) > 0:
+            for factor in DELAYS:
+                known, self._state = self._state, None
+                if state := known or self._cross(last, crossing, factor, end):
+                    yield state
+        elif state := self._state or (last and self.stepper.resume(last)):
+            yield state
+
+    def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
+        delay = factor * crossing.delay
+        t = end if abs(delay) >= abs(end - crossing.t) else crossing.t + delay
+        point = last.beyond(self.course, t)
+        return self.course.correct(t, last.partition, point) if np.isfinite(point).all() else None
+
+    def _cut(
+        self, state: State, segment: Segment, end: float, span: float
+    ) -> tuple[Crossing | None, State | None]:
+        """End the segment where it leaves its face; also give the state beyond, if that is known."""
         crossing = first_crossing(self.course, segment) if segment.end != state.t else None
         segment.accept()
         if crossing is None:
-            return None
-        segment.forced = False
-        if abs(crossing.t - state.t) > ARRIVED * span and state.loose[crossing.which].any():
-            segment.end = state.t + APPROACH * (crossing.t - state.t)
-            return None
-        segment.end = crossing.t
-        return crossing
-
-    def _resume(self, end: float) -> State | None:
-        """The state at the front, or just beyond the crossing there. It is made only when needed."""
-        if self._state is None and self._last:
-            segment, crossing = self._last
-            if crossing and crossing.delay * (end - self.t) > 0:
-                self._state = self._cross(segment, crossing, end)
-            else:
-                self._state = self.stepper.resume(segment)
-        return self._state
-
-    def _cross(self, segment: Segment, crossing: Crossing, end: float) -> State | None:
-        for factor in DELAYS:
-            delay = factor * crossing.delay
-            t = end if abs(delay) >= abs(end - crossing.t) else crossing.t + delay
-            point = segment.beyond(self.course, t)
-            if np.isfinite(point).all() and (
-                state := self.course.correct(t, segment.partition, point)
-            ):
-                return state
-        return None
+            return None, None
+        segment.end, segment.forced = crossing.t, False
+        if abs(crossing.t - state.t) <= ARRIVED * span or not state.loose[crossing.which].any():
+            return crossing, None
+        beyond = self._cross(segment, crossing, 1.0, end)
+        if beyond and beyond.is_strict:
+            return crossing, beyond
+        segment.end = state.t + APPROACH * (crossing.t - state.t)
+        return None, None

@@ -59,7 +59,6 @@ class Homotopy:
         assert last.partition is not None and last.point is not None
         course, budget = self.course, Budget(self.course.work, self.cold_cost)
         if state := course.correct(0.0, last.partition, last.point, patience=3):
-            self.stepper.forget()
             for segment in Follower(self.stepper, state).follow(1.0, 1.0, budget):
                 if segment.end == 1:
                     end = np.ones(1)

@@ -5,11 +5,12 @@ cones' charts. Newton's step is order 1 of the series that removes the present r
 """
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from ..conic.arrays import Array, consecutive, times
+from ..conic.arrays import Array, consecutive, largest, times
 from ..conic.cones import Partition
 from ..conic.cones.product import side_by_side
 from ..conic.form import Data, MovingRows, Snapshot
@@ -17,15 +18,35 @@ from ..conic.saddle import Saddle
 from .freedom import Freedom
 
 
+# A right-hand side is inconsistent if this share of it lies in the null space.
+INCONSISTENT = 0.02
+# Null directions of a solution have pivots of about this times the squared distance from it.
+NEARLY_NULL = 100.0
+
+
+@dataclass(frozen=True)
+class Step:
+    """A Newton step: the change of the point and its relative size; (λ, s) and their equations."""
+
+    change: Array
+    solution: Array
+    rhs: Array
+    size: float
+    residual: float
+
+
 class Linearization:
-    """At `point`; `guide` replaces the dual slack in the curvature where that is singular."""
+    """At `point`; `guide` replaces the dual slack in the curvature where that is singular.
+
+    Unless it `is_true` to the point, it serves for one Newton step and no series.
+    """
 
     def __init__(
         self, problem: Snapshot, partition: Partition, point: Array, guide: Array | None = None
     ) -> None:
         self.problem, self.partition, self.m = problem, partition, problem.form.m
         self.z = problem.c - problem.adjoint(point[: self.m])
-        self.guide = self.z if guide is None else guide
+        self.guide, self.is_true = self.z if guide is None else guide, guide is None
         M = np.zeros((self.m, self.m))
         self.charts = [
             face.chart(point[own], self.guide[at], rows, M)
@@ -62,14 +83,24 @@ class Linearization:
         parts = [chart.complete(k, w[at], s[own]) for chart, at, own in self._pieces]
         return np.concatenate([y, *parts])
 
-    def newton(self) -> tuple[Array, Array, Array]:
-        """The step of the point, the solution (λ, s) behind it, and the right-hand side."""
+    def newton(self) -> Step:
         self._begin(1, self.z[None])
         rhs = self._right_side(1, self.problem.b - self.problem.A @ self.x, None)
         solution = self.saddle.solve(rhs)
         if self.saddle.singular:
             solution = self.freedom.least_change(solution, None)
-        return self._complete(1, solution), solution, rhs
+        change = self._complete(1, solution)
+        return Step(change, solution, rhs, largest(change / (1 + np.abs(self.point))), largest(rhs))
+
+    def calmed(self, step: Step) -> Step:
+        """The step without the directions that are as near null as the point is near a solution,
+        provided that they hold little of the residual. Otherwise the step itself."""
+        wider = self.saddle.widened(min(NEARLY_NULL * step.residual**2, 1e-4))
+        if wider is None or wider.rays(step.rhs)[2] > INCONSISTENT:
+            return step
+        self.saddle, self.is_true = wider, False
+        vars(self).pop("freedom", None)
+        return self.newton()
 
     def along(self, dy: Array, ds: Array) -> Array:
         """The step of the point for a null direction."""

@@ -16,8 +16,10 @@ ORDER = 16
 # Fractions of the tolerance: the error that the last terms may indicate, and the largest residual
 # with which a step is accepted. A looser tolerance than the default buys almost no length.
 TRUNCATION, ACCEPTED, LOOSEST = 0.01, 0.2, 1e-8
-# What remains of a rejected step at each further attempt.
-RETREATS = (1.0, 0.85, 0.7, 0.5, 0.3, 0.1, 1e-2, 1e-3)
+# Fractions of the foreseen step, of which the longest accurate one is taken. They are checked in
+# batches of about this many entries of Z.
+RETREATS = np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 1e-2, 1e-3])
+CHECKED_ENTRIES = 5000
 # A series looks this many recent steps ahead, and stops early if fewer orders get there.
 HORIZON = 8.0
 
@@ -83,8 +85,7 @@ class SeriesStepper(Stepper):
         self.stride = np.inf
 
     def _horizon(self, t: float, end: float) -> float:
-        if self.last:
-            taken = abs(self.last.end - self.last.origin)
+        if self.last and (taken := abs(self.last.end - self.last.origin)):
             self.stride = taken if np.isinf(self.stride) else max(taken, 0.6 * self.stride)
         return (
             end
@@ -112,11 +113,15 @@ class SeriesStepper(Stepper):
         if len(series) > ORDER:
             denominator, step = rational.longest_step(series, weights, error, 1.0)
         segment = SeriesSegment(state, data, series, denominator)
-        for retreat in RETREATS:
-            whole = step * retreat == 1
-            segment.end = data.end if whole else state.t + step * retreat * data.width
-            if self._is_accurate(segment):
-                segment.forced = whole and data.broken
+        at_once = max(1, min(len(RETREATS) // 2, CHECKED_ENTRIES // self.course.form.cones.size))
+        for first in range(0, len(RETREATS), at_once):
+            tried = step * RETREATS[first : first + at_once]
+            times = np.where(tried == 1, data.end, state.t + tried * data.width)
+            holds = np.logical_and.accumulate(self._is_accurate(segment, times)[::-1])[::-1]
+            if holds.any():
+                chosen = holds.argmax()
+                segment.end, segment.cut_short = float(times[chosen]), tried[chosen] < step / 3
+                segment.forced = tried[chosen] == 1 and data.broken
                 return segment if segment.end != state.t else None
             self.course.work.rejected += 1
         return None
@@ -136,8 +141,8 @@ class SeriesStepper(Stepper):
                 break
         return np.array(series)
 
-    def _is_accurate(self, segment: SeriesSegment) -> bool:
+    def _is_accurate(self, segment: SeriesSegment, times: Array) -> Array:
         form = self.course.form
-        theta, points = segment.forecast(self.course, np.array([segment.end]))
+        theta, points = segment.forecast(self.course, times)
         errors = Errors(form, form.data(theta), segment.partition, points)
-        return bool(errors.equations()[0] <= ACCEPTED * self.accuracy)
+        return errors.equations() <= ACCEPTED * self.accuracy
