@@ -116,7 +116,9 @@ class InteriorPoint:
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
 
-    def _refined(self, system: ShiftedSaddle, w: Array, dx: Array, dy: Array, dz: Array) -> Direction:
+    def _refined(
+        self, system: ShiftedSaddle, w: Array, dx: Array, dy: Array, dz: Array
+    ) -> Direction:
         """Near the end M has lost the digits that A·dx = rₚ needs; its operator has not."""
         missed = self.primal_residual - self.problem.apply(dx)
         for _ in range(REFINEMENTS):

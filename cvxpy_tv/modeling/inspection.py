@@ -67,5 +67,6 @@ def audited(model: Model, sample: Sample) -> float:
         *(audit.packed(block.rows, block.order, block.hermitian) for block in program.psd),
     ]
     c, h = whole[[-1], 1:].toarray()[0], whole[:-1, [0]].toarray()[:, 0]
-    columns, rows = model.columns_of(theta, x, y)[0, 1:], model.rows_of(theta, x, points)[0]
+    columns = model.presolved.with_epigraphs(theta, model.columns_of(theta, x, y))[0, 1:]
+    rows = model.rows_of(theta, x, points)[0]
     return audit.residual(None, c, whole[:-1, 1:], h, sections, columns, rows)

@@ -50,7 +50,11 @@ class Model(Solutions):
         visible = np.zeros(builder.program.size)
         for placed in self._by_id.values():
             visible[placed.rows] = 1
-        self.presolved = presolve(builder.program, visible)
+        auxiliary = np.arange(self.columns.count) > 0
+        for variable in problem.variables():
+            for part in self.columns.of(variable):
+                auxiliary[part.column] = False
+        self.presolved = presolve(builder.program, visible, auxiliary)
         self.reading = read(self.presolved.program, self.columns.count, self.terms, dual)
         self._matrices = list(self._distinct_matrices())
 
@@ -87,10 +91,10 @@ class Model(Solutions):
 
     def rows_of(self, theta: Array, x: Array, points: Array) -> Array:
         """The multipliers of the program's rows."""
-        form, presolved = self.form, self.presolved
+        form = self.form
         z = form.unscaled_z(form.slack(form.data(theta), points))
         rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
-        return rows[:, presolved.twin] * presolved.share
+        return self.presolved.original_rows(rows)
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
@@ -106,7 +110,7 @@ class Model(Solutions):
 
     def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]:
         found: list[list[Array]] = [[] for _ in constraints]
-        for theta, x, y, points in self.batches(samples):
+        for theta, x, _, points in self.batches(samples):
             rows = self.rows_of(theta, x, points)
             for pieces, constraint in zip(found, constraints, strict=True):
                 pieces.append(self._by_id[constraint.id].dual(rows))
@@ -128,9 +132,13 @@ class Model(Solutions):
         first = np.concatenate((program.nonneg, [block.rows[0] for block in blocks])).astype(int)
         orders = np.array([1] * len(program.nonneg) + [block.order for block in blocks], int)
         own = np.minimum(ranks[self.form.layout.block[self.reading.free :]], orders)
-        at_rows = np.zeros(program.size, np.int32)
-        at_rows[first], at_rows[self.presolved.loose] = self.reading.slack_ranks(own, orders), 1
-        return at_rows[self.presolved.twin]
+        slack = self.reading.slack_ranks(own, orders)
+        at_rows, pressed = np.zeros(program.size, np.int32), np.zeros(program.size, bool)
+        at_rows[first] = slack
+        if self.presolved.raised:
+            sizes = [1] * len(program.nonneg) + [len(block.rows) for block in blocks]
+            pressed[self.reading.cone_rows] = np.repeat(slack < orders, sizes)
+        return self.presolved.original_ranks(at_rows, pressed)
 
     def _distinct_matrices(self) -> Iterator[Placed]:
         """The user's matrix variables and inequalities; of two alike, the variable."""

@@ -9,6 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from ..conic.arrays import Array, sums
 from ..conic.cones.triangle import triangle
 from ..conic.tensor import Tensor
+from .epigraphs import Raised, with_epigraphs_raised
 from .extractor import CANCELLED, CONSTANT
 from .program import Block, Program
 
@@ -29,16 +30,40 @@ class Presolved:
     share: Array
     rotated: Array
     loose: Array
+    raised: list[Raised]
 
     def original_columns(self, x: Array) -> Array:
         first, second = self.rotated
         x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
         return x
 
+    def with_epigraphs(self, theta: Array, x: Array) -> Array:
+        """Fill in the auxiliary variables that were removed."""
+        for raised in reversed(self.raised):
+            x = x + raised.values.apply(theta, x, x.shape[1])
+        return x
 
-def presolve(program: Program, visible: Array) -> Presolved:
-    """`visible` marks the rows whose multipliers the user can read; repeats leave theirs there."""
+    def original_rows(self, y: Array) -> Array:
+        y = y[:, self.twin] * self.share
+        for raised in reversed(self.raised):
+            y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
+        return y
+
+    def original_ranks(self, ranks: Array, pressed: Array) -> Array:
+        """From the rank of each cone at its first row, and the rows whose multiplier is not zero."""
+        ranks[self.loose] = 1
+        ranks, pressed = ranks[self.twin], pressed[self.twin]
+        for raised in reversed(self.raised):
+            pressed[raised.multipliers.row[pressed[raised.multipliers.col]]] = True
+            ranks[raised.rows] = ~pressed[raised.rows]
+        return ranks
+
+
+def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
+    """`visible` marks the rows whose multipliers the user can read; repeats leave theirs there.
+    `auxiliary` marks the columns that atoms brought in."""
     program, loose = without_infinite_bounds(program)
+    program, raised = with_epigraphs_raised(program, auxiliary)
     program, rotated = with_symmetric_parts(program)
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
     program = with_blocks_split(program, filled)
@@ -49,7 +74,7 @@ def presolve(program: Program, visible: Array) -> Presolved:
     for rows in (program.zero, program.nonneg, -1, *(b.rows for b in program.soc + program.psd)):
         kept[rows] = True
     program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
-    return Presolved(program, twin, share, rotated, loose)
+    return Presolved(program, twin, share, rotated, loose, raised)
 
 
 def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
@@ -63,7 +88,8 @@ def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
             "The data contain Inf or NaN outside a bound that always holds, such as x <= inf. "
             "Replace it by a number."
         )
-    return replace(program, nonneg=np.setdiff1d(program.nonneg, infinite.row)), infinite.row
+    nonneg, kept = np.setdiff1d(program.nonneg, infinite.row), ~np.isin(tensor.row, infinite.row)
+    return replace(program, tensor=tensor[kept], nonneg=nonneg), infinite.row
 
 
 def variable_entries(program: Program, count: int) -> Tensor:

@@ -119,7 +119,7 @@ class Corrector:
         return linearization
 
     def _settle(self, linearization: Linearization) -> tuple[Linearization, Array] | None:
-        previous, setbacks = np.inf, 0
+        previous, setbacks, reached = np.inf, 0, set()
         for _ in range(self.patience):
             step = linearization.newton()
             if step.size > AMPLIFIED * step.residual and step.size > ROUNDING:
@@ -129,9 +129,14 @@ class Corrector:
             last = linearization.partition, linearization.point
             if moved := self._jump(linearization, step):
                 linearization, previous = self._repartition(*moved, last), np.inf
+                if (face := linearization.partition.ranks.tobytes()) in reached:
+                    return None  # pivots get nowhere on the curved boundary of a face
+                reached.add(face)
                 continue
             point = linearization.point + step.change
-            if linearization.is_true and (step.size < SETTLED or previous / 4 < step.size < ROUNDING):
+            if linearization.is_true and (
+                step.size < SETTLED or previous / 4 < step.size < ROUNDING
+            ):
                 return linearization, point
             if (setbacks := setbacks + (step.size > 0.7 * previous)) > 3:
                 return None

@@ -13,9 +13,10 @@ from .segment import Rest, Segment, Stepper
 # nothing grows in its place. It is approached to this fraction and recentred, until the step to it
 # is below the second figure times the span.
 APPROACH, ARRIVED = 0.99, 2e-4
-# Just beyond a crossing the Newton matrix is ill-conditioned, which hurts if it is also singular.
-# These are the multiples of the crossing's delay at which to try.
-DELAYS = (1.0, 100.0, 3000.0)
+# Just beyond a crossing the Newton matrix is ill-conditioned, and its rounding errors can limit the
+# step to a small multiple of the distance from the crossing. Then the path is picked up at the next
+# of these multiples of the crossing's delay.
+DELAYS, ROOM = (1.0, 100.0, 3000.0), 60.0
 
 
 class Allowance:
@@ -74,11 +75,13 @@ class Follower:
 
     def _step(self, end: float) -> tuple[State, Segment] | None:
         """From the front, or from the first place beyond its crossing that gives a real step."""
-        best = None
+        best: tuple[State, Segment] | None = None
         for state in self._states(end):
+            if best and not np.array_equal(state.partition.ranks, best[0].partition.ranks):
+                break  # a second crossing lies between
             if segment := Rest(state) if state.t == end else self.stepper.extend(state, end):
                 best = state, segment
-                if not segment.cut_short or abs(segment.end - state.t) > 30 * abs(state.t - self.t):
+                if not segment.cramped or abs(segment.end - state.t) > ROOM * abs(state.t - self.t):
                     break
             self.stepper.forget()
         return best
@@ -91,6 +94,8 @@ class Follower:
                 known, self._state = self._state, None
                 if state := known or self._cross(last, crossing, factor, end):
                     yield state
+                elif factor > 1:
+                    return
         elif state := self._state or (last and self.stepper.resume(last)):
             yield state
 

@@ -18,7 +18,7 @@ class Segment(ABC):
 
     probes = 1  # at how many times to look for a crossing, where looking is cheap
     forced = False
-    cut_short = False  # whether it is less accurate, and so shorter, than its method foresaw
+    cramped = False  # whether a better start might have made it much longer
 
     def __init__(self, state: State, end: float) -> None:
         self.origin = self.start = state.t

@@ -120,7 +120,7 @@ class SeriesStepper(Stepper):
             holds = np.logical_and.accumulate(self._is_accurate(segment, times)[::-1])[::-1]
             if holds.any():
                 chosen = holds.argmax()
-                segment.end, segment.cut_short = float(times[chosen]), tried[chosen] < step / 3
+                segment.end, segment.cramped = float(times[chosen]), tried[chosen] < 1
                 segment.forced = tried[chosen] == 1 and data.broken
                 return segment if segment.end != state.t else None
             self.course.work.rejected += 1

@@ -232,7 +232,11 @@ def many_inequalities(rng, t):
     x = cp.Variable(5)
     maps = [np.array([symmetric(rng, 3).ravel() for _ in range(5)]).T for _ in range(40)]
     constraints = [cp.reshape(F @ x, (3, 3), order="C") << np.eye(3) for F in maps]
-    return cp.Maximize((rng.standard_normal(5) + t * rng.standard_normal(5)) @ x), constraints, (0, 1)
+    return (
+        cp.Maximize((rng.standard_normal(5) + t * rng.standard_normal(5)) @ x),
+        constraints,
+        (0, 1),
+    )
 
 
 @model
