@@ -11,7 +11,7 @@ import numpy as np
 
 from .arrays import Array
 from .cones import Partition
-from .form import Data, Form
+from .form import Form
 
 FLOOR = 1e-3
 # A Cholesky factorisation needs about this relative room to succeed on a singular matrix.
@@ -36,11 +36,11 @@ def batches(form: Form, count: int, terms_only: bool = False) -> list[slice]:
 class Errors:
     """The errors of a batch of points in the equations A(X) = b and Z·X = 0."""
 
-    def __init__(self, form: Form, data: Data, partition: Partition, points: Array) -> None:
+    def __init__(self, form: Form, theta: Array, partition: Partition, points: Array) -> None:
         self.form, self.partition, self.points = form, partition, points
+        data = form.data(theta)
         y, b = points[:, : form.m], np.abs(data.b)
-        self.z = form.slack(data, points)
-        excess = form.apply(data, partition.supported(points)) - data.b
+        excess = form.apply(theta, partition.supported(points)) - data.b
         self.b_size = 1 + (b / form.row_unit).max(axis=1, initial=0.0, keepdims=True)
         row_size = b + (form.row_unit * self.b_size).clip(FLOOR, 1)
         self.primal = (np.abs(excess) / row_size).max(axis=1, initial=0.0)
@@ -48,6 +48,7 @@ class Errors:
         c = form.cones.block_norms(data.c)
         c_size = 1 + (c / form.block_span).max(axis=1, keepdims=True)
         self.block_size = c + (form.block_unit * c_size).clip(FLOOR, 1)
+        self.z = form.slack(theta, points, data.c)
         self.defect, inner = partition.defect(points, self.z)
 
         dual, missed = np.vecdot(data.b, y), np.vecdot(y, excess)
@@ -84,6 +85,6 @@ def certify(form: Form, theta: Array, partition: Partition, points: Array, tol: 
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     for batch in batches(form, len(finite)):
         chosen = finite[batch]
-        verdict = Errors(form, form.data(theta[chosen]), partition, points[chosen]).verdict(tol)
+        verdict = Errors(form, theta[chosen], partition, points[chosen]).verdict(tol)
         value[chosen], residual[chosen] = verdict.value, verdict.residual
     return Verdict(value, residual)

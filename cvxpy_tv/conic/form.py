@@ -178,28 +178,19 @@ class Form:
             self._operator = None if self.moving else operator
         return Snapshot(self, self.data(theta[None]), *operator)
 
-    def apply(self, data: Data, supported: Array) -> Array:
+    def apply(self, theta: Array, supported: Array) -> Array:
         """A(X) for a batch."""
         image = times(supported, self.fixed.T)
         if moving := self.moving:
-            image += times(
-                times(supported, moving.A.T) * data.theta[:, moving.term], moving.scatter
-            )
+            image += times(times(supported, moving.A.T) * theta[:, moving.term], moving.scatter)
         return image
 
-    def adjoint(self, data: Data, y: Array) -> Array:
-        """A*(λ) on the support, for a batch."""
+    def slack(self, theta: Array, points: Array, c: Array | None = None) -> Array:
+        """Z for a batch of points. If C is given, it becomes Z."""
+        y, z = points[:, : self.m], times(theta, self.c) if c is None else c
         image = times(y, self.fixed)
         if moving := self.moving:
-            image += times(y[:, moving.row] * data.theta[:, moving.term], moving.A)
-        return image
-
-    def slack(self, data: Data, points: Array) -> Array:
-        """Z for a batch of points."""
-        image = self.adjoint(data, points[:, : self.m])
-        if isinstance(self.cones.support, slice):
-            return np.subtract(data.c, image, out=image)
-        z = data.c.copy()
+            image += times(y[:, moving.row] * theta[:, moving.term], moving.A)
         z[:, self.cones.support] -= image
         return z
 

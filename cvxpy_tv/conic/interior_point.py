@@ -88,7 +88,7 @@ class InteriorPoint:
 
         aim = -x * self.signed
         dx, dy, dz = self._direction(system, w, aim - drift, aim)
-        primal, dual = cones.reach(x, dx, 1.0), cones.reach(z, dz, 1.0)
+        primal, dual = cones.reach(x, dx, 1.0, rough=True), cones.reach(z, dz, 1.0, rough=True)
         shortest = min(primal, dual)
         if cones.degree:
             kept = max((x + primal * dx) @ (z + dual * dz), 0) / self.gap

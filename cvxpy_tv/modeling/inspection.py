@@ -37,7 +37,7 @@ def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
     found: tuple[list[Array], list[Array]] = [], []
     for theta, x, _, points in model.batches(samples):
         found[0].extend(map(spectrum, form.unscaled_x(x)))
-        found[1].extend(map(spectrum, form.unscaled_z(form.slack(form.data(theta), points))))
+        found[1].extend(map(spectrum, form.unscaled_z(form.slack(theta, points))))
     X, Z = (np.array(side).reshape(len(samples), -1) for side in found)
     return (Z, X) if form.dual_reading else (X, Z)
 

@@ -92,7 +92,7 @@ class Model(Solutions):
     def rows_of(self, theta: Array, x: Array, points: Array) -> Array:
         """The multipliers of the program's rows."""
         form = self.form
-        z = form.unscaled_z(form.slack(form.data(theta), points))
+        z = form.unscaled_z(form.slack(theta, points))
         rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
         return self.presolved.original_rows(rows)
 

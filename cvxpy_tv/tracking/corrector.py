@@ -51,7 +51,8 @@ class State:
         """Whether x and z are strictly complementary."""
         assert self.linearization is not None
         z = self.linearization.z[None]
-        return bool(self.partition.margins(self.point[None], z, exact=True).min() > 10 * NOISE)
+        every = np.ones(2 * len(self.partition.ranks), bool)
+        return bool(self.partition.margins(self.point[None], z, every).min() > 10 * NOISE)
 
     @property
     def loose(self) -> Array:

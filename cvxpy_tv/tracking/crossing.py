@@ -27,17 +27,17 @@ class Crossing:
     delay: float
 
 
-def margins(course: Course, segment: Segment, times: Array, exact: bool) -> Array:
+def margins(course: Course, segment: Segment, times: Array, exact: Array | None = None) -> Array:
     form, (theta, points) = course.form, segment.forecast(course, times)
     if not np.isfinite(points).all():
         return np.full((len(times), 2 * form.cones.count), -1.0)
-    return segment.partition.margins(points, form.slack(form.data(theta), points), exact)
+    return segment.partition.margins(points, form.slack(theta, points), exact)
 
 
 def first_crossing(course: Course, segment: Segment) -> Crossing | None:
     affordable = max(FEWEST_PROBES, PROBED_ENTRIES // course.form.cones.size)
     times = np.linspace(segment.origin, segment.end, min(segment.probes, affordable) + 1)
-    crossed = margins(course, segment, times[1:], exact=False) < -NOISE
+    crossed = margins(course, segment, times[1:]) < -NOISE
     if not crossed.any():
         return None
     index = int(crossed.any(axis=1).argmax())
@@ -45,7 +45,7 @@ def first_crossing(course: Course, segment: Segment) -> Crossing | None:
 
     def lowest(t: float) -> float:
         if t not in seen:
-            seen[t] = margins(course, segment, np.array([t]), exact=True)[0, which].min() + NOISE
+            seen[t] = margins(course, segment, np.array([t]), which).min() + NOISE
         return seen[t]
 
     good, bad = times[index], times[index + 1]

@@ -160,7 +160,7 @@ class NewtonSegment(Segment):
         if self._last is not None and self._last[0] == t:
             return self._last[1:]
         problem, form = course.at(t), course.form
-        last_z = form.slack(form.data(self.theta[None]), self.point[None])[0]
+        last_z = form.slack(self.theta[None], self.point[None])[0]
         course.work.factorizations += 1
         try:
             with np.errstate(all="ignore"):
@@ -220,9 +220,7 @@ class NewtonStepper(Stepper):
     def _residual(self, segment: NewtonSegment) -> float:
         form, (theta, points) = self.course.form, segment.step(self.course, segment.end)
         with np.errstate(all="ignore"):
-            return Errors(form, form.data(theta[None]), segment.partition, points[:1]).equations()[
-                0
-            ]
+            return Errors(form, theta[None], segment.partition, points[:1]).equations()[0]
 
     def resume(self, segment: Segment) -> State | None:
         point = segment.points(self.course, np.array([segment.end]))[0]

@@ -12,7 +12,7 @@ from .course import Course
 from .curve import Expansion
 from .segment import Method, Segment, Stepper
 
-ORDER = 16
+ORDER = 20
 # Fractions of the tolerance: the error that the last terms may indicate, and the largest residual
 # with which a step is accepted. A looser tolerance than the default buys almost no length.
 TRUNCATION, ACCEPTED, LOOSEST = 0.01, 0.2, 1e-8
@@ -144,5 +144,5 @@ class SeriesStepper(Stepper):
     def _is_accurate(self, segment: SeriesSegment, times: Array) -> Array:
         form = self.course.form
         theta, points = segment.forecast(self.course, times)
-        errors = Errors(form, form.data(theta), segment.partition, points)
+        errors = Errors(form, theta, segment.partition, points)
         return errors.equations() <= ACCEPTED * self.accuracy

@@ -20,7 +20,7 @@ from .sample import Sample
 Solver: TypeAlias = Callable[[Snapshot, float], Guess]
 
 # Newton's method tries to take over from the interior-point method at these errors.
-HANDOVERS = [1e-5, 1e-7]
+HANDOVERS = [1e-4, 1e-7]
 # Up to this many flops an iteration, compiled Clarabel beats the built-in method's Python; up to
 # the second figure it is still worth a try when that has failed.
 CLARABEL_FASTER, CLARABEL_FEASIBLE = 3e6, 3e10

@@ -55,6 +55,12 @@ class Cone(ABC):
     def count(self) -> int:
         return len(self.starts)
 
+    def magnitudes(self, v: Array) -> Array:
+        """The largest magnitude in each block."""
+        if self.count == 1:  # several times faster
+            return np.maximum(v.max(axis=-1, keepdims=True), -v.min(axis=-1, keepdims=True))
+        return np.maximum.reduceat(np.abs(v), self.starts, axis=-1)
+
     @abstractmethod
     def identity(self) -> Array: ...
 
@@ -69,8 +75,8 @@ class Cone(ABC):
     def spectrum(self, x: Array, dx: Array) -> Array:
         """The eigenvalues of dx relative to an interior x: x + α·dx is singular at α = −1/each."""
 
-    def reach(self, x: Array, dx: Array, limit: float) -> float:
-        """Nearly the largest α ≤ limit with x + α·dx in the cone."""
+    def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
+        """Nearly the largest α ≤ limit with x + α·dx in the cone; if `rough`, an estimate."""
         return 1 / max(1 / limit, -self.spectrum(x, dx).min(initial=0.0))
 
     @abstractmethod
@@ -118,9 +124,10 @@ class Face(ABC):
         """Per block, an upper bound on −λ_min(x)."""
 
     @abstractmethod
-    def margins(self, part: Array, z: Array, exact: bool) -> tuple[Array, Array]:
+    def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         """Per block, numbers with the sign of the lowest eigenvalue of x on the face, and of z
-        off it. Unless `exact`, any positive number may stand for one above −NOISE."""
+        off it. With `exact`, which has a row for each of the two, only those that it marks are
+        wanted. Without, any positive number may stand for one above −NOISE."""
 
     @abstractmethod
     def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> "Chart":

@@ -74,5 +74,14 @@ def inverse_factor(A: Array) -> Array:
 
 
 def inverse(A: Array) -> Array:
-    root = inverse_factor(A)
-    return adjoint(root) @ root
+    """Raises `LinAlgError` unless every matrix is definite."""
+    if len(A) > 1 or A.shape[-1] <= SMALL:
+        root = inverse_factor(A)
+        return adjoint(root) @ root
+    potrf, potri = sla.get_lapack_funcs(("potrf", "potri"), (A,))
+    factor, failed = potrf(A[0].T)
+    if failed:
+        raise np.linalg.LinAlgError("not positive definite")
+    half = potri(factor, overwrite_c=True)[0].T
+    half.flat[:: len(half) + 1] /= 2
+    return (half + adjoint(half))[None]

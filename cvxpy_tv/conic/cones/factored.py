@@ -71,15 +71,19 @@ class FactoredFace(Face):
         bound = definite.lowest_bound(self._filled(S), np.zeros(S.shape[:-2]))
         return -bound * np.vecdot(columns, columns)
 
-    def margins(self, part: Array, z: Array, exact: bool) -> tuple[Array, Array]:
-        G, S = self.factors(part)
-        lifted = G @ adjoint(G)
-        lifted += self.stack.matrices(z)
-        if exact:
-            return definite.lowest(self._filled(S)), definite.lowest(lifted)
-        slack = np.full(S.shape[:-2], NOISE)
-        primal, dual = (definite.lowest_bound(A, slack) for A in (self._filled(S), lifted))
-        return np.where(primal == -NOISE, 1.0, primal), np.where(dual == -NOISE, 1.0, dual)
+    def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
+        (G, S), Z = self.factors(part), self.stack.matrices(z)
+        if exact is None:
+            slack = np.full(S.shape[:-2], NOISE)
+            found = [definite.lowest_bound(A, slack) for A in (self._filled(S), lifted(Z, G))]
+            primal, dual = (np.where(bound == -NOISE, 1.0, bound) for bound in found)
+            return primal, dual
+        primal, dual = np.ones((2, *S.shape[:-2]))
+        if exact[0].any():
+            primal[:, exact[0]] = definite.lowest(self._filled(S)[:, exact[0]])
+        if exact[1].any():
+            dual[:, exact[1]] = definite.lowest(lifted(Z[:, exact[1]], G[:, exact[1]]))
+        return primal, dual
 
     def coordinates(self) -> tuple[Triangle, Array, Array, Triangle]:
         """Those of one S at full width; the block and the number among those of each coordinate
@@ -105,14 +109,22 @@ class FactoredFace(Face):
         return FactoredChart(self, part, z, rows, M)
 
 
+def lifted(Z: Array, G: Array) -> Array:
+    """Z + G·Gᴴ, which is definite just when Z is on the complement of its null vectors G."""
+    total = G @ np.ascontiguousarray(adjoint(G))
+    total += Z
+    return total
+
+
 def compressed(Z: Array, U: Array) -> tuple[Array, Array]:
     """Z with its rows and columns in the range of U replaced by a multiple of the projector
     U·Uᴴ; and that projector over the multiple. The inverse of the first minus the second is W."""
     size = np.abs(Z.diagonal(axis1=-2, axis2=-1)).mean(axis=-1)[:, None, None] + 1e-3
     ZU = Z @ U
-    half = ZU - 0.5 * (U @ (adjoint(U) @ ZU) + size * U)
-    update = half @ adjoint(U)
-    return Z - update - adjoint(update), (U / size) @ adjoint(U)
+    half = 0.5 * (U @ (adjoint(U) @ ZU) + size * U) - ZU
+    total = np.concatenate((half, U), axis=-1) @ adjoint(np.concatenate((U, half), axis=-1))
+    total += Z
+    return total, (U / size) @ adjoint(U)
 
 
 class FactoredChart(Chart):
@@ -120,9 +132,10 @@ class FactoredChart(Chart):
         self.face, self.stack = face, face.stack
         self.U, self.values = U, values = face.eigenbasis(part)
         require_on_face(values)
-        lifted, excess = compressed(self.stack.matrices(z), U)
+        whole, excess = compressed(self.stack.matrices(z), U)
         try:
-            self.W = definite.inverse(lifted) - excess
+            self.W = definite.inverse(whole)
+            self.W -= excess
         except np.linalg.LinAlgError:
             raise OffFace from None
         if self.W.diagonal(axis1=-2, axis2=-1).real.max() > 4 / NOISE:

@@ -82,7 +82,7 @@ class LinearFace(Face):
     def shortfall(self, part: Array) -> Array:
         return -self.x(part) * self.cone.signed
 
-    def margins(self, part: Array, z: Array, exact: bool) -> tuple[Array, Array]:
+    def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         on_face = self.ranks > 0
         primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)
         return primal, np.where(on_face, np.inf, z)

@@ -18,7 +18,6 @@ class Product:
         self.degree = sum(cone.degree for cone in cones)
         self.free = cones[0].free if isinstance(cones[0], Linear) else 0
         self.pieces = list(zip(cones, self.slices, strict=True))
-        self.starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
         supports = [
             at.start + (np.arange(cone.size) if cone.support is None else cone.support)
             for cone, at in self.pieces
@@ -45,8 +44,8 @@ class Product:
     def spectrum(self, x: Array, dx: Array) -> Array:
         return self._each("spectrum", x, dx)
 
-    def reach(self, x: Array, dx: Array, limit: float) -> float:
-        return min(cone.reach(x[at], dx[at], limit) for cone, at in self.pieces)
+    def reach(self, x: Array, dx: Array, limit: float, rough: bool = False) -> float:
+        return min(cone.reach(x[at], dx[at], limit, rough) for cone, at in self.pieces)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         pieces = zip(self.pieces, self.blocks, strict=True)
@@ -62,7 +61,7 @@ class Product:
 
     def block_norms(self, v: Array) -> Array:
         """The largest magnitude in each block."""
-        return np.maximum.reduceat(np.abs(v), self.starts, axis=-1)
+        return side_by_side([cone.magnitudes(v[..., at]) for cone, at in self.pieces])
 
     def split(self, y: Array, v: Array) -> tuple["Partition", Array]:
         """The point with multipliers y whose x is the projection of v on the cone."""
@@ -107,10 +106,15 @@ class Partition:
         found = [face.defect(points[:, own], z[:, at]) for face, own, at in self.pieces]
         return side_by_side([blocks for blocks, _ in found]), sum(inner for _, inner in found)
 
-    def margins(self, points: Array, z: Array, exact: bool) -> Array:
-        """The margins of x in all blocks, followed by those of z."""
-        found = [face.margins(points[:, own], z[:, at], exact) for face, own, at in self.pieces]
-        return side_by_side([pair[side] for side in (0, 1) for pair in found])
+    def margins(self, points: Array, z: Array, exact: Array | None = None) -> Array:
+        """The margins of x in all blocks, followed by those of z. With `exact`, only the marked."""
+        wanted = None if exact is None else exact.reshape(2, -1)
+        found = [
+            face.margins(points[:, own], z[:, at], None if wanted is None else wanted[:, blocks])
+            for (face, own, at), blocks in zip(self.pieces, self.product.blocks, strict=True)
+        ]
+        margins = side_by_side([pair[side] for side in (0, 1) for pair in found])
+        return margins if exact is None else margins[:, exact]
 
 
 def side_by_side(arrays: list[Array]) -> Array:

@@ -163,20 +163,22 @@ class MixedRows(BlockRows):
 
     def add_factored(self, M: Array, Y: Array, W: Array) -> None:
         if len(self.light):
-            self._add_light(M, Y[0] @ adjoint(Y[0]), W[0])
+            self._add_light(M, Y[0] @ np.ascontiguousarray(adjoint(Y[0])), W[0])
         if len(self.dense.touched):
             self._add_heavy(M, Y, W)
 
     def _sandwich(self, K: Array, conjugate: bool) -> Array:
         """The real part of a·K·aᵀ, or of a·K·aᴴ."""
-        right = self.a.conj() if conjugate else self.a
         if self.one_to_one:
-            return (self.a.data[:, None] * K * right.data).real
+            K = K * self.a.data[:, None]
+            K *= self.a.data.conj() if conjugate else self.a.data
+            return K.real
+        right = self.a.conj() if conjugate else self.a
         return (right @ np.ascontiguousarray((self.a @ K).T)).real.T
 
     def _add_light(self, M: Array, X: Array, W: Array) -> None:
         if self.on_diagonal:
-            add_at(M, self.light, self.light, 4 * self._sandwich((X * W.conj()).real, False))
+            add_at(M, self.light, self.light, self._sandwich((X * W.conj()).real, False) * 4)
             return
         XI, XJ, WI, WJ = X[self.I], X[self.J], W[self.I].conj(), W[self.J].conj()
         straight = XJ.take(self.I, 1) * WI.take(self.J, 1)
@@ -210,11 +212,19 @@ class MixedRows(BlockRows):
         M[self.light[:, None], heavy] += cross
         M[heavy[:, None], self.light] += cross.T
 
+    def _light_products(self, left: Array, right: Array) -> Array:
+        width = left.shape[1]
+        if self.on_diagonal and self.one_to_one:
+            return (2 * self.a.data.real[:, None] * left)[:, :, None] * right[:, None, :]
+        products = sum(
+            a @ (left[i, :, None] * right[j, None, :]).reshape(len(i), width * width)
+            for a, i, j in ((self.a, self.I, self.J), (self.a.conj(), self.J, self.I))
+        )
+        return np.reshape(products, (-1, width, width))
+
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
-        left, right, width = U[0].conj(), V[0], U.shape[-1]
-        light = np.zeros((len(self.light), width * width), self.stack.dtype)
-        for a, i, j in ((self.a, self.I, self.J), (self.a.conj(), self.J, self.I)):
-            light += a @ (left[i, :, None] * right[j, None, :]).reshape(len(i), width * width)
+        left, right = U[0].conj(), V[0]
+        light = self._light_products(left, right)
         if self.vectors is None:
             heavy = self.dense.products(U, V)[1][0]
         else:
@@ -222,7 +232,7 @@ class MixedRows(BlockRows):
             outer = (vectors.T @ left)[:, :, None] * (adjoint(vectors) @ right)[:, None, :]
             heavy = scale[:, None, None] * outer
         index = np.concatenate((self.light, self.dense.touched))
-        return index[None], np.concatenate((light.reshape(-1, width, width), heavy))[None]
+        return index[None], np.concatenate((light, heavy))[None]
 
 
 def rank_one_factors(A: Array) -> tuple[Array, Array] | None:

@@ -120,7 +120,7 @@ class SecondOrderFace(Face):
     def shortfall(self, part: Array) -> Array:
         return -self.cone.lowest(self.x(part))
 
-    def margins(self, part: Array, z: Array, exact: bool) -> tuple[Array, Array]:
+    def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         cone, ranks = self.cone, self.ranks
         primal = np.where(ranks == 1, 2 * part[..., cone.starts], cone.lowest(part))
         dual = np.where(ranks == 1, 2 * z[..., cone.starts], cone.lowest(z))
@@ -138,7 +138,7 @@ class SecondOrderChart(Chart):
         self, face: SecondOrderFace, part: Array, z: Array, rows: SecondOrderRows, M: Array
     ) -> None:
         cone = face.cone
-        require_on_face(*face.margins(part, z, exact=True))
+        require_on_face(*face.margins(part, z, None))
         if np.any((face.ranks == 1) & (z[cone.starts] < NOISE / 8)):
             raise OffFace
         self.face, self.cone, self.owner = face, cone, cone.owner[face.columns]

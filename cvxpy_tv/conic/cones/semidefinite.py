@@ -12,6 +12,7 @@ from .stack import Stack
 # Fractions of the longest step that a large block tries, by bisection: four Cholesky attempts cost
 # a third of the one eigenvalue that would give the exact answer.
 FRACTIONS = (1, 0.97, 0.93, 0.88, 0.82, 0.75, 0.67, 0.59, 0.5, 0.42, 0.34, 0.26, 0.18, 0.1, 0.05)
+ROUGH_FRACTIONS = (0.9, 0.72, 0.45)
 
 
 class Semidefinite(Cone):
@@ -39,17 +40,22 @@ class Semidefinite(Cone):
         root = definite.inverse_factor(self.stack.matrices(x))
         return np.linalg.eigvalsh(root @ self.stack.matrices(dx) @ adjoint(root)).ravel()
 
-    def reach(self, x: Array, dx: Array, limit: float) -> float:
+    def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
         if self.stack.n <= 2 * definite.SMALL:
-            return super().reach(x, dx, limit)
-        failed, holds = -1, len(FRACTIONS)
+            return super().reach(x, dx, limit, rough)
+        fractions, work = ROUGH_FRACTIONS if rough else FRACTIONS, np.empty_like(x)
+        failed, holds = -1, len(fractions)
         while holds - failed > 1:
             tried = (failed + holds) // 2
-            if definite.is_definite(self.stack.matrices(x + FRACTIONS[tried] * limit * dx)):
+            np.multiply(dx, fractions[tried] * limit, out=work)
+            work += x
+            if definite.is_definite(self.stack.matrices(work)):
                 holds = tried
             else:
                 failed = tried
-        return FRACTIONS[holds] * limit if holds < len(FRACTIONS) else super().reach(x, dx, limit)
+        if holds < len(fractions):
+            return fractions[holds] * limit
+        return 0.1 * limit if rough else super().reach(x, dx, limit, rough)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -definite.lowest_bound(self.stack.matrices(z), slack)
