@@ -36,6 +36,11 @@ def assert_close(found, expected, tol=2e-6):
     np.testing.assert_allclose(found, expected, rtol=tol, atol=tol)
 
 
+def dense(expr):
+    value = expr.value
+    return value.toarray() if hasattr(value, "toarray") else value
+
+
 def assert_kkt(problem):
     """The stored variables are feasible, and minimise the Lagrangian of the stored duals."""
     sign = 1 if isinstance(problem.objective, cp.Minimize) else -1
@@ -44,8 +49,7 @@ def assert_kkt(problem):
         expr, dual = constraint.expr, np.asarray(constraint.dual_value)
         assert dual.shape == expr.shape
         if isinstance(constraint, PSD):
-            for matrix in (expr.value, dual):
-                matrix = matrix.toarray() if hasattr(matrix, "toarray") else matrix
+            for matrix in (dense(expr), dual):
                 values = np.linalg.eigvalsh((matrix + matrix.conj().swapaxes(-1, -2)) / 2)
                 assert values.min() >= -1e-7 * (1 + values.max())
             dual = -dual
@@ -62,11 +66,9 @@ def assert_kkt(problem):
         lagrangian += cp.real(term) if term.is_complex() else term
     attained = sign * problem.value / scale
     assert abs(lagrangian.value / scale - attained) <= 1e-6
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about reading a sparse variable
-        near = sum(
-            cp.sum_squares((v - v.value) / (1 + abs(v.value).max())) for v in problem.variables()
-        )
+    near = sum(
+        cp.sum_squares((v - dense(v)) / (1 + abs(dense(v)).max())) for v in problem.variables()
+    )
     assert attained - clarabel(cp.Problem(cp.Minimize(lagrangian / scale + near))) <= 1e-5
 
 

@@ -70,7 +70,7 @@ def slater_problems(problem: Snapshot) -> tuple[Form, Form]:
         0.5 / entries.weight
     )
     identity, c = entries.pack(problem.cones.identity()), entries.pack(problem.c)
-    pull, b, one = (A @ identity)[:, None], problem.b[:, None], np.ones((1, 1))
+    pull, b, one = np.reshape(A @ identity, (-1, 1)), problem.b[:, None], np.ones((1, 1))
     primal = [[A, -pull, b - pull], [None, one, None]]
     dual = [[A, None, 0 * b], [identity[None], one, one], [c[None], one, None]]
     # σ joins the orthant, at the end of the linear variables.

@@ -14,6 +14,7 @@ from ..conic.arrays import consecutive
 from ..conic.export import Export
 from ..conic.form import Form, Snapshot
 from ..conic.outcome import OPTIMAL, SOLVER_ERROR, Guess, dualized
+from .terms import LOCK
 
 # The options by which each solver takes its tolerance.
 TOLERANCES = {
@@ -34,7 +35,7 @@ def options(solver: str, tol: float) -> dict[str, Any]:
 @contextmanager
 def quiet() -> Iterator[None]:
     """Our own certificate decides on accuracy, and the run gives its own warning."""
-    with warnings.catch_warnings():
+    with LOCK, warnings.catch_warnings():  # the filters are global to the process
         warnings.simplefilter("ignore")
         yield
 

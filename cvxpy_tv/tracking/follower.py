@@ -102,7 +102,7 @@ class Follower:
     def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
         delay = factor * crossing.delay
         t = end if abs(delay) >= abs(end - crossing.t) else crossing.t + delay
-        point = last.beyond(self.course, t)
+        point = last.guess(self.course, t)
         return self.course.correct(t, last.partition, point) if np.isfinite(point).all() else None
 
     def _cut(

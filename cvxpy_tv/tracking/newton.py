@@ -178,7 +178,7 @@ class NewtonSegment(Segment):
         steps = [self.step(course, t) for t in times]
         return np.array([theta for theta, _ in steps]), np.array([both[1] for _, both in steps])
 
-    def beyond(self, course: Course, t: float) -> Array:
+    def guess(self, course: Course, t: float) -> Array:
         return self.step(course, t)[1][1]
 
 

@@ -31,8 +31,8 @@ class Segment(ABC):
         """θ and points in which an eigenvalue can change its sign, to look for a crossing."""
         return course.curve(times), self.points(course, times)
 
-    def beyond(self, course: Course, t: float) -> Array:
-        """The point at a time just beyond a crossing."""
+    def guess(self, course: Course, t: float) -> Array:
+        """A start for the corrector: just beyond a crossing, or where the point was not good."""
         return self.points(course, np.array([t]))[0]
 
     def accept(self) -> None:  # noqa: B027

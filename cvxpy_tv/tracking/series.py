@@ -22,6 +22,8 @@ RETREATS = np.array([1.0, 0.9, 0.8, 0.7, 0.6, 0.5, 0.4, 0.3, 0.2, 0.1, 1e-2, 1e-
 CHECKED_ENTRIES = 5000
 # A series looks this many recent steps ahead, and stops early if fewer orders get there.
 HORIZON = 8.0
+# At this fraction of a step from a spurious pole, its residue is rounding and the curvature is too.
+ASIDE = 3e-4
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,22 @@ class SeriesSegment(Segment):
             @ self.numerator
         )
 
+    def guess(self, course: Course, t: float) -> Array:
+        return self.points(course, self._around(t)).mean(axis=0)
+
+    def _around(self, t: float) -> Array:
+        """t; or two times beside it, if a pole and a zero cancel there. That happens where the
+        path runs smoothly through a time whose optimum is not unique."""
+        times = t + ASIDE * (self.end - self.origin) * np.array([0.0, -1.0, 1.0])
+        q = np.abs(self._powers(times)[:, : len(self.denominator)] @ self.denominator)
+        return times[1:] if q[0] < q[1:].max() / 4 else times[:1]
+
     def velocity(self, t: float) -> tuple[Array, Array]:
         """The point at t, and its derivative."""
+        point, velocity = np.mean([self._velocity(s) for s in self._around(t)], axis=0)
+        return point, velocity
+
+    def _velocity(self, t: float) -> tuple[Array, Array]:
         powers, q = self._powers(np.array([t]))[0], self.denominator
         slopes = np.concatenate(([0.0], powers[:-1] * np.arange(1, len(powers)))) / self.width
         value, slope = powers[: len(q)] @ q, slopes[: len(q)] @ q

@@ -51,6 +51,12 @@ class Trajectory:
         return None
 
 
+def corrected(course: Course, segment: Segment, t: float) -> Sample | None:
+    guess = segment.guess(course, t)
+    state = course.correct(t, segment.partition, guess) if np.isfinite(guess).all() else None
+    return state and course.certified(np.array([t]), state.partition, state.point[None])[0]
+
+
 @dataclass(frozen=True)
 class Engine:
     """The means to answer at a time: a cold solve, and a stepper unless nothing is tracked."""
@@ -64,21 +70,19 @@ class Engine:
         assert self.stepper is not None
         course = self.stepper.course
         samples = course.certified(times, segment.partition, segment.points(course, times))
-        return [s if self._stands(s) else self._repaired(course, s) for s in samples]
+        promised = self.stepper.promises_tol
+        return [
+            sample
+            if sample.status == OPTIMAL or (sample.solved and not promised)
+            else self._repaired(course, segment, sample)
+            for sample in samples
+        ]
 
-    def _stands(self, sample: Sample) -> bool:
-        assert self.stepper is not None
-        return sample.status == OPTIMAL or (sample.solved and not self.stepper.promises_tol)
-
-    def _repaired(self, course: Course, sample: Sample) -> Sample:
-        if sample.solved and sample.partition and sample.point is not None:
-            if state := course.correct(sample.t, sample.partition, sample.point):
-                (better,) = course.certified(
-                    np.array([sample.t]), state.partition, state.point[None]
-                )
-                if better.status == OPTIMAL:
-                    return better
-                sample = min(sample, better, key=lambda s: s.residual)
+    def _repaired(self, course: Course, segment: Segment, sample: Sample) -> Sample:
+        if better := corrected(course, segment, sample.t):
+            if better.status == OPTIMAL:
+                return better
+            sample = min(sample, better, key=lambda s: s.residual)
         fresh = self.solve(sample.t, False)[0]
         if fresh.solved:
             return min(sample, fresh, key=lambda s: s.residual)

@@ -68,12 +68,12 @@ def test_one_block(light, heavy, hermitian):
 
 
 @pytest.mark.parametrize("hermitian", [False, True])
-@pytest.mark.parametrize("share", [0.1, 1.0])
+@pytest.mark.parametrize("share", [0.05, 1.0])
 def test_stack(share, hermitian):
     rng = np.random.default_rng(1)
-    A = normal(rng, hermitian, 30, 6, N, N) * (rng.random((30, 6, 1, 1)) < share)
+    A = normal(rng, hermitian, 60, 12, N, N) * (rng.random((60, 12, 1, 1)) < share)
     A = A + A.conj().swapaxes(2, 3)
-    rows = DenseRows(Stack(N, 6, hermitian), *np.nonzero(reals(A, 3)), len(A))
+    rows = DenseRows(Stack(N, 12, hermitian), *np.nonzero(reals(A, 3)), len(A))
     assert rows.shared == (share == 1)
     assert_assembles(rows, A, rng, hermitian)
 

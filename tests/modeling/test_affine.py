@@ -31,7 +31,7 @@ cp.bmat([[X, A], [S, t * X.T]])
 cp.concatenate([T, T[:1]], axis=0)
 cp.stack([x, v * t, 2 * x], axis=1)
 cp.diag(x, 1)[:3, :3] + cp.diag(cp.diag(X)) + D
-cp.upper_tri(X) + cp.diag(S, -2)
+cp.vec(cp.upper_tri(X), order="F") + cp.diag(S, -2)
 cp.sum(T, axis=(0, 2)) + cp.sum(X, axis=0) + cp.sum(X, axis=-1, keepdims=True).T
 cp.cumsum(X, axis=1) + cp.diff(cp.vstack([X, x]), axis=0)
 cp.trace(X + S) + cp.trace(moving @ X) + cp.trace(A @ X @ moving)

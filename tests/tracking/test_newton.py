@@ -89,20 +89,20 @@ def test_the_system_of_the_series_is_the_dense_one_to_first_order():
     ],
 )
 def test_the_residual_falls_with_the_square_of_a_fixed_step(build):
-    model, steps, residuals = build(), 0.02 / 2 ** np.arange(3), []
+    model, steps, residuals = build(), 0.004 / 2 ** np.arange(3), []
     start = model.span[0]
     for step in steps:
         with pytest.warns(UserWarning, match="not optimal"):
             path = tv.track(
                 model.problem,
                 model.t,
-                (start, start + 0.04),
+                (start, start + 0.008),
                 method=tv.Newton(step, adaptive=False),
-                tol=1e-10,
+                tol=1e-12,
             )
         assert_close(np.diff(path.t), step, 1e-12)
         assert list(path.status) == [
-            cp.OPTIMAL if r <= 1e-10 else cp.OPTIMAL_INACCURATE for r in path.residual
+            cp.OPTIMAL if r <= 1e-12 else cp.OPTIMAL_INACCURATE for r in path.residual
         ]
         residuals.append(path.residual[-1])
     assert abs(np.polyfit(np.log(steps), np.log(residuals), 1)[0] - 2) < 0.1

@@ -1,5 +1,7 @@
 """Whole paths against closed forms, where the theory holds and where it fails."""
 
+import warnings
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -200,8 +202,8 @@ def test_no_slater_point_and_no_multiplier():
     is true."""
     t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
     problem = cp.Problem(cp.Minimize(X[0, 1] + t * X[1, 1]), [X[0, 0] == 0, X[1, 1] == 1])
-    with np.testing.suppress_warnings() as quiet:
-        quiet.filter(UserWarning)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
         path = tv.track(problem, t, (0, 1), t_eval=np.linspace(0, 1, 11))
     assert_close(path.value, path.t, 1e-4)
     assert (abs(path.value - path.t)[path.status == cp.OPTIMAL] < 1e-7).all()

@@ -1,0 +1,75 @@
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from cvxpy_tv.report import progress
+
+from ..checks import assert_close, track
+from ..models import classics, zoo
+
+
+@pytest.fixture(autouse=True)
+def never_shown(monkeypatch):
+    monkeypatch.setattr(plt, "show", None)
+    yield
+    plt.close("all")
+
+
+def test_the_overview_draws_the_path():
+    path = track(model := classics.cayley(), 61)
+    value, eigenvalues, residual, steps = path.plot()
+    assert_close(value.lines[0].get_ydata(), [model.exact(s) for s in path.t])
+    spectrum = np.linalg.eigvalsh(path[classics.parts(model)[0]])
+    assert_close(eigenvalues.lines[1].get_ydata(), spectrum[:, -1])
+    assert_close([line.get_xdata()[0] for line in eigenvalues.lines[-2:]], [-2, 2])
+    assert residual.lines[1].get_ydata()[0] == 1e-8
+    assert_close(steps.lines[0].get_ydata().sum(), 6)
+
+
+@pytest.mark.filterwarnings("ignore:.*(not optimal|cannot be tracked)")
+@pytest.mark.parametrize(
+    "build",
+    [
+        classics.disc,
+        lambda: classics.disc((2, 3)),
+        zoo.economic_dispatch_lp,
+        zoo.graphical_lasso,
+        zoo.phaselift,
+    ],
+)
+def test_any_path_can_be_drawn(build):
+    path = track(model := build(), 8)
+    axes = plt.subplots(2, 2)[1]
+    assert path.plot(ax=axes) is axes and all(ax.get_ylabel() for ax in axes.flat)
+    axes[0, 0].figure.canvas.draw()
+    variable, ax = (
+        classics.parts(model)[0] if model.problem.constraints else model.t,
+        plt.subplots()[1],
+    )
+    assert path.plot(variable, ax=ax) is ax
+    assert len(ax.lines) == variable.size * (1 + variable.is_complex())
+
+
+def test_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match=r"\[plot\]"):
+        track(classics.cayley()).plot()
+
+
+@pytest.mark.parametrize(
+    ("wanted", "watched", "delay", "shown"),
+    [
+        (True, False, 9, True),
+        (False, True, 0, False),
+        (None, True, 0, True),
+        (None, True, 1e9, False),
+        (None, False, 0, False),
+    ],
+)
+def test_progress_bar(wanted, watched, delay, shown, monkeypatch, capsys):
+    monkeypatch.setattr(progress, "is_watched", lambda: watched)
+    monkeypatch.setattr(progress, "DELAY", delay)
+    track(classics.cayley(), progress=wanted)
+    assert ("100%" in capsys.readouterr().err) == shown
