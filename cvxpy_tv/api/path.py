@@ -127,8 +127,13 @@ class Path:
                 ("residual", f"at most {self.residual[solved].max():.1e} (tol {tol:g})"),
                 ("rank", " to ".join(map(str, sorted({rank.min(), rank.max()})))),
             ]
-        work = f"{stats.steps} steps, {stats.factorizations} factorizations, {stats.ipm_solves} interior-point solve"
-        rows.append(("work", f"{work}{'s' * (stats.ipm_solves != 1)}, {stats.seconds:.3g} s"))
+        counts = (
+            (stats.steps, "step"),
+            (stats.factorizations, "factorization"),
+            (stats.ipm_solves, "interior-point solve"),
+        )
+        work = ", ".join(f"{count} {noun}{'s' * (count != 1)}" for count, noun in counts)
+        rows.append(("work", f"{work}, {stats.seconds:.3g} s"))
         listed = [str(event) for event in self.events[:LISTED_EVENTS]] or ["none"]
         if len(self.events) > LISTED_EVENTS:
             listed.append(f"and {len(self.events) - LISTED_EVENTS} more")

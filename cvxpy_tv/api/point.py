@@ -44,7 +44,8 @@ class Point:
         self.residual: float = sample.residual
 
     def __repr__(self) -> str:
-        return f"<Point t = {self.t:g}: {self.status}, value {self.value:.8g}, residual {self.residual:.1e}>"
+        found = f"value {self.value:.8g}, residual {self.residual:.1e}"
+        return f"<Point t = {self.t:g}: {self.status}, {found}>"
 
     def __getitem__(self, expr: cp.Expression) -> Any:
         """The value of a variable, or of any expression of the variables and t."""

@@ -19,11 +19,11 @@ from .derivative import Neighbourhood
 
 MEANINGS = {
     "surjectivity": "Some equations follow from others, so their multipliers are not unique.",
-    "primal feasibility": "No feasible X is positive definite, so multipliers may be unbounded or not exist.",
-    "dual feasibility": "No feasible Z is positive definite, so optimal X may be unbounded or not exist.",
-    "strict complementarity": "X and Z share a null vector, so the rank is about to change or the path has a kink.",
-    "primal nondegeneracy": "The constraints are tangent to the matrices of this rank, so the multipliers need not be unique.",
-    "dual nondegeneracy": "X can move in the null space of Z without leaving the constraints, so it need not be unique.",
+    "primal feasibility": "No feasible X is definite, so multipliers are unbounded or absent.",
+    "dual feasibility": "No feasible Z is definite, so optimal X are unbounded or absent.",
+    "strict complementarity": "X and Z share a null vector, so the rank may change with a kink.",
+    "primal nondegeneracy": "The equations overdetermine X, so multipliers may not be unique.",
+    "dual nondegeneracy": "X can move within the null space of Z, so it may not be unique.",
 }
 
 
@@ -75,7 +75,7 @@ class Regularity:
         spread = math.sqrt(self.rank + 4) + math.sqrt(self.rank)
         return 2 * self.lowest_eigenvalue / (self.speed * spread) if self.speed else math.inf
 
-    def _rows(self) -> list[tuple[str, ...]]:
+    def _rows(self) -> tables.Rows:
         return [("", "condition", "holds", "margin", "")] + [
             (
                 c.assumption,
@@ -90,7 +90,8 @@ class Regularity:
     def _caption(self) -> str:
         return (
             f"t = {self.t:g}: rank {self.rank} (bound {self.rank_bound}), λ_r(X) = "
-            f"{self.lowest_eigenvalue:.3g}, ‖dX/dt‖ = {self.speed:.3g}, step bound {self.step_bound:.3g}"
+            f"{self.lowest_eigenvalue:.3g}, ‖dX/dt‖ = {self.speed:.3g}, "
+            f"step bound {self.step_bound:.3g}"
         )
 
     def __repr__(self) -> str:

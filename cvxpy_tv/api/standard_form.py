@@ -48,7 +48,8 @@ class StandardForm:
         self.cones: list[tuple[str, int]] = [cone for cone in cones if cone[1]]
 
     def __repr__(self) -> str:
-        return f"<StandardForm: {self.reading} reading, {self._m} equations, cones {brief(self.cones, 200)}>"
+        cones = brief(self.cones, 200)
+        return f"<StandardForm: {self.reading} reading, {self._m} equations, cones {cones}>"
 
     def _theta(self, s: float) -> Array:
         terms = self._model.terms

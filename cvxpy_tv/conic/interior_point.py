@@ -13,7 +13,9 @@ from .saddle import ShiftedSaddle
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
 
 MAX_ITERATIONS = 100
-REFINEMENTS = 3
+REFINEMENTS = 8
+# Most problems that have a Slater point become feasible within this many iterations.
+EAGER = 4
 # Give up after this many iterations in which neither the error nor a ray has improved.
 PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
@@ -35,7 +37,7 @@ class InteriorPoint:
 
     def guesses(self, accuracies: list[float]) -> Iterator[Guess]:
         """An iterate for each accuracy, while they can be reached; then the best, or a ray."""
-        wanted, best, lowest, idle = list(accuracies), None, np.full(5, np.inf), 0
+        wanted, best, lowest, idle = list(accuracies), None, np.full(6, np.inf), 0
         errors = self._errors()
         while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors[0]):
             if min(errors[1:3]) < RAY_ERROR:
@@ -43,8 +45,8 @@ class InteriorPoint:
                 return
             if errors[0] < lowest[0]:
                 best = Guess(OPTIMAL, self.x, self.y)
-            # Far from the solution the gap may have to grow before the equations can be met.
-            watched = 5 if lowest[0] > 1e-3 else 3
+            # Far from the solution, one error may have to grow for another to fall.
+            watched = 6 if lowest[0] > 1e-3 else 3
             idle = 0 if (errors < 0.9 * lowest)[:watched].any() else idle + 1
             lowest = np.minimum(errors, lowest)
             if best and lowest[0] <= wanted[0]:
@@ -63,7 +65,7 @@ class InteriorPoint:
 
     def _errors(self) -> Array:
         """Of the iterate as a solution, as a proof of infeasibility and as an unbounded ray; then
-        its primal and its dual infeasibility."""
+        its primal and its dual infeasibility, and ⟨x, z⟩."""
         problem = self.problem
         image, pull = problem.apply(self.x), problem.adjoint(self.y) + self.z
         self.primal_residual, self.dual_residual = problem.b - image, problem.c - pull
@@ -73,7 +75,9 @@ class InteriorPoint:
         gap = max(self.gap, abs(primal - dual)) / (1 + abs(dual))
         no_x = largest(pull) * self.b_size / dual if dual > 0 else np.inf
         no_y = largest(image) * self.c_size / -primal if primal < 0 else np.inf
-        return np.array([max(missed, self.dual_error, gap), no_x, no_y, missed, self.dual_error])
+        return np.array(
+            [max(missed, self.dual_error, gap), no_x, no_y, missed, self.dual_error, self.gap]
+        )
 
     def _step(self) -> None:
         self.iterations += 1
@@ -92,12 +96,15 @@ class InteriorPoint:
         shortest = min(primal, dual)
         if cones.degree:
             kept = max((x + primal * dx) @ (z + dual * dz), 0) / self.gap
-            target = min(kept, 1) ** max(1, 3 * shortest**2) * self.gap / cones.degree
-            aim += target * w - cones.triple(dx, dz, w)
-            dx, dy, dz = self._refined(system, w, *self._direction(system, w, aim - drift, aim))
+            centring = min(kept, 1) ** max(1, 3 * shortest**2)
+            aim += centring * self.gap / cones.degree * w - cones.triple(dx, dz, w)
+            # Without a Slater point, meeting A·x = b ahead of the gap would drive y to infinity.
+            if self.iterations > EAGER and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
+                self.primal_residual = self.primal_residual * (1 - centring)
+            dx, dy, dz = self._refined(system, w, self._direction(system, w, aim - drift, aim))
 
         fraction = 0.9 + 0.09 * shortest
-        primal, dual = (fraction * cones.reach(*ray, 1 / fraction) for ray in ((x, dx), (z, dz)))
+        primal, dual = (fraction * cones.reach(v, dv, 1 / fraction) for v, dv in ((x, dx), (z, dz)))
         self.x, self.y, self.z = x + primal * dx, self.y + dual * dy, z + dual * dz
 
     def _direction(self, system: ShiftedSaddle, w: Array, known: Array, aim: Array) -> Direction:
@@ -116,17 +123,26 @@ class InteriorPoint:
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
 
-    def _refined(
-        self, system: ShiftedSaddle, w: Array, dx: Array, dy: Array, dz: Array
-    ) -> Direction:
-        """Near the end M has lost the digits that A·dx = rₚ needs; its operator has not."""
-        missed = self.primal_residual - self.problem.apply(dx)
-        for _ in range(REFINEMENTS):
-            if np.abs(missed) @ (1 + np.abs(self.y)) < 0.01 * self.gap:
+    def _refined(self, system: ShiftedSaddle, w: Array, direction: Direction) -> Direction:
+        """Near the end M has lost the digits that A·dx = rₚ needs; its operator has not. This is
+        the conjugate residual method, with the factors of M as its preconditioner."""
+        weight = 1 + np.abs(self.y)
+        searched: list[tuple[Direction, Array]] = []
+        missed = self.primal_residual - self.problem.apply(direction[0])
+        while len(searched) < REFINEMENTS and np.abs(missed) @ weight > 0.01 * self.gap:
+            more = self._response(system, w, missed, np.zeros(len(w)))
+            image = weight * self.problem.apply(more[0])
+            for earlier, known in searched:
+                overlap = known @ image / (known @ known)
+                more, image = plus(more, -overlap, earlier), image - overlap * known
+            if not image @ image > 0:
                 break
-            more = self._response(system, w, missed, np.zeros(len(dz)))
-            left = missed - self.problem.apply(more[0])
-            if not largest(left) < largest(missed):
-                break
-            dx, dy, dz, missed = dx + more[0], dy + more[1], dz + more[2], left
-        return dx, dy, dz
+            searched.append((more, image))
+            length = image @ (weight * missed) / (image @ image)
+            direction, missed = plus(direction, length, more), missed - length * image / weight
+        return direction
+
+
+def plus(first: Direction, factor: float, second: Direction) -> Direction:
+    dx, dy, dz = (a + factor * b for a, b in zip(first, second, strict=True))
+    return dx, dy, dz

@@ -71,8 +71,8 @@ def slater_problems(problem: Snapshot) -> tuple[Form, Form]:
     )
     identity, c = entries.pack(problem.cones.identity()), entries.pack(problem.c)
     pull, b, one = np.reshape(A @ identity, (-1, 1)), problem.b[:, None], np.ones((1, 1))
-    primal = [[A, -pull, b - pull], [None, one, None]]
-    dual = [[A, None, 0 * b], [identity[None], one, one], [c[None], one, None]]
+    primal: list[list] = [[A, -pull, b - pull], [None, one, None]]
+    dual: list[list] = [[A, None, 0 * b], [identity[None], one, one], [c[None], one, None]]
     # σ joins the orthant, at the end of the linear variables.
     column = np.concatenate((np.arange(blocks.size), [blocks.linear, blocks.size + 1]))
     column[blocks.linear : blocks.size] += 1

@@ -271,9 +271,9 @@ def rewritten(atom: cp.Expression) -> cp.Expression | None:
         while isinstance(bottom, promote.Promote):
             (bottom,) = bottom.args
         return cp.multiply(top, Reciprocal(bottom))
-    if isinstance(atom, cp.atoms.elementwise.power.Power) and atom.is_constant():
-        if atom.p_used in range(1, 9):
-            return reduce(cp.multiply, [atom.args[0]] * int(atom.p_used))
+    is_power = isinstance(atom, cp.atoms.elementwise.power.Power)
+    if is_power and atom.is_constant() and atom.p_used in range(1, 9):
+        return reduce(cp.multiply, [atom.args[0]] * int(atom.p_used))
     return None
 
 

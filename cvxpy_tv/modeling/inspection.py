@@ -43,7 +43,7 @@ def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
 
 
 def repeats_equations(model: Model) -> bool:
-    """Whether the user wrote an equation twice. The two halves of a matrix equation do not count."""
+    """Whether the user wrote an equation twice. Mirrored matrix entries do not count."""
     twin = model.presolved.twin
     for placed in model.placed:
         if isinstance(placed.constraint, Equality | Zero):

@@ -46,7 +46,7 @@ class Model(Solutions):
         builder = Builder(problem, self.terms)
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
-        self._by_id = {p.constraint.id: p for p in self.placed if p.subject is p.constraint}
+        self._by_id = {p.constraint.id: p for p in self.placed if p.is_written}
         visible = np.zeros(builder.program.size)
         for placed in self._by_id.values():
             visible[placed.rows] = 1
@@ -143,7 +143,7 @@ class Model(Solutions):
     def _distinct_matrices(self) -> Iterator[Placed]:
         """The user's matrix variables and inequalities; of two alike, the variable."""
         seen = set()
-        for placed in sorted(self.placed, key=lambda placed: placed.subject is placed.constraint):
+        for placed in sorted(self.placed, key=lambda placed: placed.is_written):
             if isinstance(placed.constraint, PSD):
                 key = int(self.presolved.twin[placed.rows.start]), placed.constraint.shape
                 if key not in seen:

@@ -15,7 +15,7 @@ from .solutions import Solutions, restoring
 from .solvers import options
 from .terms import dense_value, not_finite
 
-# Clarabel factors a dense matrix of side n(n+1)/2 for a block of order n; beyond this SCS is faster.
+# Clarabel factors a dense matrix of side n(n+1)/2 for a block of order n; beyond this SCS wins.
 CLARABEL_ORDER = 60
 # An interior-point solver leaves eigenvalues that should vanish below this fraction of the largest.
 VANISHING = 1e-6

@@ -50,7 +50,7 @@ class Presolved:
         return y
 
     def original_ranks(self, ranks: Array, pressed: Array) -> Array:
-        """From the rank of each cone at its first row, and the rows whose multiplier is not zero."""
+        """From the rank of each cone at its first row, and the rows with a nonzero multiplier."""
         ranks[self.loose] = 1
         ranks, pressed = ranks[self.twin], pressed[self.twin]
         for raised in reversed(self.raised):
@@ -71,8 +71,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     weight = np.where(sums(twin, visible, len(twin))[twin] > 0, visible, 1.0)
     share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
     kept = np.zeros(program.size + 1, bool)
-    for rows in (program.zero, program.nonneg, -1, *(b.rows for b in program.soc + program.psd)):
-        kept[rows] = True
+    kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
     program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
     return Presolved(program, twin, share, rotated, loose, raised)
 

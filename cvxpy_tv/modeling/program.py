@@ -4,7 +4,7 @@ Column 0 of x is the constant 1. The multipliers y of the rows satisfy c = Gᵀy
 which gives them the signs of CVXPY's dual values. Matrices take their svec.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
@@ -36,8 +36,13 @@ class Program:
     size: int
     zero: Array
     nonneg: Array
-    soc: list[Block] = field(default_factory=list)
-    psd: list[Block] = field(default_factory=list)
+    soc: list[Block]
+    psd: list[Block]
+
+    @property
+    def cone_rows(self) -> Array:
+        """In the order of the standard form's compact vector."""
+        return np.concatenate([self.nonneg, *(block.rows for block in self.soc + self.psd)])
 
 
 @dataclass(frozen=True)
@@ -48,6 +53,11 @@ class Placed:
     constraint: cp.Constraint
     rows: slice
     subject: cp.Constraint | cp.Variable | None
+
+    @property
+    def is_written(self) -> bool:
+        """Whether it stands in the problem's list of constraints."""
+        return self.subject is self.constraint
 
     def dual(self, y: Array) -> Array:
         """CVXPY's dual values for a batch; for a second-order cone, a row per cone."""

@@ -28,9 +28,7 @@ class Reading(ABC):
     coefficients: Coefficients
 
     def __init__(self, program: Program, columns: int) -> None:
-        self.program, self.columns = program, columns
-        blocks = program.soc + program.psd
-        self.cone_rows = np.concatenate([program.nonneg, *(block.rows for block in blocks)])
+        self.program, self.columns, self.cone_rows = program, columns, program.cone_rows
         self.used = np.flatnonzero(np.bincount(program.tensor.col, minlength=1)[1:]) + 1
 
     def _assemble(self, tensor: Tensor, m: int, free: int, dual: bool) -> None:
@@ -164,10 +162,9 @@ def read(program: Program, columns: int, terms: Terms, dual: bool | None = None)
     """The reading with fewer equations and free variables, unless `dual` names one."""
     pivots = find_pivots(program)
     if dual is None:
-        cone_rows = len(program.nonneg) + sum(len(b.rows) for b in program.soc + program.psd)
         # Both readings carry the variables and the equations; a pivot spares the primal one a
         # variable and a row, and each cone row costs it an equation.
-        dual = cone_rows > 2 * len(pivots)
+        dual = len(program.cone_rows) > 2 * len(pivots)
     if dual:
         return DualReading(program, columns)
     return PrimalReading(program, columns, terms, pivots)

@@ -117,8 +117,8 @@ class Solutions(ABC):
                 "No solver reached an answer for these data, so there is nothing to assign. "
                 "Rescale the model, or name another solver."
             )
-        value = None if np.isnan(sample.value) else self.sense * sample.value
-        problem.unpack(Solution(sample.status, value, primal, dual, stats))
+        optimum = None if np.isnan(sample.value) else self.sense * sample.value
+        problem.unpack(Solution(sample.status, optimum, primal, dual, stats))
         problem._solver_stats = SolverStats.from_dict(stats, NAME)
 
 

@@ -54,7 +54,8 @@ class Comparison:
     tol: float
 
     def _caption(self) -> str:
-        return f"{self.times} times at tol = {self.tol:g}; speed-up of {self.rows[0].name} over each row"
+        first = self.rows[0].name
+        return f"{self.times} times at tol = {self.tol:g}; speed-up of {first} over each row"
 
     def __repr__(self) -> str:
         table = tables.text([HEADER, *(row.cells() for row in self.rows)], numeric=range(1, 5))

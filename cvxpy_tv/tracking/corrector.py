@@ -156,7 +156,8 @@ class Corrector:
                     return moved
                 raise OffFace  # the objective improves without bound
         if step.size > LONG:
-            return self._pivot(linearization, *np.split(step.solution, [linearization.m]), 0.5)
+            dy, ds = np.split(step.solution, [linearization.m])
+            return self._pivot(linearization, dy, ds, 0.5)
         return None
 
     def _interior(self, linearization: Linearization) -> tuple[Array, Array]:

@@ -17,6 +17,8 @@ APPROACH, ARRIVED = 0.99, 2e-4
 # step to a small multiple of the distance from the crossing. Then the path is picked up at the next
 # of these multiples of the crossing's delay.
 DELAYS, ROOM = (1.0, 100.0, 3000.0), 60.0
+# A delay beyond this fraction of the span is not made longer still.
+LONG_DELAY = 5e-4
 
 
 class Allowance:
@@ -25,6 +27,8 @@ class Allowance:
     RESERVE = 20.0
     # A crossing into a face that was not among this many recent ones is progress in itself.
     MEMORY = 16
+    # A step that earns less than this is closing in on a singularity.
+    CRAWL = 1e-3
 
     def __init__(self, pace: float, span: float) -> None:
         self.per_time = pace / span
@@ -38,7 +42,8 @@ class Allowance:
         if face not in self.recent:
             self.recent.append(face)
         earned = self.per_time * abs(segment.end - segment.start)
-        self.left = min(self.left + earned + free, self.reserve) - 1
+        cost = 0 if free else 1 if earned > self.CRAWL else 4
+        self.left = min(self.left + earned, self.reserve) - cost
 
     def lasts(self, t: float, end: float) -> bool:
         return self.left > 0
@@ -61,7 +66,7 @@ class Follower:
         """Segments towards the end. `span` is the length of time that counts as long."""
         allowance = allowance or Allowance(self.stepper.pace, span)
         while self.t != end and not self.stuck:
-            step = self._step(end) if allowance.lasts(self.t, end) else None
+            step = self._step(end, span) if allowance.lasts(self.t, end) else None
             if step is None:
                 self.stuck = True
                 return
@@ -73,10 +78,10 @@ class Follower:
             allowance.spend(segment)
             yield segment
 
-    def _step(self, end: float) -> tuple[State, Segment] | None:
+    def _step(self, end: float, span: float) -> tuple[State, Segment] | None:
         """From the front, or from the first place beyond its crossing that gives a real step."""
         best: tuple[State, Segment] | None = None
-        for state in self._states(end):
+        for state in self._states(end, span):
             if best and not np.array_equal(state.partition.ranks, best[0].partition.ranks):
                 break  # a second crossing lies between
             if segment := Rest(state) if state.t == end else self.stepper.extend(state, end):
@@ -86,7 +91,7 @@ class Follower:
             self.stepper.forget()
         return best
 
-    def _states(self, end: float) -> Iterator[State]:
+    def _states(self, end: float, span: float) -> Iterator[State]:
         """They are made only when a step needs them."""
         last, crossing = self._last, self._crossing
         if last and crossing and crossing.delay * (end - self.t) > 0:
@@ -94,9 +99,9 @@ class Follower:
                 known, self._state = self._state, None
                 if state := known or self._cross(last, crossing, factor, end):
                     yield state
-                elif factor > 1:
+                if (factor > 1 and not state) or abs(factor * crossing.delay) > LONG_DELAY * span:
                     return
-        elif state := self._state or (last and self.stepper.resume(last)):
+        elif state := self._state or (self.stepper.resume(last) if last else None):
             yield state
 
     def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
@@ -108,7 +113,7 @@ class Follower:
     def _cut(
         self, state: State, segment: Segment, end: float, span: float
     ) -> tuple[Crossing | None, State | None]:
-        """End the segment where it leaves its face; also give the state beyond, if that is known."""
+        """End the segment where it leaves its face; also give the state beyond, if known."""
         crossing = first_crossing(self.course, segment) if segment.end != state.t else None
         segment.accept()
         if crossing is None:

@@ -17,7 +17,6 @@ from ..conic.form import Data, MovingRows, Snapshot
 from ..conic.saddle import Saddle
 from .freedom import Freedom
 
-
 # A right-hand side is inconsistent if this share of it lies in the null space.
 INCONSISTENT = 0.02
 # Null directions of a solution have pivots of about this times the squared distance from it.

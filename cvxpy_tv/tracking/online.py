@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..conic.outcome import OPTIMAL
 from .follower import Allowance, Follower
 from .sample import Sample
 from .segment import Segment
@@ -27,8 +28,16 @@ class Online:
             (self.sample,) = self.engine.samples(self.segment, np.array([t]))
             self._resuming.note(True)
         else:
-            self.sample = self._restart(t)
+            self.sample = self._still_optimal(t) or self._restart(t)
         return self.sample
+
+    def _still_optimal(self, t: float) -> Sample | None:
+        """The last answer, if it was for this time and the data there have not been revised."""
+        last, stepper = self.sample, self.engine.stepper
+        if not (stepper and last and last.t == t and last.partition and last.point is not None):
+            return None
+        (sample,) = stepper.course.certified(np.array([t]), last.partition, last.point[None])
+        return last if sample.status == last.status == OPTIMAL else None
 
     def _covers(self, t: float) -> bool:
         segment = self.segment

@@ -54,7 +54,7 @@ def without_solution(t: float, status: str) -> Sample:
 
 
 class ColdStart:
-    """`named` is the user's choice of solver; `last_resort` takes what is too large for Clarabel."""
+    """`named` is the user's choice of solver; `last_resort` takes what Clarabel cannot hold."""
 
     def __init__(self, course: Course, named: Solver | None, last_resort: Solver | None) -> None:
         self.course, self.named, self.last_resort = course, named, last_resort

@@ -54,7 +54,7 @@ class Trajectory:
 def corrected(course: Course, segment: Segment, t: float) -> Sample | None:
     guess = segment.guess(course, t)
     state = course.correct(t, segment.partition, guess) if np.isfinite(guess).all() else None
-    return state and course.certified(np.array([t]), state.partition, state.point[None])[0]
+    return course.certified(np.array([t]), state.partition, state.point[None])[0] if state else None
 
 
 @dataclass(frozen=True)

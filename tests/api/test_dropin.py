@@ -20,13 +20,14 @@ def cold_solves(problem):
 @pytest.mark.parametrize("name", zoo.MODELS)
 def test_agrees_with_clarabel_along_the_zoo(name):
     model, twin = zoo.MODELS[name](), zoo.MODELS[name]()
-    for index, model.t.value in enumerate(grid(model, 21)):
+    for index, s in enumerate(grid(model, 21)):
+        model.t.value = s
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*exponential")
             value = model.problem.solve(method="tv")
         assert (model.problem.status, model.problem.value) == (cp.OPTIMAL, value)
         if index % 4 == 1:
-            assert_close(value, reference(twin, model.t.value))
+            assert_close(value, reference(twin, s))
     assert_kkt(model.problem)
 
 
@@ -80,7 +81,7 @@ def test_infeasible_unbounded_and_rescaled_data():
 
 def test_state_is_reset_on_request_and_dies_with_the_problem():
     gc.collect()
-    (problem, C), known = drifting_maxcut(5), len(dropin.MEMORIES)
+    (problem, _), known = drifting_maxcut(5), len(dropin.MEMORIES)
     for warm_start, cold in ((True, 1), (True, 0), (False, 1)):
         problem.solve(method="tv", warm_start=warm_start)
         assert cold_solves(problem) == cold

@@ -16,7 +16,7 @@ t = cp.Parameter()
 A, B, v = rng.standard_normal((3, 3)), rng.standard_normal((3, 3)), rng.standard_normal(3)
 K, wide = A + 1j * B, rng.standard_normal((5, 5))
 held = cp.Parameter((3, 3), value=B)
-moving = A + t * B
+moving, sparse = A + t * B, sp.csr_array(np.triu(A))
 call = cp.CallbackParam(lambda: np.sin(t.value * A), (3, 3))
 big = cp.CallbackParam(lambda: np.cos(t.value * wide), (5, 5))
 X, x, S = cp.Variable((3, 3)), cp.Variable(3), cp.Variable((3, 3), symmetric=True)
@@ -36,7 +36,7 @@ cp.sum(T, axis=(0, 2)) + cp.sum(X, axis=0) + cp.sum(X, axis=-1, keepdims=True).T
 cp.cumsum(X, axis=1) + cp.diff(cp.vstack([X, x]), axis=0)
 cp.trace(X + S) + cp.trace(moving @ X) + cp.trace(A @ X @ moving)
 v @ X @ v + x @ v + moving @ x + x @ moving
-sp.csr_array(A) @ X + cp.multiply(sp.eye_array(3), S)
+sparse @ X + cp.multiply(sparse, S)
 T @ A + moving @ T + cp.transpose(T, (0, 2, 1))
 cp.multiply(v, X) + cp.multiply(v[:, None], x) + cp.broadcast_to(x, (3, 3))
 t**2 * X + t * (t * S) + cp.exp(t) * D + cp.abs(t) * A + t**3 * held

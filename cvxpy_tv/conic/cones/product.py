@@ -104,7 +104,8 @@ class Partition:
 
     def defect(self, points: Array, z: Array) -> tuple[Array, Array]:
         found = [face.defect(points[:, own], z[:, at]) for face, own, at in self.pieces]
-        return side_by_side([blocks for blocks, _ in found]), sum(inner for _, inner in found)
+        blocks, inner = zip(*found, strict=True)
+        return side_by_side(list(blocks)), np.add.reduce(inner)
 
     def margins(self, points: Array, z: Array, exact: Array | None = None) -> Array:
         """The margins of x in all blocks, followed by those of z. With `exact`, only the marked."""

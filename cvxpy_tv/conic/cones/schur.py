@@ -107,8 +107,8 @@ class DenseRows(BlockRows):
         images = self.transposed_images(Y)
         left, right = (reals(F, 2).reshape(count, rows, -1) for F in (images, images @ W.conj()))
         if self.shared:
-            left, right = (F.swapaxes(0, 1).reshape(rows, -1) for F in (left, right))
-            add_at(M, self.touched, self.touched, left @ right.T)
+            first, second = (F.swapaxes(0, 1).reshape(rows, -1) for F in (left, right))
+            add_at(M, self.touched, self.touched, first @ second.T)
         else:
             index = self.index.clip(max=self.m - 1)
             position = (index[:, :, None] * self.m + index[:, None, :]).ravel()

@@ -176,7 +176,7 @@ class SecondOrderChart(Chart):
         self._z = z = z if known is None else z - known
         earlier = self._g[k - 1 : 0 : -1]
         rest = z + (self._z0[1:k] * earlier).sum(axis=0)
-        stretch = -0.5 * cone.dot((self._g[1:k] * earlier).sum(axis=0), 1.0)[cone.owner]
+        stretch = -0.5 * cone.dot((self._g[1:k] * earlier).sum(axis=0), face.rim)[cone.owner]
         self._g[k] = stretch * self.g - self.compliance * self._across(rest)
         self._x = self.s * self._g[k] + (self._s[1:k] * earlier).sum(axis=0)
         along = cone.dot(self.ray, rest)[cone.owner] + self.z0 * stretch
