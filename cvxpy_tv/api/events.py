@@ -49,7 +49,7 @@ class Event:
             return f"{when}: {name} jumps"
         if self.kind == "rank":
             return f"{when}: rank of {name} {brief(self.before, 30)} → {brief(self.after, 30)}"
-        changes = []
+        changes, name = [], f"bound on {name}" if isinstance(self.subject, cp.Variable) else name
         for verb, mask in (("binds", np.greater), ("releases", np.less)):
             where = np.argwhere(np.atleast_1d(mask(self.after, self.before))).tolist()
             if where:

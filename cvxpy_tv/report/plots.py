@@ -79,7 +79,9 @@ class Overview:
         mark_events(ax, self.events)
 
     def _residual(self, ax: Axes) -> None:
-        ax.semilogy(self.t, np.maximum(self.residual, 1e-17), ".", markersize=4, label="residual")
+        ax.set_yscale("log")
+        ax.set_ylim(5e-18, 30 * self.residual[np.isfinite(self.residual)].max(initial=self.tol))
+        ax.plot(self.t, np.maximum(self.residual, 1e-17), ".", markersize=4, label="residual")
         ax.axhline(self.tol, color="k", linestyle="--", linewidth=1, label="tol")
         ax.set_ylabel("relative residual")
         legend_above(ax)

@@ -3,6 +3,7 @@
 import contextlib
 import os
 import platform
+import resource
 import sys
 import time
 import warnings
@@ -27,9 +28,18 @@ def tracked(build, points, **options):
     began = time.perf_counter()
     problem, t = build()
     path = tv.track(problem, t, SPAN, t_eval=np.linspace(*SPAN, points), progress=False, **options)
-    if not np.isfinite(path.value).all():
-        raise RuntimeError(f"The path has no value at some times:\n{path}")
     return time.perf_counter() - began, path
+
+
+def require_certified(path):
+    if set(path.status) != {cp.OPTIMAL}:
+        raise RuntimeError(f"Not every point is optimal:\n{path}")
+
+
+def peak_memory():
+    """Of this process, in GiB."""
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / 2**30 if sys.platform == "darwin" else peak / 2**20
 
 
 def real_form(form):
@@ -70,7 +80,7 @@ def silence():
 
 
 def sdpa(form, s, threads):
-    """SDPA's own seconds, at its default tolerance of 1e-7, and the optimal value at time s."""
+    """SDPA's own seconds, at its default tolerance of 1e-7; the value at s; and the relative gap."""
     import sdpap
 
     (A, b, C), (real, cone) = form.at(s), real_form(form)
@@ -78,16 +88,20 @@ def sdpa(form, s, threads):
     with silence():
         options = {"print": "no", "numThreads": threads}
         *_, info = sdpap.solve(*data, cone, sdpap.SymCone(f=len(b)), options)
-    return info["sdpaTime"], form.sign * info["primalObj"] + form.offset(s)
+    value = form.sign * info["primalObj"] + form.offset(s)
+    return info["sdpaTime"], value, abs(info["dualityGap"]) / (1 + abs(value))
 
 
-def baseline(build, path, samples=3):
-    """The median seconds of one SDPA solve, at its better thread setting. Its values must agree."""
-    form = tv.canonicalize(*build())
-    indices = np.linspace(0, len(path.t) - 1, samples + 2).astype(int)[1:-1]
+def fastest_sdpa(form, times, expected):
+    """The median seconds of one solve, at SDPA's better thread setting. Its values must agree."""
     medians = []
     for threads in sorted({1, os.cpu_count()}):
-        solves = [sdpa(form, path.t[index], threads) for index in indices]
-        np.testing.assert_allclose([value for _, value in solves], path.value[indices], rtol=1e-5)
-        medians.append(np.median([seconds for seconds, _ in solves]))
+        seconds, values, _ = zip(*(sdpa(form, s, threads) for s in times), strict=True)
+        np.testing.assert_allclose(values, expected, rtol=1e-5)
+        medians.append(np.median(seconds))
     return min(medians)
+
+
+def baseline(build, path, samples):
+    indices = np.linspace(0, len(path.t) - 1, samples + 2).astype(int)[1:-1]
+    return fastest_sdpa(tv.canonicalize(*build()), path.t[indices], path.value[indices])

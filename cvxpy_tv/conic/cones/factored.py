@@ -67,9 +67,10 @@ class FactoredFace(Face):
 
     def shortfall(self, part: Array) -> Array:
         G, S = self.factors(part)
-        columns = reals(G, 2)
         bound = definite.lowest_bound(self._filled(S), np.zeros(S.shape[:-2]))
-        return -bound * np.vecdot(columns, columns)
+        if not (bound < 0).any():
+            return -bound
+        return -bound * np.abs(adjoint(G) @ G).sum(axis=-1).max(axis=-1)  # at least ‖G‖²
 
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         (G, S), Z = self.factors(part), self.stack.matrices(z)

@@ -1,0 +1,119 @@
+"""Speed against SDPA's own solver time, and against the CVXPY + Clarabel loop on the zoo."""
+
+import argparse
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import cvxpy as cp
+import families
+import measure
+import numpy as np
+
+import cvxpy_tv as tv
+
+# Family, size, points, seeds.
+CASES = [
+    (families.maxcut, 100, 101, 9),
+    (families.maxcut, 100, 1001, 9),
+    (families.maxcut, 500, 101, 3),
+    (families.phase_synchronisation, 120, 101, 3),
+    (families.eigenvalue_design, 80, 101, 3),
+    (families.scenarios, 300, 101, 3),
+]
+
+
+def against_sdpa(quick):
+    print(
+        "| family | size | points | cvxpy_tv (s) | one SDPA solve (s) | speed-up | in SDPA solves |"
+    )
+    print("|---|---|---|---|---|---|---|")
+    for family, size, points, seeds in CASES:
+        size, figures = 20 if quick else size, []
+        for seed in range(1 if quick else seeds):
+            build = family(size, seed)
+            seconds, path = measure.tracked(build, points)
+            measure.require_certified(path)
+            solve = measure.baseline(build, path, samples=3 if size <= 120 else 1)
+            figures.append((seconds, solve, points * solve / seconds, seconds / solve))
+        ours, solve, ratio, solves = np.median(figures, axis=0)
+        print(
+            f"| {family.__name__} | {size} | {points:,} | {ours:.3g} | {solve:.2g} | {ratio:.0f}× | {solves:.1f} |",
+            flush=True,
+        )
+
+
+def dropin(quick):
+    """Max-cut whose cost, a symmetric matrix Parameter, drifts by 1% a call."""
+    n, rng = 20 if quick else 100, np.random.default_rng(0)
+    C, X = cp.Parameter((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.diag(X) == 1])
+    C.value, calls, solves = families.maxcut_weights(n, 0)[0], [], []
+    for call in range(101):
+        drift = families.symmetric(rng, n, n)
+        C.value = C.value + 0.01 * drift * np.linalg.norm(C.value) / np.linalg.norm(drift)
+        began = time.perf_counter()
+        problem.solve(method="tv")
+        calls.append(time.perf_counter() - began)
+        if call % 20 == 10:
+            t = cp.Parameter()
+            frozen = cp.Problem(cp.Minimize(t * cp.trace(C.value @ X)), problem.constraints)
+            solves.append(measure.fastest_sdpa(tv.canonicalize(frozen, t), [1.0], [problem.value]))
+    call, solve = np.median(calls), np.median(solves)
+    print(
+        f"drop-in, n = {n}: first call {1e3 * calls[0]:.0f} ms, median {1e3 * call:.1f} ms, slowest "
+        f"later one {1e3 * max(calls[1:]):.0f} ms; SDPA {1e3 * solve:.0f} ms; {solve / call:.1f}×; "
+        f"peak of the process {measure.peak_memory():.2f} GiB"
+    )
+
+
+def seconds_for(build, run, repeats):
+    """The median time from a fresh model to all its values."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        model = build()
+        result = run(model, np.linspace(*model.span, 101))
+        times.append(time.perf_counter() - began)
+    return np.median(times), result
+
+
+def loop(model, times):
+    for s in times:
+        model.t.value = s
+        model.problem.solve(solver=cp.CLARABEL)
+
+
+def track(model, times):
+    return tv.track(model.problem, model.t, model.span, t_eval=times)
+
+
+def against_the_loop(name, models, quick):
+    ratios = {}
+    for model, build in list(models.items())[-2 if quick else 0 :]:
+        ours, path = seconds_for(build, track, 3)
+        ratios[model] = seconds_for(build, loop, 1)[0] / ours
+        optimal = np.sum(path.status == cp.OPTIMAL)
+        print(
+            f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {optimal} optimal, {path.stats.ipm_solves} cold solves",
+            flush=True,
+        )
+    worst = min(ratios, key=ratios.get)
+    mean = np.exp(np.mean(np.log(list(ratios.values()))))
+    print(f"{name}: {mean:.1f}× in the geometric mean; worst {worst}, {ratios[worst]:.2f}×")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    quick = parser.parse_args().quick
+    sys.path.append(str(Path(__file__).parents[2]))
+    from tests.models import menagerie, zoo
+
+    warnings.simplefilter("ignore")
+    print(measure.machine())
+    dropin(quick)
+    against_sdpa(quick)
+    against_the_loop("zoo", zoo.MODELS, quick)
+    against_the_loop("menagerie", menagerie.MODELS, quick)
