@@ -43,9 +43,8 @@ began, times, solved = time.perf_counter(), np.linspace(0, 1, 11), []
 for t.value in times:
     solved.append(problem.solve(solver=cp.CLARABEL))
 print(f"\n{len(times)} solves by Clarabel took {time.perf_counter() - began:.2g} s.")
-print(
-    f"They differ from the path by at most {max(abs(path(s).value - v) for s, v in zip(times, solved, strict=True)):.1e}."
-)
+difference = abs(np.subtract(solved, [path(s).value for s in times])).max()
+print(f"They differ from the path by at most {difference:.1e}.")
 
 figure, (top, bottom) = plt.subplots(
     2, sharex=True, height_ratios=(3, 1), figsize=(7, 4.8), layout="constrained"

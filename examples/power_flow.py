@@ -37,10 +37,8 @@ print(f"\nW has rank one at {np.mean(path.rank == 1):.0%} of the times.")
 print(f"The day costs {np.trapezoid(path.value, path.t):.1f}.")
 for event in path.events:
     if event.subject is p and event.before[2] != event.after[2]:
-        minutes = round(60 * event.t)
-        print(
-            f"The peaker {'stops' if event.after[2] else 'starts'} at {minutes // 60}:{minutes % 60:02}."
-        )
+        hours, minutes = divmod(round(60 * event.t), 60)
+        print(f"The peaker {'stops' if event.after[2] else 'starts'} at {hours}:{minutes:02}.")
 
 figure, (top, bottom) = plt.subplots(2, sharex=True, figsize=(8, 5.5), layout="constrained")
 top.stackplot(path.t, path[p].T, labels=generators, alpha=0.8)

@@ -80,7 +80,7 @@ def silence():
 
 
 def sdpa(form, s, threads):
-    """SDPA's own seconds, at its default tolerance of 1e-7; the value at s; and the relative gap."""
+    """SDPA's own seconds, at its default tolerance of 1e-7; the value at s; the relative gap."""
     import sdpap
 
     (A, b, C), (real, cone) = form.at(s), real_form(form)

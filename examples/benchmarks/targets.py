@@ -38,10 +38,8 @@ def against_sdpa(quick):
             solve = measure.baseline(build, path, samples=3 if size <= 120 else 1)
             figures.append((seconds, solve, points * solve / seconds, seconds / solve))
         ours, solve, ratio, solves = np.median(figures, axis=0)
-        print(
-            f"| {family.__name__} | {size} | {points:,} | {ours:.3g} | {solve:.2g} | {ratio:.0f}× | {solves:.1f} |",
-            flush=True,
-        )
+        figures = f"{ours:.3g} | {solve:.2g} | {ratio:.0f}× | {solves:.1f}"
+        print(f"| {family.__name__} | {size} | {points:,} | {figures} |", flush=True)
 
 
 def dropin(quick):
@@ -62,9 +60,9 @@ def dropin(quick):
             solves.append(measure.fastest_sdpa(tv.canonicalize(frozen, t), [1.0], [problem.value]))
     call, solve = np.median(calls), np.median(solves)
     print(
-        f"drop-in, n = {n}: first call {1e3 * calls[0]:.0f} ms, median {1e3 * call:.1f} ms, slowest "
-        f"later one {1e3 * max(calls[1:]):.0f} ms; SDPA {1e3 * solve:.0f} ms; {solve / call:.1f}×; "
-        f"peak of the process {measure.peak_memory():.2f} GiB"
+        f"drop-in, n = {n}: first call {1e3 * calls[0]:.0f} ms, median {1e3 * call:.1f} ms, "
+        f"slowest later one {1e3 * max(calls[1:]):.0f} ms; SDPA {1e3 * solve:.0f} ms; "
+        f"{solve / call:.1f}×; peak of the process {measure.peak_memory():.2f} GiB"
     )
 
 
@@ -95,10 +93,8 @@ def against_the_loop(name, models, quick):
         ours, path = seconds_for(build, track, 3)
         ratios[model] = seconds_for(build, loop, 1)[0] / ours
         optimal = np.sum(path.status == cp.OPTIMAL)
-        print(
-            f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {optimal} optimal, {path.stats.ipm_solves} cold solves",
-            flush=True,
-        )
+        counts = f"{optimal} optimal, {path.stats.ipm_solves} cold solves"
+        print(f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {counts}", flush=True)
     worst = min(ratios, key=ratios.get)
     mean = np.exp(np.mean(np.log(list(ratios.values()))))
     print(f"{name}: {mean:.1f}× in the geometric mean; worst {worst}, {ratios[worst]:.2f}×")
