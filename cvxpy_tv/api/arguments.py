@@ -53,6 +53,8 @@ def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[flo
         checked_time(t, first, "The start of `t_span`"),
         checked_time(t, last, "The end of `t_span`"),
     )
+    if not np.isfinite(span[1] - span[0]):
+        raise ValueError(f"The length of `t_span` {span} is not finite. Shorten it.")
     check_coverage(problem, t, span)
     check_dependence(problem, t, span[0])
     return span
@@ -61,7 +63,10 @@ def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[flo
 def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
     if t_eval is None:
         return None
-    times = np.array(t_eval)
+    try:
+        times = np.array(t_eval)
+    except ValueError:  # ragged
+        times = np.zeros(0)
     if times.dtype.kind not in "iuf" or times.ndim != 1 or not len(times):
         raise ValueError("`t_eval` must be a vector of at least one real time, or None.")
     if len(outside := times[~((times >= min(span)) & (times <= max(span)))]):

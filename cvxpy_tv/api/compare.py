@@ -88,7 +88,7 @@ def compare(
         def theirs(name: str = name) -> Timing:
             return Peer(problem, t, checked_solver(name), tol, budget).run(times)
 
-        rows.append(row(f"{name}{' (warm)' * (name == cp.SCS)}", theirs, reference))
+        rows.append(row(f"{name}{' (warm)' * (str(name).upper() == cp.SCS)}", theirs, reference))
     return Comparison(tuple(rows), len(times), tol)
 
 
@@ -142,6 +142,8 @@ def row(name: str, measure: Callable[[], Timing], reference: Timing) -> Row:
         return Row(name, note=str(reason))
     except Exception as error:  # solvers raise types of their own
         return Row(name, note=f"failed: {type(error).__name__}: {brief(error, 120)}")
+    if not timing.found:
+        return Row(name, note="stopped: the budget ended before the first time of the grid")
     statuses, values, residuals = zip(*timing.found.values(), strict=True)
     own_statuses, own_values, _ = zip(
         *(reference.found[index] for index in timing.found), strict=True
@@ -151,7 +153,7 @@ def row(name: str, measure: Callable[[], Timing], reference: Timing) -> Row:
     differing = (
         sum(kind(a) != kind(b) for a, b in zip(statuses, own_statuses, strict=True)) - failed
     )
-    notes = [f"failed at {failed} times"] * (failed > 0) + [
+    notes = [f"failed at {failed} times at this tolerance"] * (failed > 0) + [
         f"another status at {differing} times"
     ] * (differing > 0)
     apart = np.abs(np.subtract(values, own_values)) / (1 + np.abs(own_values))

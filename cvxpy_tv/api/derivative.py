@@ -38,20 +38,26 @@ class Neighbourhood:
     def derivative(self, expr: Any) -> Any:
         objective = self.model.problem.objective
         if expr is None or expr is objective or expr is objective.expr:
-            name, sides = "The optimal value", [self._objective(side) for side in self._sides()]
+            name, here = "The objective", self.model.sense * self.sample.value
+            sides = np.array([self._objective(side) for side in self._sides()])
         else:
-            name, sides = brief(expr), self._expression(expr)
-        (value, slope), (other_value, other_slope) = sides[0], sides[-1]
-        length = abs(self.span[1] - self.span[0])
-        size = largest(np.array([value, other_value])) + 1e-4 * self.model.form.scaling.primal
-        speed = largest(np.array([slope, other_slope]))
-        if largest(value - other_value) > AGREEMENT * (size + 1e-2 * speed * length):
-            raise self._refusal(f"{name} jumps there")
-        if largest(slope - other_slope) > AGREEMENT * (speed + 1e-2 * size / length):
-            raise self._refusal(
-                f"{name} has a kink there, with the slopes {brief(slope)} and {brief(other_slope)}"
-            )
-        return ((slope + other_slope) / 2)[()]
+            name, sides = brief(expr), np.array(self._expression(expr))
+            here = self.model.values([self.sample], expr)[0]
+        values, slopes = sides[:, 0], sides[:, 1]
+        length, speed = abs(self.span[1] - self.span[0]), np.abs(slopes).max(axis=0)
+        # A constant in the expression says nothing about the size of its errors.
+        variables = max(largest(self._columns(side)[0, 1:]) for side in self._sides())
+        size = min(largest(values), variables) + 1e-2 * self.model.form.scaling.primal
+        error = AGREEMENT + np.sqrt(self.sample.residual)
+        if (np.abs(values - here) > error * (size + np.abs(here) + 1e-2 * speed * length)).any():
+            raise self._refusal(f"{name} jumps there, or is not unique")
+        if (
+            np.abs(slopes[0] - slopes[-1])
+            > AGREEMENT * (speed + 1e-3 * (speed.max() + 10 * size / length))
+        ).any():
+            both = " and ".join(brief(slope) for slope in slopes)
+            raise self._refusal(f"{name} has a kink there, with the slopes {both}")
+        return slopes.mean(axis=0)[()]
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
@@ -65,10 +71,12 @@ class Neighbourhood:
             raise self._refusal("no smooth path of optima is known on both sides")
         return found
 
+    def _columns(self, side: Limit) -> Array:
+        return self.model.columns_of(side.theta, side.x, side.y)
+
     def _moving(self, tensor: Tensor, rows: int, theta: Array, side: Limit) -> Array:
         """The value and the derivative of a product of θ and the program's variables."""
-        columns = self.model.columns_of(side.theta, side.x, side.y)
-        products = tensor.apply(theta[[0, 0, 1]], columns[[0, 1, 0]], rows)
+        products = tensor.apply(theta[[0, 0, 1]], self._columns(side)[[0, 1, 0]], rows)
         return np.array([products[0], products[1] + products[2]])
 
     def _objective(self, side: Limit) -> Array:

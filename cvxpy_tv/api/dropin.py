@@ -19,6 +19,10 @@ from ..tracking.sample import Sample, Work
 from .arguments import Options, checked_options
 from .setup import Setup, compiled
 
+# Arguments of CVXPY's solve that steer its own compile, which is not used; and ones that are off.
+COMPILER_OPTIONS = {"ignore_dpp", "enforce_dpp", "canon_backend"}
+OTHER_MODES = {"gp", "qcp", "nlp", "requires_grad", "bibtex"}
+
 
 class Memory:
     """What one problem's calls have in common. It must not refer to the problem itself."""
@@ -73,16 +77,16 @@ MEMORIES: WeakKeyDictionary[cp.Problem, Memory] = WeakKeyDictionary()
 def solve(
     problem: cp.Problem,
     solver: str | None = None,
-    *,
     warm_start: bool = True,
-    tol: float = 1e-8,
     verbose: bool = False,
+    *,
+    tol: float = 1e-8,
     **others: object,
 ) -> float | None:
     """Solve for the present values of all Parameters, and store the result as CVXPY does."""
     began = time.perf_counter()
-    # These two steer CVXPY's own compile, which is not used.
-    if unknown := set(others) - {"ignore_dpp", "enforce_dpp"}:
+    unknown = {name for name, value in others.items() if value or name not in OTHER_MODES}
+    if unknown := unknown - COMPILER_OPTIONS:
         raise ValueError(
             f'solve(method="tv") takes solver, warm_start, tol and verbose, not '
             f"{', '.join(sorted(unknown))}. Drop that, or call solve() without `method`."

@@ -21,7 +21,7 @@ from .setup import Setup
 # across a gap wider than the second a change has no time that could be named.
 FLEETING, ADJACENT = 1e-7, 1e-3
 # A variable jumps if it changes by this much of its size, beyond what its speed explains.
-JUMP = 1e-3
+JUMP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,14 +49,14 @@ class Event:
             return f"{when}: {name} jumps"
         if self.kind == "rank":
             return f"{when}: rank of {name} {brief(self.before, 30)} → {brief(self.after, 30)}"
-        changes, name = [], f"bound on {name}" if isinstance(self.subject, cp.Variable) else name
+        verbs, name = [], f"bound on {name}" if isinstance(self.subject, cp.Variable) else name
         for verb, mask in (("binds", np.greater), ("releases", np.less)):
             where = np.argwhere(np.atleast_1d(mask(self.after, self.before))).tolist()
             if where:
-                changes.append(
+                verbs.append(
                     f"{verb} at {brief(str(where)[1:-1], 30)}" if np.ndim(self.after) else verb
                 )
-        return f"{when}: {name} {' and '.join(changes)}"
+        return f"{when}: {name} {' and '.join(verbs)}"
 
     def __repr__(self) -> str:
         return f"<Event {self}>"
@@ -70,28 +70,39 @@ def find_events(setup: Setup, trajectory: Trajectory, length: float) -> list[Eve
             leapt |= segment.leapt
             if abs(segment.end - segment.start) > FLEETING * length:
                 if last and abs(segment.start - last.end) <= ADJACENT * length:
-                    events += between(model, setup.course, last, segment, leapt)
+                    events += changes(model, last, segment)
+                    if leapt or last.broken:
+                        events += jumps(model, setup.course, last, segment, FLEETING * length)
                 last, leapt = segment, False
     return sorted(events, key=lambda event: trajectory.direction * event.t)
 
 
-def between(
-    model: Model, course: Course, last: Segment, following: Segment, leapt: bool
-) -> Iterator[Event]:
-    t, ranks = float(last.end), (last.partition.ranks, following.partition.ranks)
+def changes(model: Model, last: Segment, following: Segment) -> Iterator[Event]:
+    ranks = last.partition.ranks, following.partition.ranks
     if not np.array_equal(*ranks):
-        yield from (Event(t, *change) for change in model.changes(*ranks))
-    if leapt:
-        gap = following.start - last.end
-        edges = [(last, last.end - gap), (last, last.end), (following, following.start)]
-        samples = [
-            Sample(s, OPTIMAL, 0, 0, segment.partition, segment.points(course, np.array([s]))[0])
-            for segment, s in edges
-        ]
-        variables = model.problem.variables()
-        for variable, (earlier, before, after) in zip(
-            variables, model.variables(samples, variables), strict=True
-        ):
-            size = max(largest(before), largest(after), 1e-3 * model.form.scaling.primal)
-            if largest(after - before) > JUMP * size + 10 * largest(before - earlier):
-                yield Event(t, "jump", variable, before, after)
+        yield from (Event(float(last.end), *change) for change in model.changes(*ranks))
+
+
+def jumps(
+    model: Model, course: Course, last: Segment, following: Segment, margin: float
+) -> Iterator[Event]:
+    """Compare the variables a `margin` before and after, since the data may jump too."""
+    margin = np.copysign(margin, last.end - last.start)
+    before, after = last.end - margin, following.start + margin
+    edges = [
+        (last, 2 * before - after),
+        (last, before),
+        (following, after),
+        (following, 2 * after - before),
+    ]
+    samples = [
+        Sample(s, OPTIMAL, 0, 0, segment.partition, segment.points(course, np.array([s]))[0])
+        for segment, wanted in edges
+        for s in [np.clip(wanted, *sorted((segment.start, segment.end)))]
+    ]
+    variables = model.problem.variables()
+    for variable, values in zip(variables, model.variables(samples, variables), strict=True):
+        drift, change, later = (largest(step) for step in np.diff(values, axis=0))
+        size = max(largest(values), 1e-2 * model.form.scaling.primal)
+        if change > JUMP * size + 10 * max(drift, later):
+            yield Event(float(last.end), "jump", variable, values[1], values[2])

@@ -112,10 +112,10 @@ def track_many(
     results so far as `.paths`.
     """
     options = checked_options(method, tol, solver)
-    if executor is not None and not hasattr(executor, "submit"):
-        raise ValueError(
-            f"`executor` must be a concurrent.futures.Executor or None, not {executor!r}."
-        )
+    if isinstance(jobs, tuple) and jobs and isinstance(jobs[0], cp.Problem):
+        raise ValueError("`jobs` must be a list of (problem, t, t_span). For one, call tv.track.")
+    if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
+        raise ValueError(f"`executor` must be a running Executor or None, not {executor!r}.")
     pending: list[Pending] = []
     results: list[Path | Exception] = []
     try:

@@ -48,6 +48,10 @@ class Path:
         self.residual: Array = np.array([sample.residual for sample in samples], float)
         self.stats = Stats(**vars(context.trajectory.work), seconds=seconds)
 
+    def __deepcopy__(self, memo: dict) -> "Path":
+        """A path does not change, and copies of CVXPY's variables would be other variables."""
+        return self
+
     @cached_property
     def rank(self) -> Array:
         known: dict[int, int] = {}
@@ -94,6 +98,10 @@ class Path:
     def plot(self, expr: cp.Expression | None = None, ax: plots.Axes | None = None) -> plots.Axes:
         """Draw an expression on one Axes; or value, eigenvalues, residual and steps on four."""
         plots.pyplot()
+        if expr is not None and not isinstance(expr, cp.Expression | cp.Minimize | cp.Maximize):
+            raise ValueError(
+                "Plot one CVXPY expression; join several with cp.hstack, and pass axes as `ax=`."
+            )
         if expr is not None:
             return plots.curves(self.t, self[expr], brief(expr, 40), ax)
         solved = [sample for sample in self._samples if sample.solved]

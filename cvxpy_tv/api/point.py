@@ -1,5 +1,6 @@
 """The solution at one time."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -91,8 +92,14 @@ class Point:
     def assign(self) -> None:
         """Set t, the variables, the duals and the problem's value and status as `solve` would."""
         model = self._model
-        with model.terms.borrowed(self.t), self._context.setup.threads():
+        with self._context.setup.threads():
             model.assign(self._context.problem, self._sample, {})
+        if model.terms.outdated():
+            warnings.warn(
+                "Other Parameters have changed since this point was computed; it solves the "
+                "problem for their earlier values. Track again for the new ones.",
+                stacklevel=2,
+            )
         assert model.terms.t is not None
         model.terms.t.save_value(np.float64(self.t))
 

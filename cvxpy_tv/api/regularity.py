@@ -89,7 +89,8 @@ class Regularity:
 
     def _caption(self) -> str:
         return (
-            f"t = {self.t:g}: rank {self.rank} (bound {self.rank_bound}), λ_r(X) = "
+            f"Standard form at t = {self.t:g}: rank {self.rank} (bound {self.rank_bound}), "
+            "λ_r(X) = "
             f"{self.lowest_eigenvalue:.3g}, ‖dX/dt‖ = {self.speed:.3g}, "
             f"step bound {self.step_bound:.3g}"
         )

@@ -77,10 +77,12 @@ class Setup:
         return " ".join(notes)
 
 
-def compiled(problem: cp.Problem, t: cp.Parameter | None, options: Options) -> Model | Setup:
+def compiled(
+    problem: cp.Problem, t: cp.Parameter | None, options: Options, origin: float = 0.0
+) -> Model | Setup:
     """The model; or, if it cannot be tracked, the finished setup that solves it plainly."""
     try:
-        return Model(problem, t)
+        return Model(problem, t, origin)
     except Untrackable as obstacle:
         plain = PlainModel(problem, t, options.solver, options.tol)
         return Setup(
@@ -92,13 +94,14 @@ def typical_terms(terms: Terms, span: tuple[float, float]) -> Array:
     theta = terms(np.array(span[:1]))
     with suppress(Exception):  # the run reports such a failure when it gets there
         theta = np.vstack((theta, terms(span[0] + SIZE_PROBES * (span[1] - span[0]))))
-    return terms.typical(theta, max(map(abs, span)))
+    return terms.typical(theta, max(span, key=lambda end: abs(end - terms.origin)))
 
 
 def for_span(
     problem: cp.Problem, t: cp.Parameter, span: tuple[float, float], options: Options
 ) -> Setup:
-    if isinstance(model := compiled(problem, t, options), Setup):
+    is_far = min(map(abs, span)) > abs(span[1] - span[0])
+    if isinstance(model := compiled(problem, t, options, span[0] * is_far), Setup):
         return model
     terms = model.terms
     callbacks = any(

@@ -18,6 +18,9 @@ from .arguments import checked_options
 from .point import Context, Point
 from .setup import Setup, compiled
 
+# A start beyond this is a date or an offset, and the data are expanded about it.
+FAR = 10.0
+
 
 class Tracker:
     """Follows `problem` from `t0` to wherever `advance` is told, in constant memory.
@@ -40,7 +43,8 @@ class Tracker:
         check_parameter(t)
         check_problem(problem, t)
         self._problem, self._t, self._warned = problem, t, False
-        self._last = self._checked(t0, "`t0`")
+        self._last = self._turn = self._checked(t0, "`t0`")
+        self._reach = 0.0
         check_dependence(problem, t, self._last)
         self._compile(self._last)
         self.advance(self._last)
@@ -52,12 +56,14 @@ class Tracker:
 
     def _compile(self, s: float) -> None:
         with blas_threads(0):
-            found = compiled(self._problem, self._t, self._options)
+            found = compiled(self._problem, self._t, self._options, origin=s * (abs(s) > FAR))
         self._use(self._scaled(found, s) if isinstance(found, Model) else found)
 
     def _scaled(self, model: Model, s: float) -> Setup:
         terms = model.terms
-        model = model.scaled(terms.typical(terms(np.array([s])), max(abs(s), 1.0)))
+        model = model.scaled(
+            terms.typical(terms(np.array([s])), terms.origin + max(abs(s - terms.origin), 1.0))
+        )
         return Setup.tracked(model, Interpolated(terms), self._options, keeps_terms=True)
 
     def _use(self, setup: Setup) -> None:
@@ -79,11 +85,19 @@ class Tracker:
         if not self._warned and (note := self._setup.notice([sample])):
             self._warned = True
             warnings.warn(note, stacklevel=2)
-        span, self._last = (self._last, s), s
-        if self._online.foresight:  # nothing is evaluated, so a derivative can look both ways
-            reach = abs(span[1] - span[0]) or max(abs(s), 1.0)
-            span = s - reach, s + reach
+        span = self._surroundings(s)
         return Point(Context(self._problem, self._setup, self._recent(), span), sample)
+
+    def _surroundings(self, s: float) -> tuple[float, float]:
+        """Where a derivative may look: back along the way that was travelled."""
+        if (s - self._last) * (self._last - self._turn) < 0:
+            self._turn = self._last
+        self._reach = min(max(100 * abs(s - self._last), self._reach), abs(s - self._turn))
+        self._last = s
+        if self._online.foresight:  # nothing is evaluated, so it can look both ways
+            reach = max(self._reach, 1e-3)
+            return s - reach, s + reach
+        return s - np.copysign(self._reach, s - self._turn), s
 
     def _recent(self) -> Trajectory:
         segment = self._online.segment

@@ -35,6 +35,13 @@ def maxima(index: Array, value: Array, size: int) -> Array:
     return largest
 
 
+def positions(size: int, members: Array, start: int = 0) -> Array:
+    """Where each number below `size` stands among the members, and −1 for the others."""
+    position = np.full(size, -1)
+    position[members] = np.arange(start, start + len(members))
+    return position
+
+
 def dense(A: Matrix) -> Array:
     return A if isinstance(A, np.ndarray) else A.toarray()
 

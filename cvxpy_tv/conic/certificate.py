@@ -1,8 +1,9 @@
 """The proof of optimality: relative primal infeasibility, dual infeasibility and gap.
 
-Each error is measured in the equilibrated problem, row by row and block by block, so that a large
-entry elsewhere hides nothing. Where the user's own units are stricter they decide, up to a factor
-of 1 / FLOOR beyond which rounding would.
+Errors are taken row by row and block by block, so that a large entry elsewhere hides nothing. Each
+is relative to its own data plus a unit: that of the equilibrated problem or, if it is smaller, the
+user's unit 1 plus the size of the terms that meet there. So a poor equilibration cannot hide an
+error either.
 """
 
 from dataclasses import dataclass
@@ -13,7 +14,9 @@ from .arrays import Array
 from .cones import Partition
 from .form import Form
 
-FLOOR = 1e-3
+# Terms that cancel are granted this share of their size, which at the default tolerance leaves a
+# few thousand rounding errors.
+CANCELLING = 1e-4
 # A Cholesky factorisation needs about this relative room to succeed on a singular matrix.
 ROUNDING = 1e-13
 # Batches hold about this many entries of Z, which keeps them in the cache.
@@ -33,29 +36,30 @@ def batches(form: Form, count: int, terms_only: bool = False) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
+def unit(users: Array, terms: Array) -> Array:
+    return np.minimum(users + terms, 1) + CANCELLING * terms
+
+
 class Errors:
     """The errors of a batch of points in the equations A(X) = b and Z·X = 0."""
 
     def __init__(self, form: Form, theta: Array, partition: Partition, points: Array) -> None:
         self.form, self.partition, self.points = form, partition, points
-        data = form.data(theta)
-        y, b = points[:, : form.m], np.abs(data.b)
-        excess = form.apply(theta, partition.supported(points)) - data.b
-        self.b_size = 1 + (b / form.row_unit).max(axis=1, initial=0.0, keepdims=True)
-        row_size = b + (form.row_unit * self.b_size).clip(FLOOR, 1)
-        self.primal = (np.abs(excess) / row_size).max(axis=1, initial=0.0)
+        data, y, x = form.data(theta), points[:, : form.m], partition.supported(points)
+        excess, b, weights = form.apply(theta, x) - data.b, np.abs(data.b), np.abs(theta)
+        c, self.x_size = form.cones.block_norms(data.c), form.cones.block_norms(x)
+        row_size = b + unit(form.row_unit, form.couplings.image(weights, self.x_size))
+        self.primal = (np.abs(excess) / row_size).max(axis=1)
 
-        c = form.cones.block_norms(data.c)
-        c_size = 1 + (c / form.block_span).max(axis=1, keepdims=True)
-        self.block_size = c + (form.block_unit * c_size).clip(FLOOR, 1)
+        self.block_size = c + unit(form.z_unit, form.couplings.adjoint(weights, np.abs(y)))
         self.z = form.slack(theta, points, data.c)
         self.defect, inner = partition.defect(points, self.z)
 
         dual, missed = np.vecdot(data.b, y), np.vecdot(y, excess)
         objective = -dual if form.dual_reading else dual + missed + inner
-        self.value = (objective + data.theta @ form.offset) * form.value_unit
-        own = 1 + np.abs(objective)
-        value_size = np.clip((1 + np.abs(self.value)) / form.value_unit, FLOOR * own, own)
+        self.value = (objective + theta @ form.offset) * form.value_unit
+        value_size = np.minimum((1 + np.abs(self.value)) / form.value_unit, 1 + np.abs(objective))
+        value_size += CANCELLING * (np.vecdot(b, np.abs(y)) + np.vecdot(c, self.x_size))
         self.gap = (np.abs(inner) + np.abs(missed)) / value_size
 
     def equations(self) -> Array:
@@ -69,8 +73,9 @@ class Errors:
         slack = 2 * self.defect + ROUNDING * self.block_size
         slack = np.where(slack < tol * self.block_size, slack, ROUNDING * self.block_size)
         dual = (form.cones.shortfall(self.z, slack) / self.block_size).max(axis=1)
-        x_unit = (self.b_size / (form.block_span * form.value_unit)).clip(FLOOR, 1)
-        outside = (self.partition.shortfall(self.points) / x_unit).max(axis=1)
+        outside = (self.partition.shortfall(self.points) / unit(form.x_unit, self.x_size)).max(
+            axis=1
+        )
         return Verdict(self.value, _worst(self.primal, outside, dual, self.gap))
 
 

@@ -6,7 +6,7 @@ Free variables are a part of K. A, b and C are linear in the terms θ(t), of whi
 the multipliers λ are called y.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -84,13 +84,19 @@ class Snapshot:
 
 
 class MovingRows:
-    """The part of A that depends on t: one constant row for each pair of a term and a row."""
+    """A matrix that depends on θ, as one constant row for each pair of a term and a row."""
 
     def __init__(self, A: Tensor, m: int, columns: int) -> None:
         pairs, local = np.unique(A.term * m + A.row, return_inverse=True)
         self.term, self.row = np.divmod(pairs, m)
         self.A = matrix(local, A.col, A.value, (len(pairs), columns))
         self.scatter = matrix(np.arange(len(pairs)), self.row, np.ones(len(pairs)), (len(pairs), m))
+
+    def image(self, theta: Array, x: Array) -> Array:
+        return times(times(x, self.A.T) * theta[:, self.term], self.scatter)
+
+    def adjoint(self, theta: Array, y: Array) -> Array:
+        return times(y[:, self.row] * theta[:, self.term], self.A)
 
 
 def transposed(A: Matrix) -> Matrix:
@@ -124,10 +130,10 @@ class Form:
         self._arrange(self._flat(A.scaled(scaling.rows[A.row])), terms)
 
         owner = layout.block[scale_indices(layout)[2]]
-        # What the user's unit 1 is worth in each row of b, and at least in each block of C.
+        # What the user's unit 1 is worth in each row, and at least in each block of X and of Z.
         self.row_unit = scaling.rows / scaling.primal
-        self.block_unit = 1 / maxima(owner, scaling.dual / scaling.columns, self.cones.count)
-        self.block_span = maxima(owner, scaling.columns / scaling.dual, self.cones.count)
+        self.x_unit = 1 / maxima(owner, scaling.primal * scaling.columns, self.cones.count)
+        self.z_unit = 1 / maxima(owner, scaling.dual / scaling.columns, self.cones.count)
 
     def _flat(self, compact: Tensor) -> Tensor:
         return self.layout.flattened(compact.scaled(self.scaling.columns[compact.col]))
@@ -135,7 +141,7 @@ class Form:
     def _arrange(self, A: Tensor, terms: int) -> None:
         """Store A for products, and plan its assembly; nothing large is allocated yet."""
         self.cones = cones = self.layout.product(A.col)
-        A = A.merged()
+        A = A[A.value != 0].merged()
         distinct = np.ones(len(A), bool)
         distinct[1:] = (np.diff(A.row) != 0) | (np.diff(A.col) != 0)
         row, col = A.row[distinct], A.col[distinct]
@@ -145,6 +151,11 @@ class Form:
             cone.rows(row[own], col[own] - at.start, self.m)
             for (cone, at), own in zip(cones.pieces, self._own, strict=True)
         ]
+        squares = Tensor(A.row, cones.block_of(A.col), A.term, A.value**2).merged()
+        # The norm of each row of A within each block.
+        self.couplings = MovingRows(
+            replace(squares, value=np.sqrt(squares.value)), self.m, cones.count
+        )
         if not isinstance(cones.support, slice):
             A = A.moved(col=np.searchsorted(cones.support, A.col))
         self._pattern, shape = (row, A.col[distinct]), (self.m, cones.support_size)
@@ -181,16 +192,14 @@ class Form:
     def apply(self, theta: Array, supported: Array) -> Array:
         """A(X) for a batch."""
         image = times(supported, self.fixed.T)
-        if moving := self.moving:
-            image += times(times(supported, moving.A.T) * theta[:, moving.term], moving.scatter)
-        return image
+        return image + self.moving.image(theta, supported) if self.moving else image
 
     def slack(self, theta: Array, points: Array, c: Array | None = None) -> Array:
         """Z for a batch of points. If C is given, it becomes Z."""
         y, z = points[:, : self.m], times(theta, self.c) if c is None else c
         image = times(y, self.fixed)
-        if moving := self.moving:
-            image += times(y[:, moving.row] * theta[:, moving.term], moving.A)
+        if self.moving:
+            image += self.moving.adjoint(theta, y)
         z[:, self.cones.support] -= image
         return z
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array, dense, largest
 from .form import Snapshot
-from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, Guess
+from .outcome import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, Guess
 from .saddle import ShiftedSaddle
 
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
@@ -19,7 +19,9 @@ EAGER = 4
 # Give up after this many iterations in which neither the error nor a ray has improved.
 PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
-RAY_ERROR = 1e-9
+RAY_ERROR = 1e-13
+# One that stalls short of that, but below this, is reported as inaccurate.
+ROUGH_RAY_ERROR = 1e-7
 
 
 class InteriorPoint:
@@ -60,7 +62,9 @@ class InteriorPoint:
                     errors = self._errors()
             except np.linalg.LinAlgError:
                 break
-        if best:
+        if min(lowest[1:3]) < min(ROUGH_RAY_ERROR, lowest[0]):
+            yield Guess((INFEASIBLE if lowest[1] < lowest[2] else UNBOUNDED) + INACCURATE)
+        elif best:
             yield best
 
     def _errors(self) -> Array:

@@ -20,6 +20,8 @@ BALANCED = 100.0
 NEGLIGIBLE = 1e-4
 # Data this far below the largest of their kind are rounding errors.
 ROUNDING = 1e-13
+# The largest bound that is left in the scaled problem.
+LOOSEST = 1e4
 
 
 @dataclass(frozen=True)
@@ -98,15 +100,26 @@ def unit(sizes: Array) -> float:
 
     The largest size would let one loose bound such as x ≤ 1e9 hide every other error.
     """
-    sizes = sizes[sizes > ROUNDING * sizes.max(initial=0.0)]
+    sizes = sizes[sizes > ROUNDING * min(sizes.max(initial=0.0), 1.0)]
     return float(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
 
 
-def without_slack(A: Tensor, blocks: Blocks, m: int) -> Array:
-    """The rows that are true equations. A bound on the others may be arbitrarily loose."""
+def slacks(A: Tensor, blocks: Blocks) -> Tensor:
+    """The entries of the nonnegative variables that occur in one row only."""
     entries = np.bincount(A.col[A.col < blocks.linear], minlength=blocks.linear + 1)
-    slack = (A.col >= blocks.free) & (entries[A.col.clip(max=blocks.linear)] == 1)
-    return np.bincount(A.row[slack], minlength=m) == 0
+    return A[(A.col >= blocks.free) & (entries[A.col.clip(max=blocks.linear)] == 1)]
+
+
+def tamed(scaling: Scaling, slack: Tensor, b: Array, c: Array, blocks: Blocks) -> Scaling:
+    """Scale down the inequalities whose bound is so loose that its rounding would swamp the rest:
+    rows with a slack in the primal reading, nonnegative variables in the dual one."""
+    rows, columns = scaling.rows.copy(), scaling.columns.copy()
+    excess = np.maximum(rows * b / (LOOSEST * scaling.primal), 1)[slack.row]
+    rows[slack.row] /= excess
+    columns[slack.col] *= excess
+    own = slice(blocks.free, blocks.linear)
+    columns[own] /= np.maximum(columns[own] * c[own] / (LOOSEST * scaling.dual), 1)
+    return Scaling(rows, columns, scaling.primal, scaling.dual)
 
 
 def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool) -> Scaling:
@@ -114,12 +127,15 @@ def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool
     left, right, owner = scale_indices(layout)
     A = A[A.value > 0]
     logs = _Logs(A.row, left[A.col], right[A.col], A.value, len(b), int(right.max()) + 1)
+    slack = slacks(A, layout.blocks)
     if len(A):
-        telling = b * without_slack(A, layout.blocks, len(b)) * b_has_units
+        telling = b * b_has_units
+        telling[slack.row] = 0  # the bound of an inequality may be arbitrarily loose
         spreads = np.ptp(logs.size), np.ptp(np.log(telling[telling > 0])) if telling.any() else 0
         if max(spreads) > np.log(BALANCED):
             logs.remove_units(telling)
         logs.level()
     rows, d = np.exp(logs.r), np.exp(logs.d)
     columns = d[left] * d[right]
-    return Scaling(rows, columns, unit(rows * b), unit(maxima(owner, columns * c, owner[-1] + 1)))
+    units = unit(rows * b), unit(maxima(owner, columns * c, owner[-1] + 1))
+    return tamed(Scaling(rows, columns, *units), slack, b, c, layout.blocks)

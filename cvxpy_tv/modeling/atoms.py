@@ -12,6 +12,7 @@ import numpy as np
 from cvxpy.atoms import MatrixFrac, QuadForm
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.pnorm import Pnorm
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities.solver_context import SolverInfo
@@ -48,7 +49,8 @@ def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
         if not atom.f.parameters():  # its rule compiles f with the values of the moment
             return CANON_METHODS[type(atom)](atom, args, solver_context=SolverInfo(cp.SCS))
     elif type(atom) in CANON_METHODS:
-        return CANON_METHODS[type(atom)](atom.copy(args), args, solver_context=None)
+        blind = atom if isinstance(atom, SuppFuncAtom) else atom.copy(args)  # that one has no copy
+        return CANON_METHODS[type(atom)](blind, args, solver_context=None)
     raise Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
 
 

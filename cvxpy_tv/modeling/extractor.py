@@ -143,7 +143,9 @@ class Extractor:
             return constant_entries(node)
         every = np.arange(node.size)
         if node is self.terms.t:
-            return Tensor(every, every, every + TIME, np.ones(1))
+            first, values = np.zeros(2, int), np.array([1.0, self.terms.origin])
+            both = Tensor(first, first, np.array([TIME, 0]), values)
+            return both[both.value != 0]
         if self._is_opaque(node):
             source = self.terms.source(node)
             entry, value = np.arange(source.size) % node.size, np.ones(source.size)

@@ -22,6 +22,7 @@ class Evaluation:
     f: Callable[[float], Any]
     shape: tuple[int, ...]
     part: Literal["all", "real", "imag"]
+    nonneg: bool
 
     def __call__(self) -> Array:
         if (time := self.t.value) is None:
@@ -37,6 +38,11 @@ class Evaluation:
                 f"The function returned a complex value at t = {time:g}, after a real one at "
                 "first. Make it return a complex type at all times."
             )
+        if self.nonneg and value.real.min() < -1e-12:
+            raise ValueError(
+                f"A value declared nonneg is {value.real.min():.3g} at t = {time:g}. Drop that; "
+                'or, if a cubic spline undershoots its samples, use kind="linear".'
+            )
         return np.asarray(value.imag if self.part == "imag" else value.real, float)
 
 
@@ -50,7 +56,7 @@ def expression(
     t: cp.Parameter, f: Callable[[float], Any], example: Array, nonneg: bool, knots: Array
 ) -> cp.Expression:
     def parameter(part: Literal["all", "real", "imag"], **attributes: bool) -> Function:
-        leaf = Function(Evaluation(t, f, example.shape, part), example.shape, **attributes)
+        leaf = Function(Evaluation(t, f, example.shape, part, nonneg), example.shape, **attributes)
         leaf.knots = knots
         return leaf
 
@@ -129,8 +135,8 @@ def interpolate(
 
 def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]:
     try:
-        knots, values = np.array(times, float), np.array(samples)
-        values = values.astype(complex if np.iscomplexobj(values) else float)
+        knots, values = np.array(times, float), np.ma.array(samples)
+        values = values.astype(complex if np.iscomplexobj(values) else float).filled(np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`times` must be real numbers, and `samples` numbers or arrays of one shape: {error}"
@@ -148,7 +154,7 @@ def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]
         )
     if len(wrong := np.flatnonzero(~np.isfinite(values).reshape(len(knots), -1).all(axis=1))):
         raise ValueError(
-            f"The sample at t = {knots[wrong[0]]:g} is NaN or Inf. Drop or replace it."
+            f"The sample at t = {knots[wrong[0]]:g} is NaN, Inf or masked. Drop or replace it."
         )
     return knots, values
 

@@ -17,16 +17,17 @@ from .presolve import presolve
 from .program import Builder, Placed
 from .reading import read
 from .solutions import Solutions
+from .squares import Boost, balanced
 from .terms import Terms
 from .validation import require_memory
 
 # Data that have grown by this factor since they were equilibrated need that done again.
-DRIFT = 1e3
+DRIFT = 100.0
 
 
-def new_terms(problem: cp.Problem, t: cp.Parameter | None) -> Terms:
+def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
     """Terms that hold every Parameter but t at its present value."""
-    terms = Terms(t)
+    terms = Terms(t, origin)
     for parameter in problem.parameters() if t is not None else []:
         if isinstance(parameter, cp.CallbackParam):
             terms.knots = np.union1d(terms.knots, getattr(parameter, "knots", []))
@@ -40,9 +41,10 @@ class Model(Solutions):
 
     form: Form
     typical: Array
+    boost: Boost | None = None
 
-    def __init__(self, problem: cp.Problem, t: cp.Parameter | None, dual: bool | None = None):
-        super().__init__(problem, new_terms(problem, t))
+    def __init__(self, problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> None:
+        super().__init__(problem, new_terms(problem, t, origin))
         builder = Builder(problem, self.terms)
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
@@ -55,20 +57,29 @@ class Model(Solutions):
             for part in self.columns.of(variable):
                 auxiliary[part.column] = False
         self.presolved = presolve(builder.program, visible, auxiliary)
-        self.reading = read(self.presolved.program, self.columns.count, self.terms, dual)
+        self.reading = read(self.presolved.program, self.columns.count, self.terms)
         self._matrices = list(self._distinct_matrices())
 
     def scaled(self, typical: Array) -> "Model":
         """A copy whose form is equilibrated for these magnitudes of θ."""
         model = copy.copy(self)
-        model.typical, model.form = typical, Form(self.reading.coefficients, typical)
+        program, model.boost = balanced(self.presolved.program, typical)
+        if model.boost or self.boost:
+            model.reading = read(program, self.columns.count, self.terms)
+        model.typical, model.form = typical, Form(model.reading.coefficients, typical)
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model
 
     def suits(self, theta: Array) -> bool:
         """Whether the equilibration still fits data of this size."""
         now, then = (self.terms.sizes(values) for values in (np.abs(theta), self.typical))
-        return bool(np.all((now < DRIFT * then) & ((now > then / DRIFT**2) | (now == 0))))
+        # Small data may be passing through zero, so they get more room.
+        steady = (now < DRIFT * then) & ((now > then / DRIFT**2) | (now == 0))
+        if not (self.form.moving and steady.all()):
+            return bool(steady.all())
+        ones = np.ones((2, self.form.cones.count))
+        rows, before = self.form.couplings.image(np.abs([theta, self.typical]), ones)
+        return bool(np.all((rows <= DRIFT * before) & ((rows >= before / DRIFT) | (rows == 0))))
 
     def batches(self, samples: list[Sample]) -> Iterator[tuple[Array, Array, Array, Array]]:
         """θ, and the scaled x, λ and points, for runs of samples with one partition."""
@@ -94,7 +105,7 @@ class Model(Solutions):
         form = self.form
         z = form.unscaled_z(form.slack(theta, points))
         rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
-        return self.presolved.original_rows(rows)
+        return self.presolved.original_rows(self.boost.original_rows(rows) if self.boost else rows)
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
@@ -118,7 +129,7 @@ class Model(Solutions):
 
     def coefficients_of(self, expr: cp.Expression) -> tuple[Terms, list]:
         """An affine expression's own terms, and the tensors of its real and imaginary parts."""
-        terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t)
+        terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t, self.terms.origin)
         terms.held += self.terms.held
         extractor = Extractor(terms, self.columns, lambda atom: atom)
         with terms.borrowed():

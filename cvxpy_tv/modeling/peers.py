@@ -67,7 +67,7 @@ class Peer:
     ):
         self.solver, self.budget, self.terms = solver, budget, new_terms(problem, t)
         self.loop, self.options = Loop(problem, solver), options(solver, tol)
-        if solver in TIME_OPTIONS:
+        if solver in TIME_OPTIONS and np.isfinite(budget):
             self.options[TIME_OPTIONS[solver]] = OVERDRAFT * budget
         self.timing, self.cores = Timing(), os.cpu_count() or 1
 

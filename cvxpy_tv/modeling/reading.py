@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..conic.arrays import Array, sums
+from ..conic.arrays import Array, positions, sums
 from ..conic.form import Coefficients
 from ..conic.layout import Blocks
 from ..conic.tensor import Tensor
@@ -51,13 +51,6 @@ class Reading(ABC):
     @abstractmethod
     def slack_ranks(self, ranks: Array, orders: Array) -> Array:
         """The rank of each cone's rows, from the rank of X there."""
-
-
-def positions(size: int, members: Array, start: int = 0) -> Array:
-    """Where each number below `size` stands among the members, and −1 for the others."""
-    position = np.full(size, -1)
-    position[members] = np.arange(start, start + len(members))
-    return position
 
 
 class DualReading(Reading):
@@ -158,13 +151,11 @@ def find_pivots(program: Program) -> Tensor:
     return entries[best[best >= 0]]
 
 
-def read(program: Program, columns: int, terms: Terms, dual: bool | None = None) -> Reading:
-    """The reading with fewer equations and free variables, unless `dual` names one."""
+def read(program: Program, columns: int, terms: Terms) -> Reading:
+    """The reading with fewer equations and free variables."""
     pivots = find_pivots(program)
-    if dual is None:
-        # Both readings carry the variables and the equations; a pivot spares the primal one a
-        # variable and a row, and each cone row costs it an equation.
-        dual = len(program.cone_rows) > 2 * len(pivots)
-    if dual:
+    # Both readings carry the variables and the equations; a pivot spares the primal one a variable
+    # and a row, and each cone row costs it an equation.
+    if len(program.cone_rows) > 2 * len(pivots):
         return DualReading(program, columns)
     return PrimalReading(program, columns, terms, pivots)

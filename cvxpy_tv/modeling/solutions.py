@@ -26,7 +26,7 @@ class Solutions(ABC):
         self.problem = cp.Problem(problem.objective, problem.constraints)
         self.terms = terms
         self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
-        self._own = {id(part) for part in (*problem.variables(), *problem.constraints)}
+        self._own = {part.id: part for part in (*problem.variables(), *problem.constraints)}
 
     @abstractmethod
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]: ...
@@ -47,7 +47,7 @@ class Solutions(ABC):
 
     def require_own(self, parts: list) -> None:
         for part in parts:
-            if id(part) not in self._own:
+            if self._own.get(part.id) is not part:
                 raise ValueError(
                     f"{brief(part)} is not part of the problem. Pass the very objects that the "
                     "problem was built from."
@@ -96,29 +96,44 @@ class Solutions(ABC):
         blanks = [self.blank(len(samples), dual) for dual in constraint.dual_variables]
         return blanks if len(blanks) > 1 else blanks[0]
 
-    def assign(self, problem: cp.Problem, sample: Sample, stats: dict) -> None:
-        """Leave the problem as CVXPY's own solve would."""
-        variables, constraints = problem.variables(), problem.constraints
-        primal, dual = {}, {}
-        if sample.solved:
-            for variable, value in zip(
-                variables, self._variables([sample], variables), strict=True
-            ):
-                is_diagonal = variable.attributes["diag"]
-                primal[variable.id] = (
-                    sp.diags_array(value[0].diagonal()) if is_diagonal else value[0, ...]
-                )
+    def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
+        """The variables and the duals by id, in the types that CVXPY stores."""
+        variables, constraints = self.problem.variables(), self.problem.constraints
+        primal = {
+            v.id: sp.diags_array(value[0].diagonal()) if v.attributes["diag"] else value[0, ...]
+            for v, value in zip(variables, self._variables([sample], variables), strict=True)
+        }
+        dual = {
+            constraint.id: value[0] if value[0].ndim else value[0].item()
             for constraint, value in zip(
                 constraints, self._duals([sample], constraints), strict=True
-            ):
-                dual[constraint.id] = value[0] if value[0].ndim else value[0].item()
-        elif sample.status not in cp.settings.INF_OR_UNB:
+            )
+        }
+        return primal, dual
+
+    def assign(self, problem: cp.Problem, sample: Sample, stats: dict) -> None:
+        """Leave the problem as CVXPY's own solve would."""
+        if not sample.solved and sample.status not in cp.settings.INF_OR_UNB:
             raise cp.error.SolverError(
                 "No solver reached an answer for these data, so there is nothing to assign. "
                 "Rescale the model, or name another solver."
             )
+        variables, constraints = problem.variables(), problem.constraints
+        primal, dual = self._as_stored(sample) if sample.solved else ({}, {})
         optimum = None if np.isnan(sample.value) else self.sense * sample.value
-        problem.unpack(Solution(sample.status, optimum, primal, dual, stats))
+        # `unpack` would evaluate the objective, and atoms such as matrix_frac fail on the boundary
+        # of their domain, where exact optima lie.
+        for variable in variables:
+            variable.save_value(primal.get(variable.id))
+        for constraint in constraints:
+            if sample.solved:
+                constraint.save_dual_value(dual[constraint.id])
+            else:
+                for piece in constraint.dual_variables:
+                    piece.save_value(None)
+        problem._status, problem._value = sample.status, optimum
+        problem._solution = Solution(sample.status, optimum, primal, dual, stats)
+        problem._compilation_time = stats.get(cp.settings.SETUP_TIME, problem.compilation_time)
         problem._solver_stats = SolverStats.from_dict(stats, NAME)
 
 

@@ -1,7 +1,8 @@
 """The terms θ(t) in which the data are linear.
 
-θ₀ is 1. Every other term is t itself, an entry of a *source* (an expression without variables that
-CVXPY evaluates, such as exp(t) or a callback), or a product of two earlier terms.
+θ₀ is 1, and θ₁ is t − origin, so that (t − 2020)³ does not cancel. Every other term is an entry
+of a *source* (an expression without variables that CVXPY evaluates, such as exp(t) or a callback),
+or a product of two earlier terms.
 """
 
 import threading
@@ -16,7 +17,7 @@ from ..conic.arrays import Array, dense
 
 # Sources read the user's Parameters, which jobs on other threads may share.
 LOCK = threading.RLock()
-TIME = 1  # the term that is t
+TIME = 1  # the term that is t − origin
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,8 @@ def dense_value(value: object) -> Array:
 class Terms:
     """`t` is None when every Parameter is a source. `held` are the values of all the others."""
 
-    def __init__(self, t: cp.Parameter | None) -> None:
-        self.t = t
+    def __init__(self, t: cp.Parameter | None, origin: float) -> None:
+        self.t, self.origin = t, origin
         self.count = 2
         self.sources: list[Source] = []
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
@@ -113,7 +114,7 @@ class Terms:
     def leaves(self, times: Array) -> Array:
         """θ at each time, except for the products."""
         theta = np.zeros((len(times), self.count))
-        theta[:, 0], theta[:, TIME] = 1.0, times
+        theta[:, 0], theta[:, TIME] = 1.0, times - self.origin
         if self.sources or self.signs:
             with self.borrowed(), np.errstate(all="ignore"):
                 for row, time in zip(theta, times, strict=True):
@@ -147,9 +148,9 @@ class Terms:
         return np.array([theta[s.start : s.start + s.size].max() for s in self.sources])
 
     def typical(self, theta: Array, time: float) -> Array:
-        """Magnitudes to equilibrate for, from some values of θ and the largest time."""
+        """Magnitudes to equilibrate for, from some values of θ and the farthest time."""
         typical = np.abs(theta).max(axis=0)
-        typical[TIME] = time or 1.0
+        typical[TIME] = abs(time - self.origin) or 1.0
         for source, size in zip(self.sources, self.sizes(typical), strict=True):
             # An entry that happens to vanish now may not later: it counts as its neighbours do.
             own = typical[source.start : source.start + source.size]

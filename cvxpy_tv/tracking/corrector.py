@@ -26,6 +26,8 @@ ROUNDING = 1e-7
 AMPLIFIED = 30.0
 # A step longer than this, relative to the point, follows a nearly singular direction.
 LONG = 0.05
+# A correction beyond this is no error of the guess, but a jump of the solution.
+LEAP = 1e-4
 # A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
 OVERSHOOT = 100 * NOISE
 # Recentring stops at this Newton decrement, within which no margin is off by a factor of two.
@@ -38,7 +40,7 @@ WIDE_FACE = 1500
 
 @dataclass
 class State:
-    """An optimal point with its linearisation. It `leapt` if x is far from the first guess."""
+    """An optimal point with its linearisation. It `leapt` if it is far from the first guess."""
 
     t: float
     partition: Partition
@@ -53,6 +55,14 @@ class State:
         z = self.linearization.z[None]
         every = np.ones(2 * len(self.partition.ranks), bool)
         return bool(self.partition.margins(self.point[None], z, every).min() > 10 * NOISE)
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the user's variables are: X in the primal reading, and λ in the dual one."""
+        assert self.linearization is not None
+        return not self.loose.reshape(2, -1)[
+            int(self.linearization.problem.form.dual_reading)
+        ].any()
 
     @property
     def loose(self) -> Array:
@@ -143,7 +153,7 @@ class Corrector:
                 return None
             if abs(step.size / previous - 0.5) < 0.02:
                 point += step.change  # at a double root each step goes half of the way
-            self.leapt |= step.size > LONG / 50
+            self.leapt |= step.size > LEAP
             linearization, previous = self._linearize(linearization.partition, point), step.size
         return None
 
@@ -179,7 +189,7 @@ class Corrector:
         )
         if blocking <= max(1 / limit, NOISE * largest(moves[0]) / (1 + largest(interior))):
             return None
-        self.leapt |= largest(dx) / blocking > LONG / 50
+        self.leapt |= max(largest(dx), largest(dy)) / blocking > LEAP
         return x + dx / blocking, linearization.point[: len(dy)] + dy / blocking
 
     def _centre(self, linearization: Linearization, point: Array) -> tuple[Linearization, Array]:

@@ -12,7 +12,7 @@ from .segment import Segment
 
 # Looking is cheap while all probes together hold about this many entries.
 PROBED_ENTRIES = 40_000
-FEWEST_PROBES = 3
+FEWEST_PROBES, USUAL_PROBES, PROBES_PER_SPAN = 3, 12, 200
 # The path is picked up again where the eigenvalue has reached this size: far enough for a clear
 # sign and a usable inverse, and so near that a second crossing is rarely passed with it.
 DEPTH = 3e-6
@@ -34,9 +34,14 @@ def margins(course: Course, segment: Segment, times: Array, exact: Array | None 
     return segment.partition.margins(points, form.slack(theta, points), exact)
 
 
-def first_crossing(course: Course, segment: Segment) -> Crossing | None:
-    affordable = max(FEWEST_PROBES, PROBED_ENTRIES // course.form.cones.size)
-    times = np.linspace(segment.origin, segment.end, min(segment.probes, affordable) + 1)
+def first_crossing(course: Course, segment: Segment, span: float) -> Crossing | None:
+    probes = 1
+    if segment.dense:
+        wanted = max(
+            USUAL_PROBES, int(PROBES_PER_SPAN * min(abs(segment.end - segment.origin) / span, 1))
+        )
+        probes = min(wanted, max(FEWEST_PROBES, PROBED_ENTRIES // course.form.cones.size))
+    times = np.linspace(segment.origin, segment.end, probes + 1)
     crossed = margins(course, segment, times[1:]) < -NOISE
     if not crossed.any():
         return None

@@ -30,14 +30,28 @@ for _degree in range(NODES):
     _POWERS[: _degree + 1, _degree] = _basis.convert(kind=polynomial.Polynomial).coef
 
 
+def interpolant(probes: Array, values: Array) -> tuple[Array, Array]:
+    """Chebyshev coefficients, and their values at the last two probes. Far from t = 0 the probes
+    are not quite where they were meant to be."""
+    if np.abs(probes - _PROBES).max() < RESOLVED / 100:
+        return (coefficients := _TRANSFORM @ values[:NODES]), _ENDS @ coefficients
+    basis = chebyshev.chebvander(2 * probes - 1, NODES - 1)
+    coefficients = np.linalg.lstsq(basis[:NODES], values[:NODES])[0]
+    return coefficients, basis[NODES:] @ coefficients
+
+
 @dataclass(frozen=True)
 class Expansion:
-    """θ(origin + τ·width) = Σ coefficients[k]·τᵏ for τ in [0, 1]. A `broken` one ends on a knot."""
+    """θ(origin + τ·width) = Σ coefficients[k]·τᵏ for τ in [0, 1].
+
+    A `broken` one ends where the data are not smooth; that may be a known `knot`.
+    """
 
     origin: float
     end: float
     coefficients: Array
     broken: bool = False
+    knot: bool = False
 
     @property
     def width(self) -> float:
@@ -71,9 +85,10 @@ class Line:
 
 
 class Terms(Protocol):
-    """Term 0 is 1 and term 1 is t; the others are entries of sources, or products of two terms."""
+    """Term 0 is 1, term 1 is t − origin; the others are entries of sources, or products of two."""
 
     count: int
+    origin: float
     knots: Array
     products: list[tuple[Array, Array, Array]]
 
@@ -103,20 +118,19 @@ class Interpolated:
 
     def expand(self, origin: float, end: float, order: int) -> Expansion | None:
         limit = self._before_knot(origin, end)
-        series, broken = np.zeros((order + 1, self.terms.count)), limit != end
+        series, knot, broken = np.zeros((order + 1, self.terms.count)), limit != end, False
         if len(self._opaque):
             if (fitted := self._fit(origin, limit)) is None:
                 return None
-            limit, broken = fitted.end, fitted.broken or (broken and fitted.end == limit)
+            limit, knot, broken = fitted.end, knot and fitted.end == limit, fitted.broken
             series[:NODES, self._opaque] = fitted.coefficients[: order + 1]
-        series[0, :2], series[1, 1] = (1.0, origin), limit - origin
+        series[0, :2], series[1, 1] = (1.0, origin - self.terms.origin), limit - origin
         for term, left, right in self.terms.products:
             factor = series[:, right]
             for k in np.flatnonzero(series[:, left].any(axis=1)):
                 series[k:, term] += series[k, left] * factor[: order + 1 - k]
-        return Expansion(
-            origin, limit, series[: np.flatnonzero(series.any(axis=1))[-1] + 1], broken
-        )
+        degree = np.flatnonzero(series.any(axis=1))[-1]
+        return Expansion(origin, limit, series[: degree + 1], broken or knot, knot)
 
     def _before_knot(self, origin: float, end: float) -> float:
         knots, nearness = self.terms.knots, 1e-12 * abs(end - origin)
@@ -135,14 +149,15 @@ class Interpolated:
             end = origin + np.copysign(width, end - origin)
         failed = None
         for _ in range(HALVINGS):
-            values = self._sources(origin + _PROBES * (end - origin))
+            times = origin + _PROBES * (end - origin)
+            values = self._sources(times)
             sizes = np.maximum.reduceat(np.abs(values).max(axis=0), self._starts)
             # Where a source passes through zero, its rounding errors keep their size.
             size = np.repeat(np.maximum(sizes, 1e-2 * self._seen), self._sizes)
-            coefficients = _TRANSFORM @ values[:NODES]
+            coefficients, at_ends = interpolant((times - origin) / (end - origin), values)
             matter = np.flatnonzero((np.abs(coefficients) > RESOLVED * size).any(axis=1))
             degree = int(matter.max(initial=0))
-            ends = np.abs(_ENDS @ coefficients - values[NODES:]) <= EXTRAPOLATED * size
+            ends = np.abs(at_ends - values[NODES:]) <= EXTRAPOLATED * size
             if degree < NODES - 1 and ends.all():
                 self._seen = np.maximum(sizes, self._seen / 2)
                 powers = _POWERS[:, : degree + 1] @ coefficients[: degree + 1]

@@ -24,7 +24,7 @@ LONG_DELAY = 5e-4
 class Allowance:
     """Ends a stretch whose steps cost more than solving would. Progress earns further steps."""
 
-    RESERVE = 20.0
+    RESERVE = 30.0
     # A crossing into a face that was not among this many recent ones is progress in itself.
     MEMORY = 16
     # A step that earns less than this is closing in on a singularity.
@@ -114,11 +114,12 @@ class Follower:
         self, state: State, segment: Segment, end: float, span: float
     ) -> tuple[Crossing | None, State | None]:
         """End the segment where it leaves its face; also give the state beyond, if known."""
-        crossing = first_crossing(self.course, segment) if segment.end != state.t else None
+        crossing = first_crossing(self.course, segment, span) if segment.end != state.t else None
         segment.accept()
         if crossing is None:
             return None, None
-        segment.end, segment.forced = crossing.t, False
+        segment.end = crossing.t
+        segment.forced = segment.broken = False
         if abs(crossing.t - state.t) <= ARRIVED * span or not state.loose[crossing.which].any():
             return crossing, None
         beyond = self._cross(segment, crossing, 1.0, end)

@@ -62,7 +62,7 @@ class Freedom:
     def _dual_side(self, basis: Array, charts: list[Chart]) -> None:
         problem, cones = self.problem, self.problem.cones
         moves = problem.At @ basis
-        self.loose[1] = cones.block_norms(cones.embedded(np.abs(moves).max(axis=1))) > IDLE
+        self.loose[1] = cones.block_norms(np.abs(moves).max(axis=1)) > IDLE
         if not self.loose[1].any():  # only redundant rows
             return
         self.w = np.concatenate([chart.pseudo_inverse for chart in charts])

@@ -8,12 +8,13 @@ from .curve import Line
 from .follower import Allowance, Follower
 from .sample import Sample, Work
 from .segment import Segment
+from .series import SeriesSegment
 from .start import Backoff
 from .trajectory import Engine
 
 # A step costs about as much as this many iterations of the interior-point method, on top of its
 # factorizations.
-STEP_COST = 2.0
+STEP_COST = 4.0
 # The cost of a cold solve in iterations, until one has shown it.
 USUAL_COST = 12.0
 
@@ -24,16 +25,20 @@ class Budget(Allowance):
     def __init__(self, work: Work, cold_cost: float) -> None:
         self.work, self.cold_cost = work, cold_cost
         self.steps, self.before, self.stride = 0, work.factorizations, np.inf
+        self.crossed = False
 
     def spend(self, segment: Segment) -> None:
         self.steps += 1
+        self.crossed = (
+            self.steps == 1 and isinstance(segment, SeriesSegment) and abs(segment.reach) > 0.5
+        )
         self.stride = max(abs(segment.end - segment.start), segment.end / self.steps)
 
     def lasts(self, t: float, end: float) -> bool:
         spent = STEP_COST * self.steps + self.work.factorizations - self.before
         ahead = (STEP_COST + 1) * (end - t) / max(self.stride, 1e-300)
-        # One short step may only have met a crossing.
-        return spent < 0.7 * self.cold_cost and (self.steps < 2 or ahead < self.cold_cost)
+        # A first step that would have gone most of the way has only met a crossing.
+        return spent < 0.7 * self.cold_cost and (self.crossed or ahead < 0.8 * self.cold_cost)
 
 
 class Homotopy:
@@ -46,10 +51,10 @@ class Homotopy:
     def move(self, theta: Array) -> Sample:
         last, sample = self.last, None
         self.course.curve = Line(theta if last is None or last.theta is None else last.theta, theta)
-        if last and last.theta is not None and last.status == OPTIMAL:
+        if last and last.theta is not None:
             if np.array_equal(last.theta, theta):
                 return last
-            if self._following.due():
+            if last.status == OPTIMAL and self._following.due():
                 sample = self._followed(last)
                 self._following.note(sample is not None)
         self.last = sample or self._cold()

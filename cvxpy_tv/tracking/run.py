@@ -95,7 +95,7 @@ class Run:
         mark = Mark(sample.t, kind(sample.status), state is not None, sample)
         if self.known and sample.status != SOLVER_ERROR:
             self._locate(self.known, Mark(behind[-1].end, OPTIMAL, True) if behind else mark)
-        leapt = bool(state and not state.loose[: len(state.partition.ranks)].any())
+        leapt = state is not None and state.is_unique
         for segment in reversed(behind):
             segment.start, segment.end = segment.end, segment.start
             segment.leapt, leapt = leapt, segment.leapt

@@ -16,8 +16,9 @@ class Segment(ABC):
     `forced` to end where it does, by a knot or by the user, is no sign of trouble however short.
     """
 
-    probes = 1  # at how many times to look for a crossing, where looking is cheap
+    dense = False  # whether points inside it come for free
     forced = False
+    broken = False  # whether it ends at a kink or a jump of the data
     cramped = False  # whether a better start might have made it much longer
 
     def __init__(self, state: State, end: float) -> None:
@@ -53,7 +54,7 @@ class Rest(Segment):
 class Stepper(ABC):
     """A method at work on one path."""
 
-    pace = 400.0  # steps per span that are worth taking, apart from those that end on events
+    pace = 200.0  # steps per span that are worth taking, apart from those that end on events
     promises_tol = True  # whether a point that misses the tolerance is to be corrected
     dense = True  # whether times between the steps come for free
 

@@ -40,12 +40,13 @@ class Series(Method):
 class SeriesSegment(Segment):
     """The point at origin + τ·width is numerator(τ) / denominator(τ)."""
 
-    probes = 12
+    dense = True
 
     def __init__(self, state: State, data: Expansion, series: Array, denominator: Array) -> None:
         super().__init__(state, data.end)
         self.data: Expansion | None = data
         self.width, self.denominator = data.width, denominator
+        self.reach = data.width  # the accurate step, whatever a crossing cuts off it
         self.numerator = rational.numerator(series, denominator)
 
     def _powers(self, times: Array) -> Array:
@@ -137,7 +138,9 @@ class SeriesStepper(Stepper):
             if holds.any():
                 chosen = holds.argmax()
                 segment.end, segment.cramped = float(times[chosen]), tried[chosen] < 1
-                segment.forced = tried[chosen] == 1 and data.broken
+                segment.reach *= tried[chosen]
+                if tried[chosen] == 1:
+                    segment.forced, segment.broken = data.knot, data.broken
                 return segment if segment.end != state.t else None
             self.course.work.rejected += 1
         return None

@@ -21,9 +21,10 @@ Solver: TypeAlias = Callable[[Snapshot, float], Guess]
 
 # Newton's method tries to take over from the interior-point method at these errors.
 HANDOVERS = [1e-4, 1e-7]
-# Up to this many flops an iteration, compiled Clarabel beats the built-in method's Python; up to
-# the second figure it is still worth a try when that has failed.
-CLARABEL_FASTER, CLARABEL_FEASIBLE = 3e6, 3e10
+# By flops an iteration: up to the first figure compiled Clarabel beats the built-in method's
+# Python, up to the second it may improve an inaccurate answer, and up to the third make up
+# for a failure.
+CLARABEL_FASTER, CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3e6, 1e8, 3e10
 # An answer with a larger residual is no approximation of a solution.
 USABLE = 1e-3
 
@@ -91,10 +92,30 @@ class ColdStart:
 
     def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
         """The answer at t; with `resume` also a state to track from, if there is one."""
-        problem, best = self.course.at(t), without_solution(t, outcome.SOLVER_ERROR)
-        solvers, self._solved_before = self._solvers(), True
+        problem = self.course.at(t)
+        sample, state = self._solve(t, problem, resume)
+        if outcome.kind(sample.status) == outcome.UNBOUNDED and self._is_infeasible(problem):
+            return without_solution(t, outcome.INFEASIBLE), None
+        return sample, state
+
+    def _is_infeasible(self, problem: Snapshot) -> bool:
+        """A ray proves nothing unless there is a point to start from: solve with no objective."""
+        data, dual = problem.data, self.course.form.dual_reading
+        data = replace(data, b=0 * data.b) if dual else replace(data, c=0 * data.c)
+        guess = next(self._guesses(self._solvers()[0], replace(problem, data=data), False), None)
+        return guess is not None and guess.status == (
+            outcome.UNBOUNDED if dual else outcome.INFEASIBLE
+        )
+
+    def _solve(self, t: float, problem: Snapshot, resume: bool) -> tuple[Sample, State | None]:
+        best, solvers, self._solved_before = (
+            without_solution(t, outcome.SOLVER_ERROR),
+            self._solvers(),
+            True,
+        )
         for attempt, solver in enumerate(solvers):
-            if attempt and best.solved and not self._second_solver.due():
+            is_dear = solver is not None and clarabel_work(self.course.form) > CLARABEL_CHEAP
+            if attempt and ((best.solved and is_dear) or not self._second_solver.due()):
                 break
             best, state = self._try(
                 t, problem, self._guesses(solver, problem, resume), resume, best

@@ -1,6 +1,7 @@
 """One-sided derivatives of the solution and of the data."""
 
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -10,11 +11,14 @@ from .course import Course
 from .curve import Curve
 from .follower import Follower
 from .sample import Sample
+from .segment import Segment
 from .series import ORDER, SeriesSegment, SeriesStepper
 from .trajectory import Trajectory
 
 # Within this fraction of the span, a time counts as the event itself.
 NEAR = 1e-7
+# Within this one, it is the end of the span.
+ROUNDING = 1e-12
 # A series made for a derivative looks this fraction of the span ahead.
 REACH = 1e-2
 
@@ -42,11 +46,10 @@ def limits(
     t, length = sample.t, abs(span[1] - span[0])
     found: list[Limit | None] = []
     for end in span:
-        if abs(end - t) > NEAR * length:
-            toward = t + np.sign(end - t) * min(abs(end - t), REACH * length)
-            near = t + np.sign(end - t) * NEAR * length
-            segment = trajectory.segment_at(near)
-            if not isinstance(segment, SeriesSegment):
+        if abs(end - t) > ROUNDING * length:
+            toward = t + np.copysign(min(abs(end - t), REACH * length), end - t)
+            segment = beside(trajectory, t, toward, length)
+            if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 segment = fresh_segment(course, sample, toward, length)
             theta = with_slope(course.curve, t, toward)
             found.append(
@@ -55,15 +58,31 @@ def limits(
     return found
 
 
+def is_brief(segment: SeriesSegment, span: float) -> bool:
+    """A series on so short a step is all rounding, or lies next to a singularity."""
+    return abs(segment.reach) < NEAR * span
+
+
+def beside(trajectory: Trajectory, t: float, toward: float, span: float) -> Segment | None:
+    """The segment of t; or the next on that side, if t is its end for all that is known."""
+    own, other = (trajectory.segment_at(s) for s in (t, t + np.copysign(NEAR * span, toward - t)))
+    if own is None or other is None or own is other:
+        return own
+    shorter = min(abs(segment.end - segment.start) for segment in (own, other))
+    return other if min(abs(other.start - t), abs(other.end - t)) <= 10 * NEAR * shorter else own
+
+
 def fresh_segment(
     course: Course, sample: Sample, toward: float, span: float
 ) -> SeriesSegment | None:
-    """The first series on that side which is longer than the uncertainty of an event."""
+    """A series from the sample on. An event that lies at the sample is crossed first."""
     assert sample.partition is not None and sample.point is not None
     x, y = sample.partition.x(sample.point), sample.point[: course.form.m]
     if state := Corrector(course.at(sample.t), course.work).polish(sample.t, x, y):
-        for segment in Follower(SeriesStepper(course), state).follow(toward, span):
-            if abs(segment.end - sample.t) > NEAR * span and isinstance(segment, SeriesSegment):
+        for segment in islice(Follower(SeriesStepper(course), state).follow(toward, span), 2):
+            if not isinstance(segment, SeriesSegment) or is_brief(segment, span):
+                break
+            if abs(segment.end - sample.t) > NEAR * abs(toward - sample.t) / REACH:
                 return segment
     return None
 

@@ -59,7 +59,12 @@ class Cone(ABC):
         """The largest magnitude in each block."""
         if self.count == 1:  # several times faster
             return np.maximum(v.max(axis=-1, keepdims=True), -v.min(axis=-1, keepdims=True))
-        return np.maximum.reduceat(np.abs(v), self.starts, axis=-1)
+        if self.count == v.shape[-1]:
+            return np.abs(v)
+        starts = self.starts
+        if self.support is not None and v.shape[-1] < self.size:
+            starts = np.searchsorted(self.support, starts)
+        return np.maximum.reduceat(np.abs(v), starts, axis=-1)
 
     @abstractmethod
     def identity(self) -> Array: ...

@@ -59,9 +59,16 @@ class Product:
         full[..., self.support] = supported
         return full
 
+    def block_of(self, entries: Array) -> Array:
+        starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
+        return np.searchsorted(starts, entries, side="right") - 1
+
     def block_norms(self, v: Array) -> Array:
-        """The largest magnitude in each block."""
-        return side_by_side([cone.magnitudes(v[..., at]) for cone, at in self.pieces])
+        """The largest magnitude in each block, of full vectors or of those on the support."""
+        spans = self.slices if v.shape[-1] == self.size else self.supports
+        return side_by_side(
+            [cone.magnitudes(v[..., at]) for cone, at in zip(self.cones, spans, strict=True)]
+        )
 
     def split(self, y: Array, v: Array) -> tuple["Partition", Array]:
         """The point with multipliers y whose x is the projection of v on the cone."""
