@@ -98,7 +98,7 @@ def jumps(
     samples = [
         Sample(s, OPTIMAL, 0, 0, segment.partition, segment.points(course, np.array([s]))[0])
         for segment, wanted in edges
-        for s in [np.clip(wanted, *sorted((segment.start, segment.end)))]
+        for s in [sorted((segment.start, wanted, segment.end))[1]]
     ]
     variables = model.problem.variables()
     for variable, values in zip(variables, model.variables(samples, variables), strict=True):

@@ -95,7 +95,7 @@ class Clarabel:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-        settings.tol_infeas_rel = accuracy / 100
+        settings.tol_infeas_rel = accuracy
         data = self.no_quadratic, -problem.b, export.A(problem), export.map @ problem.c
         try:
             solution = clarabel.DefaultSolver(*data, cones, settings).solve()

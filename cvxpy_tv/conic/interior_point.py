@@ -20,8 +20,9 @@ EAGER = 4
 PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
 RAY_ERROR = 1e-13
-# One that stalls short of that, but below this, is reported as inaccurate.
-ROUGH_RAY_ERROR = 1e-7
+# If the method stalls short of that, it still is a proof below the first of these errors, and an
+# inaccurate one below the second.
+STALLED_RAY_ERRORS = (1e-9, 1e-6)
 
 
 class InteriorPoint:
@@ -62,8 +63,9 @@ class InteriorPoint:
                     errors = self._errors()
             except np.linalg.LinAlgError:
                 break
-        if min(lowest[1:3]) < min(ROUGH_RAY_ERROR, lowest[0]):
-            yield Guess((INFEASIBLE if lowest[1] < lowest[2] else UNBOUNDED) + INACCURATE)
+        if (ray := min(lowest[1:3])) < min(STALLED_RAY_ERRORS[1], lowest[0]):
+            status = INFEASIBLE if lowest[1] < lowest[2] else UNBOUNDED
+            yield Guess(status if ray < STALLED_RAY_ERRORS[0] else status + INACCURATE)
         elif best:
             yield best
 

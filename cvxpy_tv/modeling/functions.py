@@ -135,8 +135,8 @@ def interpolate(
 
 def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]:
     try:
-        knots, values = np.array(times, float), np.ma.array(samples)
-        values = values.astype(complex if np.iscomplexobj(values) else float).filled(np.nan)
+        knots, kind = np.array(times, float), complex if np.iscomplexobj(samples) else float
+        values: Array = np.ma.filled(np.ma.array(samples, kind), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`times` must be real numbers, and `samples` numbers or arrays of one shape: {error}"

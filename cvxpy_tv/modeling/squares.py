@@ -37,10 +37,16 @@ class Boost:
 
 
 def forced_size(program: Program, constant: Array, gain: Array) -> float:
-    """How large the equations, and the bounds that exclude zero, make the variables."""
-    rows = np.concatenate((program.zero, program.nonneg[constant[program.nonneg] < 0]))
-    rows = rows[gain[rows] > 0]
-    return float((np.abs(constant[rows]) / gain[rows]).max(initial=0.0))
+    """How large the variables must be for the equations and for the bounds that exclude zero, or
+    would like to be for the residuals inside norms."""
+
+    def implied(rows: Array) -> Array:
+        rows = rows[(gain[rows] > 0) & (constant[rows] != 0)]
+        return np.abs(constant[rows]) / gain[rows] if len(rows) else np.zeros(1)
+
+    forcing = np.concatenate((program.zero, program.nonneg[constant[program.nonneg] < 0]))
+    residuals = np.concatenate([block.rows[2:] for block in program.soc])
+    return float(max(implied(forcing).max(), np.median(implied(residuals))))
 
 
 def light_cone(program: Program, first: Array, sign: float) -> Tensor:

@@ -1,7 +1,5 @@
 """Refusals of problems that cannot be followed, before any work is done."""
 
-import numbers
-import sys
 from typing import Any
 
 import cvxpy as cp
@@ -68,7 +66,7 @@ def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
     """A finite number that t may take."""
     if isinstance(time, np.ndarray) and not time.ndim:
         time = time.item()
-    if not isinstance(time, numbers.Real) or not abs(time) <= sys.float_info.max:
+    if not isinstance(time, int | float | np.integer | np.floating) or not -1e308 < time < 1e308:
         raise ValueError(f"{name} must be a finite real number, not {time!r}.")
     time, attributes = float(time), t.attributes
     low, high = t.bounds if attributes["bounds"] else (-np.inf, np.inf)

@@ -27,7 +27,8 @@ class Allowance:
     RESERVE = 30.0
     # A crossing into a face that was not among this many recent ones is progress in itself.
     MEMORY = 16
-    # A step that earns less than this is closing in on a singularity.
+    # A step that earns less than this is closing in on a singularity. It counts as several, and so
+    # does one that had to search the data for a kink.
     CRAWL = 1e-3
 
     def __init__(self, pace: float, span: float) -> None:
@@ -42,7 +43,7 @@ class Allowance:
         if face not in self.recent:
             self.recent.append(face)
         earned = self.per_time * abs(segment.end - segment.start)
-        cost = 0 if free else 1 if earned > self.CRAWL else 4
+        cost = 0 if free else 5 if earned < self.CRAWL or segment.broken else 1
         self.left = min(self.left + earned, self.reserve) - cost
 
     def lasts(self, t: float, end: float) -> bool:
@@ -50,11 +51,12 @@ class Allowance:
 
 
 class Follower:
-    """Has covered the path up to `t`, and can go on from there unless it is `stuck`."""
+    """Has covered the path up to `t`, and can go on from there unless it is `stuck`: because
+    no step succeeds, or because they are `too_slow`."""
 
     def __init__(self, stepper: Stepper, state: State) -> None:
         self.stepper, self.course = stepper, stepper.course
-        self.t, self.stuck = state.t, False
+        self.t, self.stuck, self.too_slow = state.t, False, False
         self._state: State | None = state
         self._last: Segment | None = None
         self._crossing: Crossing | None = None
@@ -66,8 +68,8 @@ class Follower:
         """Segments towards the end. `span` is the length of time that counts as long."""
         allowance = allowance or Allowance(self.stepper.pace, span)
         while self.t != end and not self.stuck:
-            step = self._step(end, span) if allowance.lasts(self.t, end) else None
-            if step is None:
+            self.too_slow = not allowance.lasts(self.t, end)
+            if self.too_slow or (step := self._step(end, span)) is None:
                 self.stuck = True
                 return
             state, segment = step

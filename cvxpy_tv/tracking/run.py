@@ -19,6 +19,8 @@ from .trajectory import Engine, StatusChange, Trajectory
 DEFAULT_TIMES = 101
 # After a stall, the next cold solve lies at most this fraction of the span ahead.
 LEAP = 0.02
+# A stretch that ended because it was too slow was still worth its steps if it covered this much.
+WORTHWHILE = 0.15
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
 
@@ -76,9 +78,16 @@ class Run:
                 reached = self.follower.t
             headway = abs(reached - t) > self.length / DEFAULT_TIMES
             if resume and sample.solved:
-                resuming.note(headway)
+                far = abs(reached - t) > WORTHWHILE * self.length
+                resuming.note(far if self.follower and self.follower.too_slow else headway)
             progress(abs(reached - self.start) / (self.length or 1))
             t = self._next_solve(reached, headway)
+
+    def _was_slow(self) -> bool:
+        """Whether following was given up, and has shown no sign of paying since."""
+        return bool(
+            self.follower and self.follower.too_slow and self.known and not self.known.tracked
+        )
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
         if not self.pending and (reached == self.end or not self.engine.stepper):
@@ -90,7 +99,7 @@ class Run:
     def _arrive(self, sample: Sample, state: State | None) -> None:
         """Take in a cold solve, and what can be learnt about the gap behind it."""
         behind: list[Segment] = []
-        if state and self.known and self.engine.stepper:
+        if state and self.known and self.engine.stepper and not self._was_slow():
             behind = list(Follower(self.engine.stepper, state).follow(self.known.t, self.length))
         mark = Mark(sample.t, kind(sample.status), state is not None, sample)
         if self.known and sample.status != SOLVER_ERROR:

@@ -107,3 +107,20 @@ def test_foreign_objects_and_times():
     ):
         with pytest.raises(ValueError, match=message):
             attempt()
+
+
+def test_assign_warns_if_other_parameters_have_moved_on():
+    t, gain, x = cp.Parameter(), cp.Parameter(value=1.0), cp.Variable()
+    path = tv.track(cp.Problem(cp.Minimize(x), [x >= gain * t]), t, (0, 1))
+    gain.value = 3.0
+    with pytest.warns(UserWarning, match="Other Parameters"):
+        path(1).assign()
+
+
+def test_assign_on_the_boundary_of_an_atoms_domain():
+    t, w = cp.Parameter(), cp.Variable(2, nonneg=True)
+    problem = cp.Problem(
+        cp.Minimize(cp.matrix_frac(t * np.eye(2)[0], cp.diag(w))), [cp.sum(w) == 1]
+    )
+    tv.track(problem, t, (1, 2))(1.5).assign()
+    assert_close([problem.value, *w.value], [2.25, 1, 0])

@@ -16,6 +16,7 @@ A, a, b = rng.standard_normal((3, 3)), rng.standard_normal(3), rng.standard_norm
 K = A + 1j * rng.standard_normal((3, 3))
 P, Q = A @ A.T + np.eye(3), K @ K.conj().T + np.eye(3)
 x, z, weight = cp.Variable(3), cp.Variable(3, complex=True), cp.Parameter(nonneg=True, value=0.4)
+u, scale = cp.Variable(3), cp.Variable(nonneg=True)
 target, moved = a + t * b, P + cp.diag(x)
 
 TRACKED = """
@@ -31,6 +32,7 @@ cp.norm1(z - K[0]) + cp.norm(z + x) + cp.norm_inf(z) + cp.sum(cp.abs(z - t * K[1
 cp.quad_form(z, Q) + cp.sum_squares(K @ z - x) + cp.matrix_frac(z - K[0], Q + cp.diag(x))
 cp.lambda_max(Q + cp.diag(x)) + cp.lambda_sum_largest(Q - cp.diag(x), 2)
 cp.sigma_max(K + cp.diag(z)) + cp.normNuc(K[:2] - cp.vstack([z, x]))
+cp.suppfunc(u, [cp.norm(u) <= 1])(x) + cp.perspective(cp.sum_squares(x) + 1, scale)
 cp.transforms.indicator([x >= -0.2, cp.norm(x) <= 1])
 """
 PLAIN = [

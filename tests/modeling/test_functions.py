@@ -57,6 +57,7 @@ def test_steps_end_on_the_knots(kind, span):
         ([0, 1, 2], [1, 2], "there are 3 times"),
         ([0, 1], [[1, 2], [1]], "one shape"),
         ([0, 1, 2], [1, np.nan, 3], "t = 1 is NaN"),
+        ([0, 1], np.ma.array([1, -999], mask=[0, 1]), "masked"),
         ([0], [1], "at least two"),
     ],
 )

@@ -12,7 +12,7 @@ from ..models import classics, zoo
 
 @pytest.fixture(autouse=True)
 def never_shown(monkeypatch):
-    monkeypatch.setattr(plt, "show", None)
+    monkeypatch.setattr(plt, "show", lambda: pytest.fail("a plot was shown"))
     yield
     plt.close("all")
 

@@ -218,3 +218,23 @@ def test_a_named_solver_starts(name, solver):
     again = track(model, 3, method=tv.Resolve(solver))
     assert_exact(model, again)
     assert (again.stats.ipm_solves, again.stats.steps) == (3, 0)
+
+
+def test_a_jump_of_the_multipliers_of_the_standard_form():
+    t, u = cp.Parameter(), cp.Variable(2)
+    disc = cp.bmat([[1, u[0], 0], [u[0], 1, u[1]], [0, u[1], 1]]) >> 0
+    (event,) = tv.track(cp.Problem(cp.Minimize((t - 0.503) * u[0]), [disc]), t, (0, 1)).events
+    assert (event.kind, event.subject) == ("jump", u)
+    assert_close([event.t, event.before[0], event.after[0]], [0.503, 1, -1])
+
+
+def test_a_jump_of_the_data():
+    t, y = cp.Parameter(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(y), [y >= tv.function(t, lambda s: float(s > 0.503))])
+    assert_close(times_of(tv.track(problem, t, (0, 1)), "jump"), [0.503])
+
+
+def test_a_brief_excursion_within_one_long_step():
+    t, y = cp.Parameter(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(y), [y >= 0, y >= (0.503 - t) * (t - 0.533)])
+    assert_close(times_of(tv.track(problem, t, (0, 1)), "active_set")[::2], [0.503, 0.533])
