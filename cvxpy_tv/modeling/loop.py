@@ -11,7 +11,8 @@ from cvxpy.reductions.solution import Solution
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from ..conic.arrays import Array, consecutive
+from ..conic.arrays import Array, Matrix, consecutive
+from ..conic.cones.triangle import triangle
 from . import audit
 from .solvers import quiet
 
@@ -22,7 +23,7 @@ class Answer:
 
     solution: Solution
     raw: Solution
-    program: Any
+    data: dict
 
 
 class Loop:
@@ -50,14 +51,12 @@ class Loop:
                 )
                 for reduction, own in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
                     solution = reduction.invert(solution, own)
-        return Answer(solution, raw, data["param_prob"])
+        return Answer(solution, raw, data)
 
     def residual(self, answer: Answer) -> float:
         """Call this while the Parameters still have the values of the solve."""
-        program, raw = answer.program, answer.raw
-        if not program.formatted:
-            program = ConicSolver.format_constraints(program, [0, 1, 2])
-        *P, c, _, G, h = program.apply_parameters(quad_obj=program.P is not None)
+        program, raw = answer.data["param_prob"], answer.raw
+        P, c, G, h = self._program_data(answer.data)
         constraints = program.constraints
         if any(raw.dual_vars.get(constraint.id) is None for constraint in constraints):
             return np.nan
@@ -70,7 +69,16 @@ class Loop:
         x, y = np.ravel(*raw.primal_vars.values()), np.concatenate([np.zeros(0), *duals])
         if (order != np.arange(len(h))).any():
             G, h = G.tocsr()[order], h[order]
-        return audit.residual(P[0] if P else None, c, G, h, sections, x, y)
+        return audit.residual(P, c, G, h, sections, x, y)
+
+    def _program_data(self, data: dict) -> tuple[Matrix | None, Array, Matrix, Array]:
+        if self.solver in (cp.CLARABEL, cp.SCS):  # they take the cone program as it is
+            return data.get("P"), data["c"], -data["A"], data["b"]
+        program = data["param_prob"]
+        if not program.formatted:
+            program = ConicSolver.format_constraints(program, [0, 1, 2])
+        *P, c, _, G, h = program.apply_parameters(quad_obj=program.P is not None)
+        return P[0] if P else None, c, G, h
 
     def _section(self, constraint: cp.Constraint, rows: slice) -> audit.Section:
         if isinstance(constraint, Zero):
@@ -92,10 +100,11 @@ class Loop:
         n = constraint.cone_sizes()[0]
         if isinstance(constraint, PSD):
             matrices = np.moveaxis(v.reshape(n, n, -1), -1, 0)
-        else:
-            by_rows = self.interface.PSD_TRIANGLE_KIND == TriangleKind.LOWER
-            i, j = np.triu_indices(n) if by_rows else np.tril_indices(n)
-            matrices = np.zeros((len(v) // len(i), n, n))
-            scale = np.sqrt(2) if self.interface.PSD_SQRT2_SCALING else 2.0
-            matrices[:, i, j] = v.reshape(-1, len(i)) * np.where(i == j, 1, scale)
-        return (matrices + matrices.swapaxes(1, 2)) / 2
+            return (matrices + matrices.swapaxes(1, 2)) / 2
+        entries = triangle(n, False)
+        v = v.reshape(-1, len(entries))
+        if self.interface.PSD_TRIANGLE_KIND == TriangleKind.UPPER:  # by columns
+            v = v[:, entries.j * (entries.j + 1) // 2 + entries.i]
+        return audit.from_svec(
+            n, False, v if self.interface.PSD_SQRT2_SCALING else v / entries.weight
+        )

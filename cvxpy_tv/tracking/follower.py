@@ -24,17 +24,18 @@ LONG_DELAY = 5e-4
 class Allowance:
     """Ends a stretch whose steps cost more than solving would. Progress earns further steps."""
 
-    RESERVE = 30.0
+    RESERVE = 24.0
     # A crossing into a face that was not among this many recent ones is progress in itself.
     MEMORY = 16
     # A step that earns less than this is closing in on a singularity. It counts as several, and so
     # does one that had to search the data for a kink.
     CRAWL = 1e-3
 
-    def __init__(self, pace: float, span: float) -> None:
+    def __init__(self, pace: float, span: float, credit: float = 1.0) -> None:
         self.per_time = pace / span
         # A method of small steps also takes many of them to creep up to an event.
-        self.left = self.reserve = max(self.RESERVE, pace / 1000)
+        self.reserve = max(self.RESERVE, pace / 1000)
+        self.left = credit * self.reserve
         self.recent: deque[bytes] = deque(maxlen=self.MEMORY)
 
     def spend(self, segment: Segment) -> None:

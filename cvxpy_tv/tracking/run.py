@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..conic.arrays import Array
-from ..conic.outcome import OPTIMAL, SOLVER_ERROR, kind
+from ..conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
 from .corrector import State
-from .follower import Follower
+from .follower import Allowance, Follower
 from .sample import Sample
 from .segment import Segment
 from .start import Backoff
@@ -21,17 +21,19 @@ DEFAULT_TIMES = 101
 LEAP = 0.02
 # A stretch that ended because it was too slow was still worth its steps if it covered this much.
 WORTHWHILE = 0.15
+# After one that was not, the next try starts with this share of the usual allowance.
+PROBATION = 0.1
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
 
 
 @dataclass(frozen=True)
 class Mark:
-    """A time whose status is known; `tracked` if a segment ends there."""
+    """A time whose status is known; `strained` if a segment ends there or a solver had trouble."""
 
     t: float
     status: str
-    tracked: bool = False
+    strained: bool = False
     sample: Sample | None = None
 
 
@@ -66,13 +68,15 @@ class Run:
         t: float | None = self.start if stepper else self.pending[0]
         while t is not None:
             resume = bool(stepper and self.length and resuming.due())
+            credit = PROBATION if self._was_slow() else 1.0
             sample, state = self.engine.solve(t, resume)
             state = state if stepper and self.length else None
             self._arrive(sample, state)
             reached = t
             if stepper and state:
+                allowance = Allowance(stepper.pace, self.length, credit)
                 self.follower = Follower(stepper, state)
-                for segment in self.follower.follow(self.end, self.length):
+                for segment in self.follower.follow(self.end, self.length, allowance):
                     self._cover(segment)
                     progress(abs(segment.end - self.start) / self.length)
                 reached = self.follower.t
@@ -84,10 +88,8 @@ class Run:
             t = self._next_solve(reached, headway)
 
     def _was_slow(self) -> bool:
-        """Whether following was given up, and has shown no sign of paying since."""
-        return bool(
-            self.follower and self.follower.too_slow and self.known and not self.known.tracked
-        )
+        """Whether following was given up before the last cold solve."""
+        return bool(self.follower and self.follower.too_slow and self.known and self.known.sample)
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
         if not self.pending and (reached == self.end or not self.engine.stepper):
@@ -101,7 +103,7 @@ class Run:
         behind: list[Segment] = []
         if state and self.known and self.engine.stepper and not self._was_slow():
             behind = list(Follower(self.engine.stepper, state).follow(self.known.t, self.length))
-        mark = Mark(sample.t, kind(sample.status), state is not None, sample)
+        mark = Mark(sample.t, kind(sample.status), sample.status.endswith(INACCURATE), sample)
         if self.known and sample.status != SOLVER_ERROR:
             self._locate(self.known, Mark(behind[-1].end, OPTIMAL, True) if behind else mark)
         leapt = state is not None and state.is_unique
@@ -146,15 +148,15 @@ class Run:
         self.trajectory.samples += [s for s in samples if self.chosen or self._is_new(s.t)]
 
     def _locate(self, left: Mark, right: Mark) -> None:
-        """Find where the status changes. A stall is mostly at the change, so look next to it."""
+        """Find where the status changes. Trouble is mostly at the change, so look next to it."""
         resolution = reach = RESOLUTION * self.length
         while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
             step, reach = self.sign * min(reach, gap / 2), 10 * reach
             t = (
                 left.t + step
-                if left.tracked
+                if left.strained
                 else right.t - step
-                if right.tracked
+                if right.strained
                 else (left.t + right.t) / 2
             )
             if t in (left.t, right.t):
@@ -164,9 +166,9 @@ class Run:
             if status == SOLVER_ERROR:  # only a solution proves itself
                 status = right.status if left.status == OPTIMAL else left.status
             if status == left.status:
-                left = Mark(t, status, left.tracked, sample)
+                left = Mark(t, status, left.strained, sample)
             elif status == right.status:
-                right = Mark(t, status, right.tracked, sample)
+                right = Mark(t, status, right.strained, sample)
             else:
                 self._locate(left, middle := Mark(t, status, False, sample))
                 left = middle

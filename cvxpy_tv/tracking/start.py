@@ -62,6 +62,7 @@ class ColdStart:
         self._clarabel: Clarabel | None = None
         self._second_solver, self._polishing = Backoff(), Backoff()
         self._solved_before = False
+        self._feasibility: tuple[Array, bool] | None = None  # constraint data, and their verdict
 
     def clarabel(self, problem: Snapshot, accuracy: float) -> Guess:
         self._clarabel = self._clarabel or Clarabel(self.course.form)
@@ -102,10 +103,14 @@ class ColdStart:
         """A ray proves nothing unless there is a point to start from: solve with no objective."""
         data, dual = problem.data, self.course.form.dual_reading
         data = replace(data, b=0 * data.b) if dual else replace(data, c=0 * data.c)
-        guess = next(self._guesses(self._solvers()[0], replace(problem, data=data), False), None)
-        return guess is not None and guess.status == (
-            outcome.UNBOUNDED if dual else outcome.INFEASIBLE
-        )
+        constraints = data.theta if self.course.form.moving else data.c if dual else data.b
+        if self._feasibility is None or not np.array_equal(self._feasibility[0], constraints):
+            guess = next(
+                self._guesses(self._solvers()[0], replace(problem, data=data), False), None
+            )
+            empty = outcome.UNBOUNDED if dual else outcome.INFEASIBLE
+            self._feasibility = constraints, guess is not None and guess.status == empty
+        return self._feasibility[1]
 
     def _solve(self, t: float, problem: Snapshot, resume: bool) -> tuple[Sample, State | None]:
         best, solvers, self._solved_before = (
