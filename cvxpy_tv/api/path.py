@@ -54,13 +54,7 @@ class Path:
 
     @cached_property
     def rank(self) -> Array:
-        known: dict[int, int] = {}
-        for sample in self._samples:
-            if id(sample.ranks) not in known:
-                known[id(sample.ranks)] = (
-                    0 if sample.ranks is None else self._model.rank(sample.ranks)
-                )
-        return np.array([known[id(sample.ranks)] for sample in self._samples], int)
+        return self._model.ranks(self._samples)
 
     @cached_property
     def events(self) -> list[Event]:

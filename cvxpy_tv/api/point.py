@@ -72,8 +72,7 @@ class Point:
                 f"{brief(X)} has the eigenvalue {values[0]:.3g}, and so no factor. Pass a matrix "
                 "that the problem keeps positive semidefinite."
             )
-        assert self._sample.ranks is not None
-        rank = max(self._model.rank_of(X, self._sample.ranks), np.sum(values > VANISHING * size))
+        rank = max(self._model.rank_of(X, self._sample), np.sum(values > VANISHING * size))
         return (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :rank]
 
     def derivative(self, expr: cp.Expression | cp.Minimize | cp.Maximize | None = None) -> Any:

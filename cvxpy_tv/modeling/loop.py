@@ -1,7 +1,8 @@
 """The plain loop: CVXPY's own compile and one of its solvers, taken apart to audit the answer."""
 
+import copy
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -19,11 +20,19 @@ from .solvers import quiet
 
 @dataclass(frozen=True)
 class Answer:
-    """The solution in the user's terms, and in those of the cone program behind it."""
+    """`raw` solves the cone program, which is always a minimum."""
 
-    solution: Solution
     raw: Solution
-    data: dict
+    reductions: list
+    inverse: list
+
+    @cached_property
+    def values(self) -> dict[int, Array]:
+        """The user's variables and duals by id."""
+        solution = copy.copy(self.raw)
+        for reduction, own in zip(self.reductions[::-1], self.inverse[::-1], strict=True):
+            solution = reduction.invert(solution, own)
+        return {**solution.primal_vars, **solution.dual_vars}
 
 
 class Loop:
@@ -39,24 +48,18 @@ class Loop:
                 self.solver, ignore_dpp=self.ignore_dpp, solver_opts=dict(options)
             )
 
-    def solve(self, options: dict[str, Any], compiled: tuple | None = None) -> Answer:
-        data, chain, inverse = compiled or self.compile(options)
+    def solve(self, options: dict[str, Any]) -> Answer:
+        self.data, chain, inverse = self.compile(options)
         self.interface = chain.solver
         with quiet():
-            result = chain.solve_via_data(self.problem, data, True, False, dict(options))
-            raw = solution = chain.solver.invert(result, inverse[-1])
-            if raw.status not in cp.settings.ERROR:
-                solution = Solution(
-                    raw.status, raw.opt_val, raw.primal_vars, raw.dual_vars, raw.attr
-                )
-                for reduction, own in zip(chain.reductions[-2::-1], inverse[-2::-1], strict=True):
-                    solution = reduction.invert(solution, own)
-        return Answer(solution, raw, data)
+            result = chain.solve_via_data(self.problem, self.data, True, False, dict(options))
+            raw = chain.solver.invert(result, inverse[-1])
+        return Answer(raw, chain.reductions[:-1], inverse[:-1])
 
     def residual(self, answer: Answer) -> float:
-        """Call this while the Parameters still have the values of the solve."""
-        program, raw = answer.data["param_prob"], answer.raw
-        P, c, G, h = self._program_data(answer.data)
+        """Of the last solve, while the Parameters still have its values."""
+        program, raw = self.data["param_prob"], answer.raw
+        P, c, G, h = self._program_data(self.data)
         constraints = program.constraints
         if any(raw.dual_vars.get(constraint.id) is None for constraint in constraints):
             return np.nan

@@ -161,15 +161,23 @@ class Model(Solutions):
                     seen.add(key)
                     yield placed
 
-    def rank(self, ranks: Array) -> int:
-        at_rows = self.row_ranks(ranks)
-        return int(sum(at_rows[placed.rows].sum() for placed in self._matrices))
+    def ranks(self, samples: list[Sample]) -> Array:
+        totals = []
+        for _, group in groupby(samples, key=lambda sample: id(sample.ranks)):
+            run = list(group)
+            totals += [self._total_rank(self._matrices, run[0])] * len(run)
+        return np.array(totals, int)
 
-    def rank_of(self, subject: cp.Variable | cp.Constraint, ranks: Array) -> int:
-        """The rank of one of the user's matrices, or zero if it is in no cone of its own."""
-        at_rows = self.row_ranks(ranks)
-        own = [p for p in self._matrices if matrix_subject(p) is subject or p.subject is subject]
-        return int(at_rows[own[0].rows].sum()) if own else 0
+    def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
+        return self._total_rank(
+            [p for p in self._matrices if matrix_subject(p) is subject][:1], sample
+        )
+
+    def _total_rank(self, matrices: list[Placed], sample: Sample) -> int:
+        if sample.ranks is None:
+            return 0
+        at_rows = self.row_ranks(sample.ranks)
+        return int(sum(at_rows[placed.rows].sum() for placed in matrices))
 
     def changes(self, before: Array, after: Array) -> Iterator[tuple[str, object, object, object]]:
         """Kind, subject and both states, for each of the user's objects that the ranks change."""

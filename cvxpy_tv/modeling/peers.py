@@ -69,6 +69,7 @@ class Peer:
         self.loop, self.options = Loop(problem, solver), options(solver, tol)
         if solver in TIME_OPTIONS and np.isfinite(budget):
             self.options[TIME_OPTIONS[solver]] = OVERDRAFT * budget
+        self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
         self.timing, self.cores = Timing(), os.cpu_count() or 1
 
     def run(self, times: Array) -> Timing:
@@ -115,14 +116,20 @@ class Peer:
         with self.terms.borrowed(times[index]):
             began = time.perf_counter()
             answer = self.loop.solve(settings)
-            seconds, solution = time.perf_counter() - began, answer.solution
+            solution = answer.raw
+            # A user's loop also pays for the way back to the variables.
+            solved = solution.status in cp.settings.SOLUTION_PRESENT and bool(answer.values)
+            seconds = time.perf_counter() - began
             if seconds >= OVERDRAFT * self.budget and self.solver in TIME_OPTIONS:
                 raise NotRun(
                     f"stopped: one solve took more than {seconds:,.0f} s, beyond the budget"
                 )
-            solved = solution.status in cp.settings.SOLUTION_PRESENT
             residual = self.loop.residual(answer) if solved else np.nan
-        self.timing.found[index] = solution.status, solution.opt_val if solved else np.nan, residual
+        self.timing.found[index] = (
+            solution.status,
+            self.sense * solution.opt_val if solved else np.nan,
+            residual,
+        )
         return seconds
 
 

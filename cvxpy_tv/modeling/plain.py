@@ -11,7 +11,7 @@ from ..tracking.sample import Sample, Work
 from ..tracking.start import USABLE, without_solution
 from .loop import Loop
 from .model import new_terms
-from .solutions import Solutions, restoring
+from .solutions import Solutions
 from .solvers import options
 from .terms import dense_value, not_finite
 
@@ -82,31 +82,29 @@ class PlainModel(Solutions):
         return sample, None
 
     def _attempt(self, t: float, accuracy: float) -> Sample:
-        settings = options(self.loop.solver, accuracy)
-        compiled = self.loop.compile(settings)
         self.work.ipm_solves += 1
-        answer = self.loop.solve(settings, compiled)
-        solution = answer.solution
-        if solution.status not in cp.settings.SOLUTION_PRESENT:
-            return without_solution(t, solution.status)
+        answer = self.loop.solve(options(self.loop.solver, accuracy))
+        if answer.raw.status not in cp.settings.SOLUTION_PRESENT:
+            return without_solution(t, answer.raw.status)
         residual = self.loop.residual(answer)
         if residual > max(USABLE, self.tol):
             return without_solution(t, SOLVER_ERROR)
-        stored = {**solution.primal_vars, **solution.dual_vars}
         status = OPTIMAL if residual <= self.tol else OPTIMAL_INACCURATE
-        value = self.sense * float(solution.opt_val)
-        return Sample(t, status, value, residual, ranks=self._ranks(stored), stored=stored)
+        return Sample(t, status, float(answer.raw.opt_val), residual, foreign=answer)
 
-    def _ranks(self, stored: dict[int, Array]) -> Array:
-        variables = self.problem.variables()
-        with restoring(variables):
-            for variable in variables:
-                variable.save_value(stored[variable.id])
-            spectra = [np.linalg.eigvalsh(dense_value(m.value)) for m in self.matrices]
-        return np.array([np.sum(s > VANISHING * max(s.max(), 1e-2)) for s in spectra], int)
+    def ranks(self, samples: list[Sample]) -> Array:
+        solved, total = (
+            np.array([sample.solved for sample in samples], bool),
+            np.zeros(len(samples), int),
+        )
+        for matrix in self.matrices:
+            spectra = np.linalg.eigvalsh(self.values(samples, matrix)[solved])
+            counted = spectra > VANISHING * np.maximum(spectra[..., -1:], 1e-2)
+            total[solved] += counted.sum(axis=tuple(range(1, counted.ndim)))
+        return total
 
     def _stored(self, samples: list[Sample], key: int) -> list[Array]:
-        return [dense_value(sample.stored[key]) for sample in samples if sample.stored]
+        return [dense_value(sample.foreign.values[key]) for sample in samples]
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         return [

@@ -34,11 +34,12 @@ class Solutions(ABC):
     @abstractmethod
     def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]: ...
 
-    def rank(self, ranks: Array) -> int:
+    @abstractmethod
+    def ranks(self, samples: list[Sample]) -> Array:
         """The total rank of the user's semidefinite variables and matrix inequalities."""
-        return int(ranks.sum())
 
-    def rank_of(self, subject: cp.Variable | cp.Constraint, ranks: Array) -> int:
+    def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
+        """The tracked rank of one of the user's matrices, or zero if there is none."""
         return 0
 
     @staticmethod

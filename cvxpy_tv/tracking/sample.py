@@ -1,6 +1,7 @@
 """What a run reports: points, and counts of the work that they took."""
 
 from dataclasses import dataclass
+from typing import Any
 
 from ..conic.arrays import Array
 from ..conic.cones import Partition
@@ -12,7 +13,7 @@ class Sample:
     """The answer at one time. `value` is the user's objective, negated if that is a maximum.
 
     `ranks` are those of X per block. `theta` is None where keeping it would cost as much as a
-    matrix. A problem that never reached the standard form keeps its solution in `stored`.
+    matrix. A problem that never reached the standard form keeps its solver's answer in `foreign`.
     """
 
     t: float
@@ -23,7 +24,7 @@ class Sample:
     point: Array | None = None
     ranks: Array | None = None
     theta: Array | None = None
-    stored: dict[int, Array] | None = None
+    foreign: Any = None
 
     @property
     def solved(self) -> bool:

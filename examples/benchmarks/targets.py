@@ -4,6 +4,7 @@ import argparse
 import sys
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import cvxpy as cp
@@ -33,9 +34,11 @@ def against_sdpa(quick):
         size, figures = 20 if quick else size, []
         for seed in range(1 if quick else seeds):
             build = family(size, seed)
-            seconds, path = measure.tracked(build, points)
+            repeats = 3 if size <= 120 else 1
+            runs = [measure.tracked(build, points) for _ in range(repeats)]
+            seconds, path = np.median([seconds for seconds, _ in runs]), runs[0][1]
             measure.require_certified(path)
-            solve = measure.baseline(build, path, samples=3 if size <= 120 else 1)
+            solve = measure.baseline(build, path, samples=repeats)
             figures.append((seconds, solve, points * solve / seconds, seconds / solve))
         ours, solve, ratio, solves = np.median(figures, axis=0)
         figures = f"{ours:.3g} | {solve:.2g} | {ratio:.0f}× | {solves:.1f}"
@@ -80,7 +83,8 @@ def seconds_for(build, run, repeats):
 def loop(model, times):
     for s in times:
         model.t.value = s
-        model.problem.solve(solver=cp.CLARABEL)
+        with suppress(cp.SolverError):  # a failed solve has still taken its time
+            model.problem.solve(solver=cp.CLARABEL)
 
 
 def track(model, times):
@@ -91,7 +95,7 @@ def against_the_loop(name, models, quick):
     ratios = {}
     for model, build in list(models.items())[-2 if quick else 0 :]:
         ours, path = seconds_for(build, track, 3)
-        ratios[model] = seconds_for(build, loop, 1)[0] / ours
+        ratios[model] = seconds_for(build, loop, 3)[0] / ours
         optimal = np.sum(path.status == cp.OPTIMAL)
         counts = f"{optimal} optimal, {path.stats.ipm_solves} cold solves"
         print(f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {counts}", flush=True)

@@ -105,5 +105,5 @@ class DiagonalStack(SparseStack):
         return reals(np.einsum("jknr,jknr->knr", H, G.conj()).sum(axis=-1), 2)
 
     def product_sum(self, w: Array, G: Array) -> Array:
-        diagonals = w.view(self.dtype).reshape(len(G), self.count, self.n)
-        return np.einsum("jkn,jknr->knr", diagonals, G)
+        diagonals = w.view(self.dtype).T.reshape(self.count, self.n, 1, len(G))
+        return (diagonals @ G.transpose(1, 2, 0, 3))[:, :, 0]
