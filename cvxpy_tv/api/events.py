@@ -80,7 +80,7 @@ def find_events(setup: Setup, trajectory: Trajectory, length: float) -> list[Eve
 def changes(model: Model, last: Segment, following: Segment) -> Iterator[Event]:
     ranks = last.partition.ranks, following.partition.ranks
     if not np.array_equal(*ranks):
-        yield from (Event(float(last.end), *change) for change in model.changes(*ranks))
+        yield from (Event(float(last.end), *change) for change in model.faces.changes(*ranks))
 
 
 def jumps(

@@ -13,6 +13,7 @@ from ..tracking.curve import Interpolated
 from ..tracking.online import Online
 from ..tracking.sample import Work
 from ..tracking.segment import Method
+from ..tracking.series import Series
 from ..tracking.trajectory import Trajectory
 from .arguments import checked_options
 from .point import Context, Point
@@ -67,9 +68,8 @@ class Tracker:
         return Setup.tracked(model, Interpolated(terms), self._options, keeps_terms=True)
 
     def _use(self, setup: Setup) -> None:
-        exact = setup.model.terms.is_polynomial
-        dense = setup.engine.stepper is not None and setup.engine.stepper.dense
-        self._setup, self._online = setup, Online(setup.engine, foresight=exact and dense)
+        foresight = setup.model.terms.is_polynomial and isinstance(self._options.method, Series)
+        self._setup, self._online = setup, Online(setup.engine, foresight)
 
     def advance(self, s: float) -> Point:
         """The certified point at `s`, earlier or later. The data are not evaluated beyond `s`."""

@@ -8,7 +8,6 @@ OPTIMAL = "optimal"
 OPTIMAL_INACCURATE = "optimal_inaccurate"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
-INFEASIBLE_OR_UNBOUNDED = "infeasible_or_unbounded"
 SOLVER_ERROR = "solver_error"
 INACCURATE = "_inaccurate"
 

@@ -6,15 +6,15 @@ from itertools import groupby
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from ..conic.arrays import Array
 from ..conic.certificate import batches
 from ..conic.form import Form
 from ..tracking.sample import Sample
 from .extractor import Extractor, selecting
+from .faces import Faces
 from .presolve import presolve
-from .program import Builder, Placed
+from .program import Builder
 from .reading import read
 from .solutions import Solutions
 from .squares import Boost, balanced
@@ -40,6 +40,7 @@ class Model(Solutions):
     """Compiles once. `scaled` then fixes the units of `form`, to which samples refer."""
 
     form: Form
+    faces: Faces
     typical: Array
     boost: Boost | None = None
 
@@ -58,7 +59,6 @@ class Model(Solutions):
                 auxiliary[part.column] = False
         self.presolved = presolve(builder.program, visible, auxiliary)
         self.reading = read(self.presolved.program, self.columns.count, self.terms)
-        self._matrices = list(self._distinct_matrices())
 
     def scaled(self, typical: Array) -> "Model":
         """A copy whose form is equilibrated for these magnitudes of θ."""
@@ -67,6 +67,7 @@ class Model(Solutions):
         if model.boost or self.boost:
             model.reading = read(program, self.columns.count, self.terms)
         model.typical, model.form = typical, Form(model.reading.coefficients, typical)
+        model.faces = Faces(self.placed, self.presolved, model.reading, model.form.layout)
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model
 
@@ -136,64 +137,11 @@ class Model(Solutions):
             values = (1.0, -1j) if expr.is_complex() else (1.0,)
             return terms, [extractor.rows(expr, selecting(np.arange(expr.size), v)) for v in values]
 
-    def row_ranks(self, ranks: Array) -> Array:
-        """The rank of each cone of the program, at its first row; zero at the other rows."""
-        program = self.presolved.program
-        blocks = program.soc + program.psd
-        first = np.concatenate((program.nonneg, [block.rows[0] for block in blocks])).astype(int)
-        orders = np.array([1] * len(program.nonneg) + [block.order for block in blocks], int)
-        own = np.minimum(ranks[self.form.layout.block[self.reading.free :]], orders)
-        slack = self.reading.slack_ranks(own, orders)
-        at_rows, pressed = np.zeros(program.size, np.int32), np.zeros(program.size, bool)
-        at_rows[first] = slack
-        if self.presolved.raised:
-            sizes = [1] * len(program.nonneg) + [len(block.rows) for block in blocks]
-            pressed[self.reading.cone_rows] = np.repeat(slack < orders, sizes)
-        return self.presolved.original_ranks(at_rows, pressed)
-
-    def _distinct_matrices(self) -> Iterator[Placed]:
-        """The user's matrix variables and inequalities; of two alike, the variable."""
-        seen = set()
-        for placed in sorted(self.placed, key=lambda placed: placed.is_written):
-            if isinstance(placed.constraint, PSD):
-                key = int(self.presolved.twin[placed.rows.start]), placed.constraint.shape
-                if key not in seen:
-                    seen.add(key)
-                    yield placed
-
     def ranks(self, samples: list[Sample]) -> Array:
-        totals = []
-        for _, group in groupby(samples, key=lambda sample: id(sample.ranks)):
-            run = list(group)
-            totals += [self._total_rank(self._matrices, run[0])] * len(run)
-        return np.array(totals, int)
+        return self.faces.totals(samples)
 
     def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
-        return self._total_rank(
-            [p for p in self._matrices if matrix_subject(p) is subject][:1], sample
-        )
-
-    def _total_rank(self, matrices: list[Placed], sample: Sample) -> int:
-        if sample.ranks is None:
-            return 0
-        at_rows = self.row_ranks(sample.ranks)
-        return int(sum(at_rows[placed.rows].sum() for placed in matrices))
-
-    def changes(self, before: Array, after: Array) -> Iterator[tuple[str, object, object, object]]:
-        """Kind, subject and both states, for each of the user's objects that the ranks change."""
-        sides = self.row_ranks(before), self.row_ranks(after)
-        changed = np.concatenate(([0], np.cumsum(sides[0] != sides[1])))
-        for placed in self._matrices:
-            if changed[placed.rows.stop] > changed[placed.rows.start]:
-                old, new = (matrix_ranks(placed, side) for side in sides)
-                if not np.array_equal(old, new):
-                    yield "rank", matrix_subject(placed), old, new
-        for placed in self.placed:
-            is_bound = not isinstance(placed.constraint, PSD | Equality | Zero)
-            if is_bound and changed[placed.rows.stop] > changed[placed.rows.start]:
-                old, new = (binding(placed, side) for side in sides)
-                if not np.array_equal(old, new):
-                    yield "active_set", placed.subject, old, new
+        return self.faces.rank_of(subject, sample)
 
 
 def clipped(variable: cp.Variable, values: Array) -> Array:
@@ -201,25 +149,3 @@ def clipped(variable: cp.Variable, values: Array) -> Array:
     if variable.is_nonneg():
         return np.maximum(values, 0)
     return np.minimum(values, 0) if variable.is_nonpos() else values
-
-
-def matrix_subject(placed: Placed) -> cp.Variable | cp.Constraint | None:
-    """`X >> 0` speaks of the variable X; any other matrix inequality of itself."""
-    expr = placed.constraint.expr
-    if isinstance(expr, cp.atoms.affine.add_expr.AddExpression) and len(expr.args) == 2:
-        expr = expr.args[0] if expr.args[1].is_zero() else expr
-    return expr if isinstance(expr, cp.Variable) else placed.subject
-
-
-def matrix_ranks(placed: Placed, at_rows: Array) -> int | Array:
-    stack = placed.constraint.shape[:-2]
-    ranks = at_rows[placed.rows].reshape(*stack, -1).sum(axis=-1)
-    return ranks if stack else int(ranks)
-
-
-def binding(placed: Placed, at_rows: Array) -> bool | Array:
-    constraint, ranks = placed.constraint, at_rows[placed.rows]
-    if isinstance(constraint, SOC):
-        tight = ranks.reshape(constraint.args[0].size, -1)[:, 0] < 2
-        return tight if len(tight) > 1 else bool(tight[0])
-    return (ranks == 0).reshape(constraint.shape) if constraint.shape else bool(ranks[0] == 0)

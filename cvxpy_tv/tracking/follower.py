@@ -1,10 +1,10 @@
 """The loop that every method and every entry point shares."""
 
-from collections import deque
 from collections.abc import Iterator
 
 import numpy as np
 
+from .allowance import Allowance, Limit
 from .corrector import State
 from .crossing import Crossing, first_crossing
 from .segment import Rest, Segment, Stepper
@@ -21,36 +21,6 @@ DELAYS, ROOM = (1.0, 100.0, 3000.0), 60.0
 LONG_DELAY = 5e-4
 
 
-class Allowance:
-    """Ends a stretch whose steps cost more than solving would. Progress earns further steps."""
-
-    RESERVE = 24.0
-    # A crossing into a face that was not among this many recent ones is progress in itself.
-    MEMORY = 16
-    # A step that earns less than this is closing in on a singularity. It counts as several, and so
-    # does one that had to search the data for a kink.
-    CRAWL = 1e-3
-
-    def __init__(self, pace: float, span: float, credit: float = 1.0) -> None:
-        self.per_time = pace / span
-        # A method of small steps also takes many of them to creep up to an event.
-        self.reserve = max(self.RESERVE, pace / 1000)
-        self.left = credit * self.reserve
-        self.recent: deque[bytes] = deque(maxlen=self.MEMORY)
-
-    def spend(self, segment: Segment) -> None:
-        face = segment.partition.ranks.tobytes()
-        free = segment.forced or face not in self.recent
-        if face not in self.recent:
-            self.recent.append(face)
-        earned = self.per_time * abs(segment.end - segment.start)
-        cost = 0 if free else 5 if earned < self.CRAWL or segment.broken else 1
-        self.left = min(self.left + earned, self.reserve) - cost
-
-    def lasts(self, t: float, end: float) -> bool:
-        return self.left > 0
-
-
 class Follower:
     """Has covered the path up to `t`, and can go on from there unless it is `stuck`: because
     no step succeeds, or because they are `too_slow`."""
@@ -63,9 +33,7 @@ class Follower:
         self._crossing: Crossing | None = None
         stepper.forget()
 
-    def follow(
-        self, end: float, span: float, allowance: Allowance | None = None
-    ) -> Iterator[Segment]:
+    def follow(self, end: float, span: float, allowance: Limit | None = None) -> Iterator[Segment]:
         """Segments towards the end. `span` is the length of time that counts as long."""
         allowance = allowance or Allowance(self.stepper.pace, span)
         while self.t != end and not self.stuck:

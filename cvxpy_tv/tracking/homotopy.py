@@ -5,7 +5,7 @@ import numpy as np
 from ..conic.arrays import Array
 from ..conic.outcome import OPTIMAL
 from .curve import Line
-from .follower import Allowance, Follower
+from .follower import Follower
 from .sample import Sample, Work
 from .segment import Segment
 from .series import SeriesSegment
@@ -19,7 +19,7 @@ STEP_COST = 4.0
 USUAL_COST = 12.0
 
 
-class Budget(Allowance):
+class Budget:
     """Stops as soon as the rest of the line looks dearer than a cold solve."""
 
     def __init__(self, work: Work, cold_cost: float) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..conic.outcome import OPTIMAL
-from .follower import Allowance, Follower
+from .follower import Follower
 from .sample import Sample
 from .segment import Segment
 from .start import Backoff
@@ -23,8 +23,8 @@ class Online:
         self.sample: Sample | None = None
         self._resuming, self._resumed = Backoff(), False
 
-    def advance(self, t: float, allowance: Allowance | None = None) -> Sample:
-        if self._reach(t, allowance) and self.segment:
+    def advance(self, t: float) -> Sample:
+        if self._reach(t) and self.segment:
             (self.sample,) = self.engine.samples(self.segment, np.array([t]))
             self._resuming.note(True)
         else:
@@ -43,11 +43,11 @@ class Online:
         segment = self.segment
         return segment is not None and (segment.start - t) * (segment.end - t) <= 0
 
-    def _reach(self, t: float, allowance: Allowance | None) -> bool:
+    def _reach(self, t: float) -> bool:
         if self.follower and self.sample and t != self.follower.t and not self._covers(t):
             span = abs(t - self.sample.t) or abs(t - self.follower.t)
             end = t + self.foresight * np.copysign(FORESIGHT * span, t - self.follower.t)
-            for self.segment in self.follower.follow(end, span, allowance):  # noqa: B020
+            for self.segment in self.follower.follow(end, span):  # noqa: B020
                 if self._covers(t):
                     break
         return self._covers(t)

@@ -3,14 +3,15 @@
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from ..conic.arrays import Array
 from ..conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
+from .allowance import Allowance
+from .boundary import Mark, brackets
 from .corrector import State
-from .follower import Allowance, Follower
+from .follower import Follower
 from .sample import Sample
 from .segment import Segment
 from .start import Backoff
@@ -25,16 +26,6 @@ WORTHWHILE = 0.15
 PROBATION = 0.1
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
-
-
-@dataclass(frozen=True)
-class Mark:
-    """A time whose status is known; `strained` if a segment ends there or a solver had trouble."""
-
-    t: float
-    status: str
-    strained: bool = False
-    sample: Sample | None = None
 
 
 class Run:
@@ -64,26 +55,24 @@ class Run:
         return self.trajectory
 
     def _go(self, progress: Callable[[float], None]) -> None:
-        stepper, resuming = self.engine.stepper, Backoff()
+        stepper, resuming = self.engine.stepper if self.length else None, Backoff()
         t: float | None = self.start if stepper else self.pending[0]
         while t is not None:
-            resume = bool(stepper and self.length and resuming.due())
+            resume = stepper is not None and resuming.due()
             credit = PROBATION if self._was_slow() else 1.0
             sample, state = self.engine.solve(t, resume)
-            state = state if stepper and self.length else None
-            self._arrive(sample, state)
-            reached = t
+            self._arrive(sample, state if stepper else None)
+            reached, needed = t, 1 / DEFAULT_TIMES
             if stepper and state:
+                self.follower = follower = Follower(stepper, state)
                 allowance = Allowance(stepper.pace, self.length, credit)
-                self.follower = Follower(stepper, state)
-                for segment in self.follower.follow(self.end, self.length, allowance):
+                for segment in follower.follow(self.end, self.length, allowance):
                     self._cover(segment)
                     progress(abs(segment.end - self.start) / self.length)
-                reached = self.follower.t
-            headway = abs(reached - t) > self.length / DEFAULT_TIMES
+                reached, needed = follower.t, WORTHWHILE if follower.too_slow else needed
+            headway = abs(reached - t) > needed * self.length
             if resume and sample.solved:
-                far = abs(reached - t) > WORTHWHILE * self.length
-                resuming.note(far if self.follower and self.follower.too_slow else headway)
+                resuming.note(headway)
             progress(abs(reached - self.start) / (self.length or 1))
             t = self._next_solve(reached, headway)
 
@@ -121,7 +110,6 @@ class Run:
 
     def _cover(self, segment: Segment, solved: float | None = None) -> None:
         """Report the requested times of a segment, except one that is `solved` already."""
-        assert self.engine.stepper is not None
         self.trajectory.segments.append(segment)
         self.known, times = Mark(segment.end, OPTIMAL, True), []
         for t in self.pending:
@@ -130,10 +118,8 @@ class Run:
             times.append(t)
         due = len(times)
         if not self.chosen:
-            times = sorted(
-                {segment.start, *times * self.engine.stepper.dense, segment.end},
-                reverse=self.sign < 0,
-            )
+            grid = times if segment.dense else []
+            times = sorted({segment.start, *grid, segment.end}, reverse=self.sign < 0)
             times = [t for t in times if self._is_new(t)]
         if times:
             self._report(self.engine.samples(segment, np.array(times)))
@@ -147,32 +133,9 @@ class Run:
     def _report(self, samples: list[Sample]) -> None:
         self.trajectory.samples += [s for s in samples if self.chosen or self._is_new(s.t)]
 
-    def _locate(self, left: Mark, right: Mark) -> None:
-        """Find where the status changes. Trouble is mostly at the change, so look next to it."""
-        resolution = reach = RESOLUTION * self.length
-        while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
-            step, reach = self.sign * min(reach, gap / 2), 10 * reach
-            t = (
-                left.t + step
-                if left.strained
-                else right.t - step
-                if right.strained
-                else (left.t + right.t) / 2
-            )
-            if t in (left.t, right.t):
-                break
-            sample = self.engine.solve(t, False)[0]
-            status = kind(sample.status)
-            if status == SOLVER_ERROR:  # only a solution proves itself
-                status = right.status if left.status == OPTIMAL else left.status
-            if status == left.status:
-                left = Mark(t, status, left.strained, sample)
-            elif status == right.status:
-                right = Mark(t, status, right.strained, sample)
-            else:
-                self._locate(left, middle := Mark(t, status, False, sample))
-                left = middle
-        if left.status != right.status:
+    def _locate(self, first: Mark, last: Mark) -> None:
+        """Record the changes of status, each at the side that has a solution if one does."""
+        for left, right in brackets(self.engine.solve, first, last, RESOLUTION * self.length):
             edge = right if right.status == OPTIMAL else left
             self.trajectory.changes.append(StatusChange(edge.t, left.status, right.status))
             if edge.sample and not self.chosen:

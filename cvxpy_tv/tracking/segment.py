@@ -56,7 +56,6 @@ class Stepper(ABC):
 
     pace = 200.0  # steps per span that are worth taking, apart from those that end on events
     promises_tol = True  # whether a point that misses the tolerance is to be corrected
-    dense = True  # whether times between the steps come for free
 
     def __init__(self, course: Course) -> None:
         self.course = course

@@ -28,25 +28,20 @@ def test_track_changes_nothing_and_assign_does_what_solve_does():
     t.value = 0.25
     with pytest.warns(UserWarning, match="DPP"):
         problem.solve(solver=cp.CLARABEL)
-    state = (
-        t.value,
-        P.value,
-        lmi.dual_value,
-        problem.value,
-        problem.solver_stats,
-        problem._cache.key,
-    )
-    path = track(model)
+
+    def stored():
+        return (
+            t.value,
+            P.value,
+            lmi.dual_value,
+            problem.value,
+            problem.solver_stats,
+            problem._cache.key,
+        )
+
+    state, path = stored(), track(model)
     path[P @ P], path.dual(lmi), repr(path)
-    now = (
-        t.value,
-        P.value,
-        lmi.dual_value,
-        problem.value,
-        problem.solver_stats,
-        problem._cache.key,
-    )
-    assert all(old is new for old, new in zip(state, now, strict=True))
+    assert all(old is new for old, new in zip(state, stored(), strict=True))
     path(-1).assign()
     assert (t.value, problem.status) == (-1, cp.OPTIMAL)
     assert_close(problem.value, model.exact(-1), 1e-8)

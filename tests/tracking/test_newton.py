@@ -8,6 +8,7 @@ import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.setup import for_span
 from cvxpy_tv.tracking import newton
+from cvxpy_tv.tracking.horizontal import newton_step
 from cvxpy_tv.tracking.linearization import Linearization
 
 from ..checks import assert_close, times_of, track
@@ -57,7 +58,7 @@ def test_the_schur_solve_is_the_dense_solve_and_horizontal():
     face = state.partition.faces[0]
     U, values = face.eigenbasis(state.point[N:])
     Y, problem = U[0] * np.sqrt(values[0]), course.at(0.3)
-    point = newton.newton_step(problem, state.partition, state.point, state.linearization.z)[0]
+    point = newton_step(problem, state.partition, state.point, state.linearization.z)[0]
     dY, (expected_dY, expected_dy) = (
         factor(state, point) - Y,
         dense_step(problem, Y, state.point[:N]),
@@ -150,3 +151,11 @@ def test_other_cones_and_singular_systems(name):
 def test_bad_settings(setting):
     with pytest.raises(ValueError, match=next(iter(setting))):
         tv.Newton(**setting)
+
+
+def test_a_fixed_step_survives_the_birth_of_a_column():
+    model = classics.cayley((-2.25, -1.0))
+    with pytest.warns(UserWarning, match="not optimal"):
+        path = tv.track(model.problem, model.t, model.span, method=tv.Newton(0.1, adaptive=False))
+    assert_close(path.value, [model.exact(s) for s in path.t], 0.05)
+    assert path.residual.max() < 0.05 and path.stats.ipm_solves == 1
