@@ -69,15 +69,12 @@ def dropin(quick):
     )
 
 
-def seconds_for(build, run, repeats):
-    """The median time from a fresh model to all its values."""
-    times = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        model = build()
-        result = run(model, np.linspace(*model.span, 101))
-        times.append(time.perf_counter() - began)
-    return np.median(times), result
+def seconds_for(build, run):
+    """The time from a fresh model to all its values, and the result."""
+    began = time.perf_counter()
+    model = build()
+    result = run(model, np.linspace(*model.span, 101))
+    return time.perf_counter() - began, result
 
 
 def loop(model, times):
@@ -94,8 +91,10 @@ def track(model, times):
 def against_the_loop(name, models, quick):
     ratios = {}
     for model, build in list(models.items())[-2 if quick else 0 :]:
-        ours, path = seconds_for(build, track, 3)
-        ratios[model] = seconds_for(build, loop, 3)[0] / ours
+        # In turns, so that a busy spell of the machine slows both sides.
+        runs = [[seconds_for(build, run) for run in (track, loop)] for _ in range(3)]
+        ours, theirs = np.median([[seconds for seconds, _ in pair] for pair in runs], axis=0)
+        ratios[model], path = theirs / ours, runs[0][0][1]
         optimal = np.sum(path.status == cp.OPTIMAL)
         counts = f"{optimal} optimal, {path.stats.ipm_solves} cold solves"
         print(f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {counts}", flush=True)
