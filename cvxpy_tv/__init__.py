@@ -1,18 +1,19 @@
 """Time-varying semidefinite programs in CVXPY: one solve, then the whole certified path."""
 
+from cvxpy_tv.api.many import track_many
+from cvxpy_tv.api.results.events import Event
+from cvxpy_tv.api.results.path import Path
+from cvxpy_tv.api.results.point import Point
+from cvxpy_tv.api.standard_form import canonicalize
+from cvxpy_tv.api.track import track
+from cvxpy_tv.api.tracker import Tracker
+from cvxpy_tv.comparison.compare import compare
+from cvxpy_tv.modeling.functions import function, interpolate
+from cvxpy_tv.tracking.methods.newton import Newton
+from cvxpy_tv.tracking.methods.resolve import Resolve
+from cvxpy_tv.tracking.methods.series import Series
+
 from .api import dropin as _dropin
-from .api.compare import compare
-from .api.events import Event
-from .api.many import track_many
-from .api.path import Path
-from .api.point import Point
-from .api.standard_form import canonicalize
-from .api.track import track
-from .api.tracker import Tracker
-from .modeling.functions import function, interpolate
-from .tracking.newton import Newton
-from .tracking.resolve import Resolve
-from .tracking.series import Series
 
 __all__ = [
     "Event",

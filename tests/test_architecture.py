@@ -6,7 +6,7 @@ import pytest
 import cvxpy_tv
 
 ROOT = Path(cvxpy_tv.__file__).parent
-LAYERS = ["conic", "tracking", "modeling", "report", "api"]
+LAYERS = ["conic", "tracking", "modeling", "report", "api", "comparison"]
 
 
 def imports(file):
@@ -26,7 +26,7 @@ def test_layers_import_downwards(layer):
     used = {name[1] for name in names if name[0] == "cvxpy_tv"}
     assert used and used <= set(LAYERS[: LAYERS.index(layer) + 1])
     from_cvxpy = [name for name in names if name[0] == "cvxpy"]
-    assert bool(from_cvxpy) == (layer in ("modeling", "api"))
+    assert bool(from_cvxpy) == (layer in ("modeling", "api", "comparison"))
     assert layer == "modeling" or all(len(name) == 1 for name in from_cvxpy)
 
 

@@ -7,13 +7,18 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..conic.arrays import Array
-from ..modeling.functions import check_coverage
-from ..modeling.solvers import checked_solver
-from ..modeling.validation import check_dependence, check_parameter, check_problem, checked_time
-from ..tracking.resolve import Resolve
-from ..tracking.segment import Method
-from ..tracking.series import Series
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.delegate.named_solver import checked_solver
+from cvxpy_tv.modeling.functions import check_coverage
+from cvxpy_tv.modeling.validation import (
+    check_dependence,
+    check_parameter,
+    check_problem,
+    checked_time,
+)
+from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.methods.resolve import Resolve
+from cvxpy_tv.tracking.methods.series import Series
 
 # Rounding errors leave residuals of about a tenth of this.
 TIGHTEST = 1e-14

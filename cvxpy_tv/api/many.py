@@ -15,21 +15,22 @@ from contextlib import suppress
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
-from ..conic.machine import blas_threads
-from ..modeling.functions import Function
-from ..report.progress import Progress
-from ..tracking.run import Run
-from ..tracking.segment import Method
-from ..tracking.trajectory import Trajectory
+from cvxpy_tv.api.results.path import Path
+from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.modeling.functions import Function
+from cvxpy_tv.report.progress import Progress
+from cvxpy_tv.tracking.drivers.span import SpanDriver
+from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.trajectory import Trajectory
+
 from .arguments import Options, checked_options
-from .path import Path
 from .track import Job, attach
 
 
-def work(run: Run | bytes, order: int) -> tuple[Trajectory, float, Exception | None]:
+def work(run: SpanDriver | bytes, order: int) -> tuple[Trajectory, float, Exception | None]:
     """What a worker does. A failure comes back beside the part of the path that was reached."""
     began, failure = time.perf_counter(), None
-    ready: Run = pickle.loads(run) if isinstance(run, bytes) else run
+    ready: SpanDriver = pickle.loads(run) if isinstance(run, bytes) else run
     try:
         with blas_threads(order):
             ready.go(lambda fraction: None)
@@ -38,14 +39,14 @@ def work(run: Run | bytes, order: int) -> tuple[Trajectory, float, Exception | N
     return ready.trajectory, time.perf_counter() - began, failure
 
 
-def packed(job: Job, run: Run) -> bytes | None:
+def packed(job: Job, run: SpanDriver) -> bytes | None:
     """The run as bytes, or None if it must stay in this process.
 
     A bare callback may read a global t, of which another process has its own. A problem that is not
     tracked needs CVXPY's compiler.
     """
     callbacks = [p for p in job.problem.parameters() if isinstance(p, cp.CallbackParam)]
-    if job.setup.course is None or not all(isinstance(p, Function) for p in callbacks):
+    if job.prepared.parametric is None or not all(isinstance(p, Function) for p in callbacks):
         return None
     with suppress(Exception):
         import cloudpickle  # takes lambdas and functions of the main script, if it is installed
@@ -56,7 +57,7 @@ def packed(job: Job, run: Run) -> bytes | None:
     return None
 
 
-class Pending:
+class PendingJob:
     """One job on its way; any failure becomes its result."""
 
     def __init__(
@@ -68,8 +69,8 @@ class Pending:
             if not isinstance(request, tuple | list) or len(request) != 3:
                 raise ValueError("Each job must be a tuple (problem, t, t_span).")
             self.job = job = Job.of(request[0], request[1], request[2], t_eval, options)
-            self.run = Run(job.setup.engine, job.span, job.times)
-            self.order = job.setup.order
+            self.run = SpanDriver(job.prepared.path_solver, job.span, job.times)
+            self.order = job.prepared.order
             if executor is not None:
                 payload = (
                     self.run if isinstance(executor, ThreadPoolExecutor) else packed(job, self.run)
@@ -116,10 +117,10 @@ def track_many(
         raise ValueError("`jobs` must be a list of (problem, t, t_span). For one, call tv.track.")
     if isinstance(executor, type) or not (executor is None or hasattr(executor, "submit")):
         raise ValueError(f"`executor` must be a running Executor or None, not {executor!r}.")
-    pending: list[Pending] = []
+    pending: list[PendingJob] = []
     results: list[Path | Exception] = []
     try:
-        pending += (Pending(request, t_eval, options, executor) for request in jobs)
+        pending += (PendingJob(request, t_eval, options, executor) for request in jobs)
         with Progress(progress) as bar:
             for one in pending:
                 results.append(one.result())
@@ -139,7 +140,7 @@ def warn(results: list[Path | Exception]) -> None:
     for index, result in enumerate(results):
         if isinstance(result, Exception):
             notes.append(f"Job {index} failed, and its result is the exception: {result!r}.")
-        elif note := result._context.setup.notice(result._samples):
+        elif note := result._record.prepared.notice(result._samples):
             notes.append(f"Job {index}: {note}")
     if notes:
         more = f" {len(notes) - 3} more jobs failed or have such a note." * (len(notes) > 3)

@@ -6,12 +6,17 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from ..conic.arrays import Array, consecutive, sums
-from ..conic.layout import Layout
-from ..modeling.atoms import Untrackable
-from ..modeling.model import Model
-from ..modeling.terms import brief
-from ..modeling.validation import check_dependence, check_parameter, check_problem, checked_time
+from cvxpy_tv.conic.arrays import Array, consecutive, sums
+from cvxpy_tv.conic.layout import Layout
+from cvxpy_tv.modeling.compile.atoms import Untrackable
+from cvxpy_tv.modeling.compile.terms import brief
+from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.validation import (
+    check_dependence,
+    check_parameter,
+    check_problem,
+    checked_time,
+)
 
 
 class Data(NamedTuple):

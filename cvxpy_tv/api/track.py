@@ -8,16 +8,17 @@ from dataclasses import dataclass
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
-from ..conic.arrays import Array
-from ..conic.machine import blas_threads
-from ..report.progress import Progress
-from ..tracking.run import Run
-from ..tracking.segment import Method
-from ..tracking.trajectory import Trajectory
+from cvxpy_tv.api.results.path import Path
+from cvxpy_tv.api.results.point import RunRecord
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.report.progress import Progress
+from cvxpy_tv.tracking.drivers.span import SpanDriver
+from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.trajectory import Trajectory
+
 from .arguments import Options, checked_options, checked_span, checked_times
-from .path import Path
-from .point import Context
-from .setup import Setup, for_span
+from .prepared import PreparedProblem, for_span
 
 
 @dataclass(frozen=True)
@@ -25,7 +26,7 @@ class Job:
     """A checked and compiled request. `seconds` is what that took."""
 
     problem: cp.Problem
-    setup: Setup
+    prepared: PreparedProblem
     span: tuple[float, float]
     times: Array | None
     seconds: float
@@ -42,20 +43,25 @@ class Job:
         span = checked_span(problem, t, t_span)
         times = checked_times(t_eval, span)
         with blas_threads(0):
-            setup = for_span(problem, t, span, options)
-        return Job(problem, setup, span, times, time.perf_counter() - began)
+            prepared = for_span(problem, t, span, options)
+        return Job(problem, prepared, span, times, time.perf_counter() - began)
 
     def path(self, trajectory: Trajectory, seconds: float, whole: bool = True) -> Path:
         """A path that is not `whole` spans only the times that were reached."""
         span = self.span
         if not whole:
             span = span[0], trajectory.samples[-1].t if trajectory.samples else span[0]
-        return Path(Context(self.problem, self.setup, trajectory, span), self.seconds + seconds)
+        return Path(
+            RunRecord(self.problem, self.prepared, trajectory, span), self.seconds + seconds
+        )
 
     def run(self, progress: Callable[[float], None]) -> Path:
-        began, run = time.perf_counter(), Run(self.setup.engine, self.span, self.times)
+        began, run = (
+            time.perf_counter(),
+            SpanDriver(self.prepared.path_solver, self.span, self.times),
+        )
         try:
-            with self.setup.threads():
+            with self.prepared.threads():
                 run.go(progress)
         except BaseException as error:
             attach(error, self.path(run.trajectory, time.perf_counter() - began, whole=False))
@@ -101,6 +107,6 @@ def track(
     job = Job.of(problem, t, t_span, t_eval, checked_options(method, tol, solver))
     with Progress(progress) as bar:
         path = job.run(bar)
-    if note := job.setup.notice(path._samples):
+    if note := job.prepared.notice(path._samples):
         warnings.warn(note, stacklevel=2)
     return path

@@ -5,19 +5,25 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from ..conic.machine import blas_threads
-from ..modeling.functions import check_coverage
-from ..modeling.model import Model
-from ..modeling.validation import check_dependence, check_parameter, check_problem, checked_time
-from ..tracking.curve import Interpolated
-from ..tracking.online import Online
-from ..tracking.sample import Work
-from ..tracking.segment import Method
-from ..tracking.series import Series
-from ..tracking.trajectory import Trajectory
+from cvxpy_tv.api.results.point import Point, RunRecord
+from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.modeling.functions import check_coverage
+from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.validation import (
+    check_dependence,
+    check_parameter,
+    check_problem,
+    checked_time,
+)
+from cvxpy_tv.tracking.data.curve import InterpolatedCurve
+from cvxpy_tv.tracking.drivers.online import OnlineDriver
+from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.methods.series import Series
+from cvxpy_tv.tracking.trajectory import Trajectory
+
 from .arguments import checked_options
-from .point import Context, Point
-from .setup import Setup, compiled
+from .prepared import PreparedProblem, compiled
 
 # A start beyond this is a date or an offset, and the data are expanded about it.
 FAR = 10.0
@@ -60,33 +66,35 @@ class Tracker:
             found = compiled(self._problem, self._t, self._options, origin=s * (abs(s) > FAR))
         self._use(self._scaled(found, s) if isinstance(found, Model) else found)
 
-    def _scaled(self, model: Model, s: float) -> Setup:
+    def _scaled(self, model: Model, s: float) -> PreparedProblem:
         terms = model.terms
         model = model.scaled(
             terms.typical(terms(np.array([s])), terms.origin + max(abs(s - terms.origin), 1.0))
         )
-        return Setup.tracked(model, Interpolated(terms), self._options, keeps_terms=True)
+        return PreparedProblem.tracked(
+            model, InterpolatedCurve(terms), self._options, keeps_terms=True
+        )
 
-    def _use(self, setup: Setup) -> None:
-        foresight = setup.model.terms.is_polynomial and isinstance(self._options.method, Series)
-        self._setup, self._online = setup, Online(setup.engine, foresight)
+    def _use(self, prepared: PreparedProblem) -> None:
+        foresight = prepared.model.terms.is_polynomial and isinstance(self._options.method, Series)
+        self._prepared, self._online = prepared, OnlineDriver(prepared.path_solver, foresight)
 
     def advance(self, s: float) -> Point:
         """The certified point at `s`, earlier or later. The data are not evaluated beyond `s`."""
         s = self._checked(s, "`s`")
-        model = self._setup.model
+        model = self._prepared.model
         if model.terms.outdated():
             check_problem(self._problem, self._t)
             self._compile(s)
         elif isinstance(model, Model) and not model.suits(model.terms(np.array([s]))[0]):
             self._use(self._scaled(model, s))
-        with self._setup.threads():
+        with self._prepared.threads():
             sample = self._online.advance(s)
-        if not self._warned and (note := self._setup.notice([sample])):
+        if not self._warned and (note := self._prepared.notice([sample])):
             self._warned = True
             warnings.warn(note, stacklevel=2)
         span = self._surroundings(s)
-        return Point(Context(self._problem, self._setup, self._recent(), span), sample)
+        return Point(RunRecord(self._problem, self._prepared, self._recent(), span), sample)
 
     def _surroundings(self, s: float) -> tuple[float, float]:
         """Where a derivative may look: back along the way that was travelled."""
@@ -102,5 +110,7 @@ class Tracker:
     def _recent(self) -> Trajectory:
         segment = self._online.segment
         if segment is None:
-            return Trajectory(1.0, Work())
-        return Trajectory(np.copysign(1.0, segment.end - segment.start), Work(), [], [segment])
+            return Trajectory(1.0, WorkCounts())
+        return Trajectory(
+            np.copysign(1.0, segment.end - segment.start), WorkCounts(), [], [segment]
+        )

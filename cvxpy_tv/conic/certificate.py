@@ -12,26 +12,26 @@ import numpy as np
 
 from .arrays import Array
 from .cones import Partition
-from .form import Form
+from .form import ScaledForm
 
 # Terms that cancel are granted this share of their size, which at the default tolerance leaves a
 # few thousand rounding errors.
 CANCELLING = 1e-4
 # A Cholesky factorisation needs about this relative room to succeed on a singular matrix.
-ROUNDING = 1e-13
+CHOLESKY_ROOM = 1e-13
 # Batches hold about this many entries of Z, which keeps them in the cache.
 BATCH_ENTRIES = 100_000
 
 
 @dataclass(frozen=True)
-class Verdict:
+class Certificate:
     """Per point: the user's objective, as a minimum in the user's units; the largest error."""
 
     value: Array
     residual: Array
 
 
-def batches(form: Form, count: int, terms_only: bool = False) -> list[slice]:
+def batches(form: ScaledForm, count: int, terms_only: bool = False) -> list[slice]:
     size = max(1, BATCH_ENTRIES // max(0 if terms_only else form.cones.size, len(form.offset)))
     return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -40,10 +40,10 @@ def unit(users: Array, terms: Array) -> Array:
     return np.minimum(users + terms, 1) + CANCELLING * terms
 
 
-class Errors:
+class Residuals:
     """The errors of a batch of points in the equations A(X) = b and Z·X = 0."""
 
-    def __init__(self, form: Form, theta: Array, partition: Partition, points: Array) -> None:
+    def __init__(self, form: ScaledForm, theta: Array, partition: Partition, points: Array) -> None:
         self.form, self.partition, self.points = form, partition, points
         data, y, x = form.data(theta), points[:, : form.m], partition.supported(points)
         excess, b, weights = form.apply(theta, x) - data.b, np.abs(data.b), np.abs(theta)
@@ -67,16 +67,16 @@ class Errors:
         stationary = (self.defect / self.block_size).max(axis=1)
         return _worst(self.primal, stationary, self.gap)
 
-    def verdict(self, tol: float) -> Verdict:
+    def verdict(self, tol: float) -> Certificate:
         """Adds X ∈ K and Z ∈ K*. An eigenvalue of Z can fall short by about ‖Z·G‖ on a path."""
         form = self.form
-        slack = 2 * self.defect + ROUNDING * self.block_size
-        slack = np.where(slack < tol * self.block_size, slack, ROUNDING * self.block_size)
+        slack = 2 * self.defect + CHOLESKY_ROOM * self.block_size
+        slack = np.where(slack < tol * self.block_size, slack, CHOLESKY_ROOM * self.block_size)
         dual = (form.cones.shortfall(self.z, slack) / self.block_size).max(axis=1)
         outside = (self.partition.shortfall(self.points) / unit(form.x_unit, self.x_size)).max(
             axis=1
         )
-        return Verdict(self.value, _worst(self.primal, outside, dual, self.gap))
+        return Certificate(self.value, _worst(self.primal, outside, dual, self.gap))
 
 
 def _worst(*errors: Array) -> Array:
@@ -84,12 +84,14 @@ def _worst(*errors: Array) -> Array:
     return np.where(np.isnan(worst), np.inf, worst)
 
 
-def certify(form: Form, theta: Array, partition: Partition, points: Array, tol: float) -> Verdict:
+def certify(
+    form: ScaledForm, theta: Array, partition: Partition, points: Array, tol: float
+) -> Certificate:
     """Judge each point against the data of its own θ."""
     value, residual = np.full(len(points), np.nan), np.full(len(points), np.inf)
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     for batch in batches(form, len(finite)):
         chosen = finite[batch]
-        verdict = Errors(form, theta[chosen], partition, points[chosen]).verdict(tol)
+        verdict = Residuals(form, theta[chosen], partition, points[chosen]).verdict(tol)
         value[chosen], residual[chosen] = verdict.value, verdict.residual
-    return Verdict(value, residual)
+    return Certificate(value, residual)

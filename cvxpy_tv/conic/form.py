@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Matrix, matrix, maxima, sums, times
-from .cones import Product, Rows
+from .cones import ConeProduct, ConeRows
 from .layout import Blocks, Layout, stacks
 from .scaling import equilibrate, scale_indices
 from .tensor import Tensor
@@ -39,7 +39,7 @@ class Coefficients:
 
 
 @dataclass(frozen=True)
-class Data:
+class DataBatch:
     """The data at a batch of times, along the first axis."""
 
     theta: Array
@@ -51,11 +51,11 @@ class Data:
 class Snapshot:
     """The problem at one time. A has a column for each entry of the cones' support."""
 
-    form: "Form"
-    data: Data
+    form: "ScaledForm"
+    data: DataBatch
     A: Matrix
     At: Matrix
-    rows: list[Rows]
+    rows: list[ConeRows]
 
     @property
     def b(self) -> Array:
@@ -66,7 +66,7 @@ class Snapshot:
         return self.data.c[0]
 
     @property
-    def cones(self) -> Product:
+    def cones(self) -> ConeProduct:
         return self.form.cones
 
     def apply(self, x: Array) -> Array:
@@ -103,7 +103,7 @@ def transposed(A: Matrix) -> Matrix:
     return A.T if isinstance(A, np.ndarray) else A.T.tocsr()
 
 
-class Form:
+class ScaledForm:
     """`typical` holds the magnitudes of θ for which the data are equilibrated."""
 
     def __init__(self, coefficients: Coefficients, typical: Array) -> None:
@@ -162,7 +162,7 @@ class Form:
         fixed, moving = A[A.term == 0], A[A.term > 0]
         self.fixed = matrix(fixed.row, fixed.col, fixed.value, shape)
         self.moving = MovingRows(moving, *shape) if len(moving) else None
-        self._operator: tuple[Matrix, Matrix, list[Rows]] | None = None
+        self._operator: tuple[Matrix, Matrix, list[ConeRows]] | None = None
 
     @property
     def memory(self) -> float:
@@ -172,8 +172,8 @@ class Form:
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}
 
-    def data(self, theta: Array) -> Data:
-        return Data(theta, times(theta, self.b), times(theta, self.c))
+    def data(self, theta: Array) -> DataBatch:
+        return DataBatch(theta, times(theta, self.b), times(theta, self.c))
 
     def at(self, theta: Array) -> Snapshot:
         operator = self._operator

@@ -5,9 +5,10 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from cvxpy_tv.conic.cones.triangle import Triangle, triangle
+
 from .arrays import Array
-from .cones import Cone, Linear, Product, SecondOrder, Semidefinite
-from .cones.triangle import Triangle, triangle
+from .cones import Cone, ConeProduct, Linear, SecondOrder, Semidefinite
 from .tensor import Tensor
 
 # Blocks of one order up to this share a stack; larger ones do better with their own sparsity.
@@ -93,7 +94,7 @@ class Layout:
             *(np.concatenate([getattr(p, f.name) for p in ordered]) for f in fields(Triangle))
         )
 
-    def product(self, touched: Array) -> Product:
+    def product(self, touched: Array) -> ConeProduct:
         """The cones, for an A with entries in the flat columns `touched`."""
         blocks = self.blocks
         cones: list[Cone] = [Linear(blocks.free, blocks.nonneg)] if blocks.linear else []
@@ -103,7 +104,7 @@ class Layout:
             n, hermitian = blocks.psd[group[0]]
             own = touched[(touched >= span.start) & (touched < span.stop)] - span.start
             cones.append(Semidefinite(n, len(group), hermitian, own))
-        return Product(cones)
+        return ConeProduct(cones)
 
     def flattened(self, tensor: Tensor) -> Tensor:
         """The same rows, with flat columns in place of compact ones."""

@@ -13,7 +13,7 @@ INACCURATE = "_inaccurate"
 
 
 @dataclass(frozen=True)
-class Guess:
+class SolverAnswer:
     """A solver's claim about the standard form: a status and, with a solution, x and y."""
 
     status: str

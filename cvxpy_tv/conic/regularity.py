@@ -10,7 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array
-from .form import Coefficients, Form, Snapshot
+from .form import Coefficients, ScaledForm, Snapshot
 from .tensor import Tensor
 
 # Gram matrices resolve singular values down to the root of the rounding error.
@@ -61,7 +61,7 @@ def root(square: float) -> float:
     return float(np.sqrt(max(square, 0.0)))
 
 
-def slater_problems(problem: Snapshot) -> tuple[Form, Form]:
+def slater_problems(problem: Snapshot) -> tuple[ScaledForm, ScaledForm]:
     """Two problems with one more nonnegative variable σ. The largest τ ≤ 1 with a feasible X ⪰ τ·I
     is 1 − min σ; the largest with a feasible Z ⪰ τ·I is the value of the second."""
     form, entries = problem.form, problem.form.layout.entries
@@ -83,5 +83,5 @@ def slater_problems(problem: Snapshot) -> tuple[Form, Form]:
         ).tocoo()
         row = whole.row.astype(int)
         tensor = Tensor(row, column[whole.col], 0 * row, whole.data)
-        forms.append(Form(Coefficients(tensor, whole.shape[0] - 1, wider, False), np.ones(2)))
+        forms.append(ScaledForm(Coefficients(tensor, whole.shape[0] - 1, wider, False), np.ones(2)))
     return forms[0], forms[1]

@@ -19,9 +19,9 @@ BALANCED = 100.0
 # An entry this far below the largest of both its row and its column says nothing about units.
 NEGLIGIBLE = 1e-4
 # Data this far below the largest of their kind are rounding errors.
-ROUNDING = 1e-13
+DATA_ROUNDING = 1e-13
 # The largest bound that is left in the scaled problem.
-LOOSEST = 1e4
+LOOSEST_BOUND = 1e4
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class _Logs:
         rows, columns = self.largest()
         reference = np.minimum(rows[self.row], np.minimum(columns[self.left], columns[self.right]))
         weight = (self.size > reference + np.log(NEGLIGIBLE)).astype(float)
-        given = b > ROUNDING * b.max(initial=0.0)
+        given = b > DATA_ROUNDING * b.max(initial=0.0)
         constant = np.log(b, out=np.zeros(len(b)), where=given)
         per_row = np.maximum(sums(self.row, weight, len(self.r)) + given, 1)
         per_index = np.maximum(self.by_index(weight), 1)
@@ -100,7 +100,7 @@ def unit(sizes: Array) -> float:
 
     The largest size would let one loose bound such as x ≤ 1e9 hide every other error.
     """
-    sizes = sizes[sizes > ROUNDING * min(sizes.max(initial=0.0), 1.0)]
+    sizes = sizes[sizes > DATA_ROUNDING * min(sizes.max(initial=0.0), 1.0)]
     return float(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
 
 
@@ -114,11 +114,11 @@ def tamed(scaling: Scaling, slack: Tensor, b: Array, c: Array, blocks: Blocks) -
     """Scale down the inequalities whose bound is so loose that its rounding would swamp the rest:
     rows with a slack in the primal reading, nonnegative variables in the dual one."""
     rows, columns = scaling.rows.copy(), scaling.columns.copy()
-    excess = np.maximum(rows * b / (LOOSEST * scaling.primal), 1)[slack.row]
+    excess = np.maximum(rows * b / (LOOSEST_BOUND * scaling.primal), 1)[slack.row]
     rows[slack.row] /= excess
     columns[slack.col] *= excess
     own = slice(blocks.free, blocks.linear)
-    columns[own] /= np.maximum(columns[own] * c[own] / (LOOSEST * scaling.dual), 1)
+    columns[own] /= np.maximum(columns[own] * c[own] / (LOOSEST_BOUND * scaling.dual), 1)
     return Scaling(rows, columns, scaling.primal, scaling.dual)
 
 

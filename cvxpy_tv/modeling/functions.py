@@ -9,8 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 
-from ..conic.arrays import Array
-from .terms import dense_value
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.compile.terms import dense_value
+
 from .validation import check_parameter
 
 

@@ -3,20 +3,21 @@
 import numpy as np
 from cvxpy.constraints import Equality, Zero
 
-from ..conic.arrays import Array, consecutive
-from ..conic.form import Form
-from ..conic.layout import svec_size
-from ..tracking.sample import Sample
-from . import audit
+from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.layout import svec_size
+from cvxpy_tv.conic.sample import Sample
+
+from .delegate import cone_residual
 from .model import Model
 
 
-def matrix_eigenvalues(form: Form, compact: Array) -> Array:
+def matrix_eigenvalues(form: ScaledForm, compact: Array) -> Array:
     """Of all matrix blocks of one vector together, sorted."""
     blocks = form.layout.blocks
     spans = consecutive([svec_size(*block) for block in blocks.psd], blocks.vector_size)
     values = [
-        np.linalg.eigvalsh(audit.from_svec(n, hermitian, compact[span])[0])
+        np.linalg.eigvalsh(cone_residual.from_svec(n, hermitian, compact[span])[0])
         for (n, hermitian), span in zip(blocks.psd, spans, strict=True)
     ]
     return np.sort(np.concatenate([np.zeros(0), *values]))
@@ -61,12 +62,12 @@ def audited(model: Model, sample: Sample) -> float:
     ((theta, x, y, points),) = model.batches([sample])
     whole = program.tensor.at(theta[0], (program.size + 1, model.columns.count))
     sections = [
-        audit.zero(program.zero),
-        audit.nonneg(program.nonneg),
-        *(audit.second_order(block.rows, len(block.rows)) for block in program.soc),
-        *(audit.packed(block.rows, block.order, block.hermitian) for block in program.psd),
+        cone_residual.zero(program.zero),
+        cone_residual.nonneg(program.nonneg),
+        *(cone_residual.second_order(block.rows, len(block.rows)) for block in program.soc),
+        *(cone_residual.packed(block.rows, block.order, block.hermitian) for block in program.psd),
     ]
     c, h = whole[[-1], 1:].toarray()[0], whole[:-1, [0]].toarray()[:, 0]
     columns = model.presolved.with_epigraphs(theta, model.columns_of(theta, x, y))[0, 1:]
     rows = model.rows_of(theta, x, points)[0]
-    return audit.residual(None, c, whole[:-1, 1:], h, sections, columns, rows)
+    return cone_residual.residual(None, c, whole[:-1, 1:], h, sections, columns, rows)

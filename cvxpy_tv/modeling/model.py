@@ -7,18 +7,19 @@ from itertools import groupby
 import cvxpy as cp
 import numpy as np
 
-from ..conic.arrays import Array
-from ..conic.certificate import batches
-from ..conic.form import Form
-from ..tracking.sample import Sample
-from .extractor import Extractor, selecting
-from .faces import Faces
-from .presolve import presolve
-from .program import Builder
-from .reading import read
-from .solutions import Solutions
-from .squares import Boost, balanced
-from .terms import Terms
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.certificate import batches
+from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.compile.extractor import Extractor, selecting
+from cvxpy_tv.modeling.compile.program import ProgramBuilder
+from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.recover.ranks import RankMap
+from cvxpy_tv.modeling.recover.solutions import SolutionReader
+from cvxpy_tv.modeling.reduce.presolve import presolve
+from cvxpy_tv.modeling.reduce.reading import read
+from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
+
 from .validation import require_memory
 
 # Data that have grown by this factor since they were equilibrated need that done again.
@@ -36,17 +37,17 @@ def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) 
     return terms
 
 
-class Model(Solutions):
+class Model(SolutionReader):
     """Compiles once. `scaled` then fixes the units of `form`, to which samples refer."""
 
-    form: Form
-    faces: Faces
+    form: ScaledForm
+    faces: RankMap
     typical: Array
-    boost: Boost | None = None
+    boost: ConeRotation | None = None
 
     def __init__(self, problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> None:
         super().__init__(problem, new_terms(problem, t, origin))
-        builder = Builder(problem, self.terms)
+        builder = ProgramBuilder(problem, self.terms)
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
         self._by_id = {p.constraint.id: p for p in self.placed if p.is_written}
@@ -66,8 +67,8 @@ class Model(Solutions):
         program, model.boost = balanced(self.presolved.program, typical)
         if model.boost or self.boost:
             model.reading = read(program, self.columns.count, self.terms)
-        model.typical, model.form = typical, Form(model.reading.coefficients, typical)
-        model.faces = Faces(self.placed, self.presolved, model.reading, model.form.layout)
+        model.typical, model.form = typical, ScaledForm(model.reading.coefficients, typical)
+        model.faces = RankMap(self.placed, self.presolved, model.reading, model.form.layout)
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model
 

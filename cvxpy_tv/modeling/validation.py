@@ -6,8 +6,8 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError, ParameterError, SolverError
 
-from ..conic.machine import available_memory
-from .terms import LOCK, brief
+from cvxpy_tv.conic.machine import available_memory
+from cvxpy_tv.modeling.compile.terms import LOCK, brief
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:

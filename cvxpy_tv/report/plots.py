@@ -5,7 +5,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array
 
 Axes: TypeAlias = Any
 
@@ -13,7 +13,7 @@ EVENT_COLOURS = {"rank": "C3", "active_set": "C4", "jump": "C5", "status": "C7"}
 # More curves than this of one kind, or labels in one legend, only hide each other.
 MOST_CURVES, MOST_LABELS = 12, 8
 # Eigenvalues below this fraction of the largest are zeros of the solution.
-VANISHING = 1e-7
+PLOT_CUTOFF = 1e-7
 
 
 def pyplot() -> Any:
@@ -67,7 +67,7 @@ class Overview:
 
     def _eigenvalues(self, ax: Axes) -> None:
         for name, values, style in (("X", self.X, "C0-"), ("Z", self.Z, "C1--")):
-            values = np.where(values > VANISHING * np.nanmax(values, initial=0.0), values, np.nan)
+            values = np.where(values > PLOT_CUTOFF * np.nanmax(values, initial=0.0), values, np.nan)
             shown = np.flatnonzero(np.isfinite(values).any(axis=0))[:MOST_CURVES]
             for line in (
                 ax.plot(self.t, values[:, shown], style, linewidth=1)[:1] if len(shown) else []

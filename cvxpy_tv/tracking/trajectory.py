@@ -7,13 +7,13 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..conic.arrays import Array
-from ..conic.outcome import OPTIMAL, SOLVER_ERROR
-from .corrector import State
-from .course import Course
-from .sample import Sample, Work
-from .segment import Segment, Stepper
-from .start import USABLE
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR
+from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts
+from cvxpy_tv.tracking.corrector.newton import State
+from cvxpy_tv.tracking.methods.base import Segment, Stepper
+
+from .parametric import ParametricProblem
 
 Solve: TypeAlias = Callable[[float, bool], tuple[Sample, State | None]]
 
@@ -30,7 +30,7 @@ class Trajectory:
     """Plain numbers, in the order of the run. `direction` is the sign of its time."""
 
     direction: float
-    work: Work
+    work: WorkCounts
     samples: list[Sample] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
     changes: list[StatusChange] = field(default_factory=list)
@@ -51,35 +51,39 @@ class Trajectory:
         return None
 
 
-def corrected(course: Course, segment: Segment, t: float) -> Sample | None:
-    guess = segment.guess(course, t)
-    state = course.correct(t, segment.partition, guess) if np.isfinite(guess).all() else None
-    return course.certified(np.array([t]), state.partition, state.point[None])[0] if state else None
+def corrected(parametric: ParametricProblem, segment: Segment, t: float) -> Sample | None:
+    guess = segment.guess(parametric, t)
+    state = parametric.correct(t, segment.partition, guess) if np.isfinite(guess).all() else None
+    return (
+        parametric.certified(np.array([t]), state.partition, state.point[None])[0]
+        if state
+        else None
+    )
 
 
 @dataclass(frozen=True)
-class Engine:
+class PathSolver:
     """The means to answer at a time: a cold solve, and a stepper unless nothing is tracked."""
 
     solve: Solve
-    work: Work
+    work: WorkCounts
     stepper: Stepper | None = None
 
     def samples(self, segment: Segment, times: Array) -> list[Sample]:
         """Certified points of a segment. One that fails is corrected, or else solved afresh."""
         assert self.stepper is not None
-        course = self.stepper.course
-        samples = course.certified(times, segment.partition, segment.points(course, times))
+        parametric = self.stepper.parametric
+        samples = parametric.certified(times, segment.partition, segment.points(parametric, times))
         promised = self.stepper.promises_tol
         return [
             sample
             if sample.status == OPTIMAL or (sample.solved and not promised)
-            else self._repaired(course, segment, sample)
+            else self._repaired(parametric, segment, sample)
             for sample in samples
         ]
 
-    def _repaired(self, course: Course, segment: Segment, sample: Sample) -> Sample:
-        if better := corrected(course, segment, sample.t):
+    def _repaired(self, parametric: ParametricProblem, segment: Segment, sample: Sample) -> Sample:
+        if better := corrected(parametric, segment, sample.t):
             if better.status == OPTIMAL:
                 return better
             sample = min(sample, better, key=lambda s: s.residual)

@@ -81,15 +81,15 @@ def test_infeasible_unbounded_and_rescaled_data():
 
 def test_state_is_reset_on_request_and_dies_with_the_problem():
     gc.collect()
-    (problem, _), known = drifting_maxcut(5), len(dropin.MEMORIES)
+    (problem, _), known = drifting_maxcut(5), len(dropin.CACHES)
     for warm_start, cold in ((True, 1), (True, 0), (False, 1)):
         problem.solve(method="tv", warm_start=warm_start)
         assert cold_solves(problem) == cold
-    assert len(dropin.MEMORIES) == known + 1
+    assert len(dropin.CACHES) == known + 1
     assert pickle.loads(pickle.dumps(problem)).value == problem.value
     del problem
     gc.collect()
-    assert len(dropin.MEMORIES) == known
+    assert len(dropin.CACHES) == known
 
 
 def test_bad_calls_leave_the_last_solution():

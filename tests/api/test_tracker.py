@@ -21,7 +21,7 @@ def rotating(seen):
 
 
 def cold_solves(tracker):
-    return tracker._setup.engine.work.ipm_solves
+    return tracker._prepared.path_solver.work.ipm_solves
 
 
 @pytest.mark.parametrize("method", [tv.Series(), tv.Resolve()])

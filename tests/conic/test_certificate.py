@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 from cvxpy_tv.api.arguments import checked_options
-from cvxpy_tv.api.setup import for_span
-from cvxpy_tv.conic.certificate import Errors, certify
+from cvxpy_tv.api.prepared import for_span
+from cvxpy_tv.conic.certificate import Residuals, certify
 
 from ..models import classics
 from ..models.menagerie import symmetric
@@ -16,7 +16,7 @@ def eigenvalue_problem(n):
     model = classics.lowest_eigenvalue(lambda t: t * C, n)
     problem = for_span(
         model.problem, model.t, model.span, checked_options(None, 1e-8, None)
-    ).course.at(1.0)
+    ).parametric.at(1.0)
     values, vectors = np.linalg.eigh(problem.c.reshape(n, n))
     gain = problem.adjoint(np.ones(1))[0]
 
@@ -33,7 +33,7 @@ def eigenvalue_problem(n):
 def test_rejects_a_stationary_point_whose_slack_is_indefinite(n):
     form, point = eigenvalue_problem(n)
     assert certify(form, *point(0), 1e-8).residual[0] <= 1e-11
-    assert Errors(form, *point(1)).equations()[0] <= 1e-11
+    assert Residuals(form, *point(1)).equations()[0] <= 1e-11
     assert certify(form, *point(1), 1e-8).residual[0] > 1e-3
 
 
@@ -53,8 +53,10 @@ def test_judges_against_the_data_of_the_points_own_time():
 def test_a_loose_bound_hides_no_error_in_other_rows():
     t, x = cp.Parameter(), cp.Variable(3, nonneg=True)
     problem = cp.Problem(cp.Minimize(np.array([1.0, 2, 3]) @ x + t), [cp.sum(x) == 1, x[:2] <= 1e9])
-    setup = for_span(problem, t, (0, 1), checked_options(None, 1e-8, None))
-    sample, _ = setup.engine.solve(0.0, True)
+    prepared = for_span(problem, t, (0, 1), checked_options(None, 1e-8, None))
+    sample, _ = prepared.path_solver.solve(0.0, True)
     spoilt = np.where(abs(sample.point) < 1e3, 1.001, 1) * sample.point
-    verdict = certify(setup.course.form, sample.theta[None], sample.partition, spoilt[None], 1e-8)
+    verdict = certify(
+        prepared.parametric.form, sample.theta[None], sample.partition, spoilt[None], 1e-8
+    )
     assert sample.status == cp.OPTIMAL and verdict.residual[0] > 1e-5

@@ -1,8 +1,8 @@
 """The cones, behind the one interface of `base`."""
 
-from .base import NOISE, Chart, Cone, Face, OffFace, Rows
+from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace
 from .linear import Linear
-from .product import Partition, Product
+from .product import ConeProduct, Partition
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
 
@@ -14,8 +14,8 @@ __all__ = [
     "Linear",
     "OffFace",
     "Partition",
-    "Product",
-    "Rows",
+    "ConeProduct",
+    "ConeRows",
     "SecondOrder",
     "Semidefinite",
 ]

@@ -17,7 +17,7 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
-from ..arrays import Array
+from cvxpy_tv.conic.arrays import Array
 
 # Eigenvalues of the scaled problem within this of zero have no sign. It is ten times the error
 # that a series step leaves, and a tenth of the default tolerance.
@@ -28,11 +28,11 @@ class OffFace(Exception):
     """An eigenvalue of x or z has the wrong sign for the face."""
 
 
-class Rows(ABC):
+class ConeRows(ABC):
     """The columns of A that belong to one cone, arranged for assembling Schur matrices."""
 
     @abstractmethod
-    def load(self, values: Array) -> "Rows":
+    def load(self, values: Array) -> "ConeRows":
         """A copy that holds these values for the entries of the pattern."""
 
     @abstractmethod
@@ -89,7 +89,7 @@ class Cone(ABC):
         """Per block, an upper bound on −λ_min(z) that is exact wherever it exceeds `slack`."""
 
     @abstractmethod
-    def rows(self, row: Array, col: Array, m: int) -> Rows:
+    def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         """Plan the assembly for this pattern of distinct entries."""
 
     @abstractmethod
@@ -135,7 +135,7 @@ class Face(ABC):
         wanted. Without, any positive number may stand for one above −NOISE."""
 
     @abstractmethod
-    def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> "Chart":
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> "Chart":
         """Linearise at one point and add the curvature to M; raise `OffFace` if z or x is off."""
 
 

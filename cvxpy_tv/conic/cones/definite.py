@@ -7,7 +7,7 @@ which saves copies and tells which matrix failed.
 import numpy as np
 import scipy.linalg as sla
 
-from ..arrays import Array, adjoint
+from cvxpy_tv.conic.arrays import Array, adjoint
 
 SMALL = 24
 

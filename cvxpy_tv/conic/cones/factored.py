@@ -10,9 +10,10 @@ The factors of a stack share its largest rank as their `width`; the other blocks
 
 import numpy as np
 
-from ..arrays import Array, adjoint, reals
+from cvxpy_tv.conic.arrays import Array, adjoint, reals
+
 from . import definite
-from .base import NOISE, Chart, Cone, Face, OffFace, Rows, require_on_face
+from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
 from .schur import BlockRows
 from .stack import Stack
 from .triangle import Triangle, triangle
@@ -105,7 +106,7 @@ class FactoredFace(Face):
         U = G @ np.linalg.solve(adjoint(metric), rotation[:, :, ::-1])
         return U * self.used[:, None, :], values[:, ::-1] * self.used
 
-    def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
         assert isinstance(rows, BlockRows)
         return FactoredChart(self, part, z, rows, M)
 

@@ -4,11 +4,12 @@ import copy
 
 import numpy as np
 
-from ..arrays import Array, Matrix, dense, gram, matrix
-from .base import NOISE, Chart, Cone, Face, Rows, require_on_face
+from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, matrix
+
+from .base import NOISE, Chart, Cone, ConeRows, Face, require_on_face
 
 
-class MatrixRows(Rows):
+class MatrixRows(ConeRows):
     """The columns of A as a plain matrix."""
 
     A: Matrix
@@ -48,7 +49,7 @@ class Linear(Cone):
     def shortfall(self, z: Array, slack: Array) -> Array:
         return np.where(self.signed, -z, np.abs(z))
 
-    def rows(self, row: Array, col: Array, m: int) -> Rows:
+    def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         return MatrixRows(row, col, (m, self.size))
 
     def split(self, v: Array) -> tuple[Face, Array]:
@@ -87,7 +88,7 @@ class LinearFace(Face):
         primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)
         return primal, np.where(on_face, np.inf, z)
 
-    def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
         assert isinstance(rows, MatrixRows)
         return LinearChart(self, part, z, rows)
 

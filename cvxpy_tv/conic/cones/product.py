@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from ..arrays import Array, consecutive
+from cvxpy_tv.conic.arrays import Array, consecutive
+
 from .base import Cone, Face
 from .linear import Linear
 
 
-class Product:
+class ConeProduct:
     """The cones end to end. Free variables, if any, come first."""
 
     def __init__(self, cones: list[Cone]) -> None:
@@ -89,7 +90,7 @@ class Partition:
     Methods take batches of points and of dual slacks, along the first axis.
     """
 
-    def __init__(self, product: Product, m: int, faces: list[Face]) -> None:
+    def __init__(self, product: ConeProduct, m: int, faces: list[Face]) -> None:
         self.product, self.m, self.faces = product, m, faces
         self.slices = consecutive([face.size for face in faces], m)
         self.size = self.slices[-1].stop

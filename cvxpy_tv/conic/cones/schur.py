@@ -12,8 +12,9 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, adjoint, reals, sums
-from .base import Rows
+from cvxpy_tv.conic.arrays import Array, adjoint, reals, sums
+
+from .base import ConeRows
 from .stack import Stack
 
 # Gathering one product of two entries takes as long as about this many flops of a matrix product.
@@ -24,7 +25,7 @@ MIXING_COST = 2e6
 RANK_ONE = 1e-13
 
 
-class BlockRows(Rows):
+class BlockRows(ConeRows):
     stack: Stack
     m: int
 

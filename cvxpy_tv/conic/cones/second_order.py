@@ -8,8 +8,9 @@ stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, dense, gram
-from .base import NOISE, Chart, Cone, Face, OffFace, Rows, require_on_face
+from cvxpy_tv.conic.arrays import Array, dense, gram
+
+from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
 from .linear import MatrixRows
 
 
@@ -59,7 +60,7 @@ class SecondOrder(Cone):
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -self.lowest(z)
 
-    def rows(self, row: Array, col: Array, m: int) -> Rows:
+    def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         return SecondOrderRows(self, row, col, m)
 
     def split(self, v: Array) -> tuple[Face, Array]:
@@ -126,7 +127,7 @@ class SecondOrderFace(Face):
         dual = np.where(ranks == 1, 2 * z[..., cone.starts], cone.lowest(z))
         return np.where(ranks == 0, np.inf, primal), np.where(ranks == 2, np.inf, dual)
 
-    def chart(self, part: Array, z: Array, rows: Rows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
         assert isinstance(rows, SecondOrderRows)
         return SecondOrderChart(self, part, z, rows, M)
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Array, adjoint, reals
+from cvxpy_tv.conic.arrays import Array, adjoint, reals
+
 from . import definite
-from .base import NOISE, Cone, Face, Rows
+from .base import NOISE, Cone, ConeRows, Face
 from .factored import FactoredFace
 from .schur import plan
 from .stack import Stack
@@ -60,7 +61,7 @@ class Semidefinite(Cone):
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -definite.lowest_bound(self.stack.matrices(z), slack)
 
-    def rows(self, row: Array, col: Array, m: int) -> Rows:
+    def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         return plan(self.stack, row, col, m)
 
     def split(self, v: Array) -> tuple[Face, Array]:

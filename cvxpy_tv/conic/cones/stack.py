@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from ..arrays import Array, reals
+from cvxpy_tv.conic.arrays import Array, reals
 
 # Working entry by entry costs about this many times a dense product's share per entry.
 ENTRY_COST = 12

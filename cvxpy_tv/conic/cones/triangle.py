@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array
+from cvxpy_tv.conic.arrays import Array
 
 
 @dataclass(frozen=True)

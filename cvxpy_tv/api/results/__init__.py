@@ -1,0 +1,1 @@
+"""What a run returns: paths, points, events, derivatives and diagnoses."""

@@ -1,0 +1,1 @@
+"""`tv.compare`: our methods timed beside loops over CVXPY's solvers."""

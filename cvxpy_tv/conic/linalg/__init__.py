@@ -1,0 +1,1 @@
+"""The linear systems of the interior-point method and of the tracker."""

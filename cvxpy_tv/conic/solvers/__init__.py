@@ -1,0 +1,1 @@
+"""Solvers that need no starting point: the built-in interior-point method, and Clarabel."""

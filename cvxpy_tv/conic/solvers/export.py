@@ -1,0 +1,117 @@
+"""The standard form as outside solvers take it, and Clarabel called directly.
+
+They get the dual problem, max bᵀy with C − A*(y) in the cone, whose multiplier is X. Hermitian
+blocks go through the real embedding [Re −Im; Im Re].
+"""
+
+import clarabel
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.outcome import (
+    INACCURATE,
+    INFEASIBLE,
+    OPTIMAL,
+    SOLVER_ERROR,
+    UNBOUNDED,
+    SolverAnswer,
+)
+
+
+def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:
+    """For each entry of a block's real form: its place in the flat block, and its sign."""
+    place = (np.arange(n)[:, None] * stride + np.arange(n)) * (1 + hermitian)
+    if not hermitian:
+        return place, np.ones((n, n))
+    sign = np.kron([[1.0, -1.0], [1.0, 1.0]], np.ones((n, n)))
+    return np.block([[place, place + 1], [place + 1, place]]), sign
+
+
+class ExportedForm:
+    """`map` takes the flat vector to the solver's, and its transpose takes the multiplier back.
+
+    Matrices are listed in full, or with `packed` as the svec of their upper triangle by columns.
+    """
+
+    def __init__(self, form: ScaledForm, packed: bool) -> None:
+        self.form, layout = form, form.layout
+        self.blocks = layout.blocks
+        columns, values = [np.arange(self.blocks.vector_size)], [np.ones(self.blocks.vector_size)]
+        self.orders = []
+        for group, span in zip(layout.groups, layout.spans, strict=True):
+            stride = self.blocks.psd[group[0]][0]
+            starts = range(span.start, span.stop, (span.stop - span.start) // len(group))
+            for member, start in zip(group, starts, strict=True):
+                place, sign = real_entries(*self.blocks.psd[member], stride)
+                self.orders.append(len(place))
+                if packed:
+                    j, i = np.tril_indices(len(place))
+                    place, sign = place[i, j], sign[i, j] * np.where(i == j, 1, np.sqrt(2))
+                columns.append(start + place.ravel())
+                values.append(sign.ravel())
+        col = np.concatenate(columns)
+        shape = (len(col), layout.size)
+        self.map = sp.csr_array((np.concatenate(values), (np.arange(len(col)), col)), shape=shape)
+        self._back = self.map.T.tocsr()
+        self._constant: sp.csc_array | None = None
+
+    def A(self, problem: Snapshot) -> sp.csc_array:
+        A = self._constant
+        if A is None:
+            A = (self.map @ self.form.explicit(problem).T).tocsc()
+            self._constant = None if self.form.moving else A
+        return A
+
+    def x(self, multiplier: Array) -> Array:
+        entries = self.form.layout.entries
+        return entries.unpack(entries.pack(self._back @ multiplier), self.form.layout.size)
+
+
+def clarabel_work(form: ScaledForm) -> float:
+    """About the flops of one Clarabel iteration: it factors a dense block per matrix, of the
+    side of its svec, against the rows."""
+    sides = [
+        (n * (1 + hermitian) + 1) * n * (1 + hermitian) / 2
+        for n, hermitian in form.layout.blocks.psd
+    ]
+    return sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides) + form.m**3 / 3
+
+
+class Clarabel:
+    STATUSES = {
+        "PrimalInfeasible": UNBOUNDED,
+        "DualInfeasible": INFEASIBLE,
+        "AlmostPrimalInfeasible": UNBOUNDED + INACCURATE,
+        "AlmostDualInfeasible": INFEASIBLE + INACCURATE,
+    }
+
+    def __init__(self, form: ScaledForm) -> None:
+        self.export = ExportedForm(form, packed=True)
+        self.no_quadratic = sp.csc_array((form.m, form.m))
+
+    def __call__(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
+        export, blocks = self.export, self.export.blocks
+        cones = [
+            clarabel.ZeroConeT(blocks.free),
+            clarabel.NonnegativeConeT(blocks.nonneg),
+            *map(clarabel.SecondOrderConeT, blocks.soc),
+            *map(clarabel.PSDTriangleConeT, export.orders),
+        ]
+        settings = clarabel.DefaultSettings()
+        settings.verbose = False
+        settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
+        settings.tol_infeas_rel = accuracy
+        data = self.no_quadratic, -problem.b, export.A(problem), export.map @ problem.c
+        try:
+            solution = clarabel.DefaultSolver(*data, cones, settings).solve()
+        except BaseException as error:
+            # A failed eigenvalue routine surfaces as Rust's panic, which is no `Exception`.
+            if type(error).__name__ != "PanicException":
+                raise
+            return SolverAnswer(SOLVER_ERROR)
+        status = self.STATUSES.get(str(solution.status), OPTIMAL)
+        if status != OPTIMAL:
+            return SolverAnswer(status)
+        return SolverAnswer(OPTIMAL, export.x(np.array(solution.z)), np.array(solution.x))

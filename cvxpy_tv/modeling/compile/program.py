@@ -1,0 +1,204 @@
+"""A CVXPY problem as a cone program: minimise cᵀx subject to G·x in a product of cones.
+
+Column 0 of x is the constant 1. The multipliers y of the rows satisfy c = Gᵀy off that column,
+which gives them the signs of CVXPY's dual values. Matrices take their svec.
+"""
+
+from dataclasses import dataclass
+
+import cvxpy as cp
+import numpy as np
+from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.tensor import Tensor
+
+from . import atoms
+from .extractor import Dependence, Extractor, selecting
+from .terms import Terms
+from .variables import Columns
+
+
+@dataclass(frozen=True)
+class Block:
+    """The rows of one cone. `order` is a matrix's side, and 2 for a second-order cone."""
+
+    rows: Array
+    order: int = 2
+    hermitian: bool = False
+
+
+@dataclass
+class Program:
+    """The rows of each kind; `tensor` holds G, and c in the row numbered `size`."""
+
+    tensor: Tensor
+    size: int
+    zero: Array
+    nonneg: Array
+    soc: list[Block]
+    psd: list[Block]
+
+    @property
+    def cone_rows(self) -> Array:
+        """In the order of the standard form's compact vector."""
+        return np.concatenate([self.nonneg, *(block.rows for block in self.soc + self.psd)])
+
+
+@dataclass(frozen=True)
+class PlacedConstraint:
+    """Where a constraint's rows lie. `subject` is the user's constraint or variable, or None for
+    what an atom brought in."""
+
+    constraint: cp.Constraint
+    rows: slice
+    subject: cp.Constraint | cp.Variable | None
+
+    @property
+    def is_written(self) -> bool:
+        """Whether it stands in the problem's list of constraints."""
+        return self.subject is self.constraint
+
+    def dual(self, y: Array) -> Array:
+        """CVXPY's dual values for a batch; for a second-order cone, a row per cone."""
+        constraint, y = self.constraint, y[:, self.rows]
+        if isinstance(constraint, SOC):
+            y = y.reshape(len(y), constraint.args[0].size, -1)
+            if not constraint.args[1].is_complex():
+                return y
+            real, imaginary = np.split(y[:, :, 1:], 2, axis=2)
+            return np.concatenate((y[:, :, :1], real + 1j * imaginary), axis=2)
+        expr = constraint.expr
+        if isinstance(constraint, PSD):
+            n, is_complex = expr.shape[-1], expr.is_complex()
+            entries = triangle(n, is_complex)
+            flat = entries.unpack(y.reshape(len(y), -1, len(entries)), (1 + is_complex) * n * n)
+            y = flat.view(complex) if is_complex else flat
+        elif expr.is_complex():
+            y = y[:, : expr.size] + 1j * y[:, expr.size :]
+        return y.reshape(len(y), *expr.shape)
+
+
+def cone_entries(constraint: SOC) -> Array:
+    """For each cone of the constraint, the entries of its second argument."""
+    X = constraint.args[1]
+    entries = np.arange(X.size).reshape(X.shape)
+    return (entries.T if constraint.axis == 0 else entries).reshape(constraint.args[0].size, -1)
+
+
+class ProgramBuilder:
+    """Compiles a problem once, into `program`; `placed` leads back to its constraints."""
+
+    def __init__(self, problem: cp.Problem, terms: Terms) -> None:
+        self.columns = Columns()
+        self.extractor = extractor = Extractor(terms, self.columns, self._expand)
+        self.placed: list[PlacedConstraint] = []
+        self._pending: list[cp.Constraint] = []
+        self._pieces: list[Tensor] = []
+        self._linear: dict[bool, list[Array]] = {
+            True: [np.zeros(0, int)],
+            False: [np.zeros(0, int)],
+        }
+        self._soc: list[Block] = []
+        self._psd: list[Block] = []
+        self._size = 0
+
+        sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+        objective = extractor.rows(problem.objective.expr, selecting(np.zeros(1, int), sense))
+        for constraint in {c.id: c for c in problem.constraints}.values():
+            atoms.require_tracked([constraint], constraint)
+            self._add(constraint, constraint)
+        self._finish({variable.id for variable in problem.variables()})
+        self._pieces.append(objective.moved(row=objective.row + self._size))
+        zero, nonneg = (np.concatenate(self._linear[equal]) for equal in (True, False))
+        tensor = Tensor.joined(self._pieces)
+        self.program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd)
+
+    def _finish(self, user_variables: set[int]) -> None:
+        """Add what atoms and attributes imply, which may bring in more of both."""
+        variables, done = self.extractor.variables, 0
+        while self._pending or done < len(variables):
+            while self._pending:
+                self._add(self._pending.pop(), None)
+            fresh, done = list(variables.values())[done:], len(variables)
+            for variable in fresh:
+                self.columns.of(variable)
+                for constraint in attribute_constraints(variable):
+                    self._add(constraint, variable if variable.id in user_variables else None)
+
+    def _expand(self, atom: cp.Expression) -> cp.Expression:
+        if isinstance(atom, cp.transforms.indicator):
+            expr, constraints = cp.Constant(0.0), list(atom.args)
+        elif isinstance(atom, cp.atoms.atom.Atom):
+            expr, constraints = atoms.graph(atom, [self._stand_in(arg) for arg in atom.args])
+        else:
+            raise atoms.Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
+        atoms.require_tracked(constraints, atom)
+        self._pending += constraints
+        return expr
+
+    def _stand_in(self, arg: cp.Expression) -> cp.Expression:
+        """A leaf without a value, so that no rule of CVXPY can freeze or evaluate the argument."""
+        kind = self.extractor.kind(arg)
+        if kind == Dependence.FIXED:
+            return cp.Constant(arg._value_impl())
+        leaf_type = cp.Variable if kind == Dependence.VARIABLE else cp.Parameter
+        leaf = leaf_type(arg.shape, complex=arg.is_complex())
+        self.extractor.alias(leaf, arg)
+        return leaf
+
+    def _add(self, constraint: cp.Constraint, subject: cp.Constraint | cp.Variable | None) -> None:
+        start = self._size
+        if isinstance(constraint, SOC):
+            self._add_second_order(constraint)
+        elif isinstance(constraint, PSD):
+            self._add_semidefinite(constraint.expr)
+        else:
+            expr, sign = constraint.expr, 1.0 if isinstance(constraint, NonNeg) else -1.0
+            for value in (sign, -1j * sign) if expr.is_complex() else (sign,):
+                rows = self._take(expr.size)
+                self._emit(expr, selecting(np.arange(expr.size), value).moved(row=rows))
+                self._linear[isinstance(constraint, Equality | Zero)].append(rows)
+        self.placed.append(PlacedConstraint(constraint, slice(start, self._size), subject))
+
+    def _take(self, count: int) -> Array:
+        self._size += count
+        return np.arange(self._size - count, self._size)
+
+    def _emit(self, expr: cp.Expression, selector: Tensor) -> None:
+        self._pieces.append(self.extractor.rows(expr, selector))
+
+    def _add_second_order(self, constraint: SOC) -> None:
+        (bound, X), entries = constraint.args, cone_entries(constraint)
+        values = (1.0, -1j) if X.is_complex() else (1.0,)
+        rows = self._take(bound.size + len(values) * X.size).reshape(bound.size, -1)
+        self._emit(bound, selecting(np.arange(bound.size)).moved(row=rows[:, 0]))
+        for value, own in zip(values, np.split(rows[:, 1:], len(values), axis=1), strict=True):
+            self._emit(X, selecting(entries.ravel(), value).moved(row=own.ravel()))
+        self._soc += [Block(own) for own in rows]
+
+    def _add_semidefinite(self, expr: cp.Expression) -> None:
+        """Only the Hermitian part is constrained, as in CVXPY."""
+        n, is_complex = expr.shape[-1], expr.is_complex()
+        entries, layers = triangle(n, is_complex), np.arange(expr.size // n**2)[:, None] * n**2
+        rows = self._take(len(layers) * len(entries))
+        value = 0.5 / entries.weight * (np.where(entries.imaginary, -1j, 1) if is_complex else 1)
+        value = np.tile(value, len(layers))
+        upper, lower = layers + entries.i * n + entries.j, layers + entries.j * n + entries.i
+        if isinstance(expr, cp.Variable) and (expr.is_psd() or expr.is_nsd()):
+            selector = Tensor(rows, upper.ravel(), 0 * rows, 2 * value)
+        else:
+            halves = ((upper, value), (lower, value.conj()))
+            selector = Tensor.joined([Tensor(rows, at.ravel(), 0 * rows, v) for at, v in halves])
+        self._emit(expr, selector)
+        self._psd += [Block(own, n, is_complex) for own in rows.reshape(len(layers), -1)]
+
+
+def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
+    """The cones and bounds that a variable's attributes stand for."""
+    constraints: list[cp.Constraint] = []
+    variable._bound_domain(variable, constraints)
+    if variable.attributes["PSD"] or variable.attributes["NSD"]:
+        constraints.append(PSD(variable if variable.attributes["PSD"] else -variable))
+    return constraints

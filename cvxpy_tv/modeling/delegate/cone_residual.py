@@ -1,0 +1,105 @@
+"""One measure of the residual for any solver's answer to a cone program, in its own units.
+
+The program is: minimise ½·xᵀPx + cᵀx subject to G·x + h in a product of cones, with multipliers y.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TypeAlias
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, Matrix, largest
+from cvxpy_tv.conic.cones.triangle import triangle
+
+Violation: TypeAlias = Callable[[Array], float]  # an upper bound on the distance to a cone
+# Moving a point of a power cone inwards by one of these may show that it is nearer than its
+# formula, which is not Lipschitz at the boundary, suggests.
+INWARD_SHIFTS = np.concatenate(([0.0], np.logspace(-14, -4, 11)))
+
+
+@dataclass(frozen=True)
+class ConeSection:
+    """Rows, and how far a vector there is from their cone and from its dual."""
+
+    rows: Array | slice
+    primal: Violation
+    dual: Violation
+
+
+def zero(rows: Array | slice) -> ConeSection:
+    return ConeSection(rows, largest, lambda v: 0.0)
+
+
+def nonneg(rows: Array | slice) -> ConeSection:
+    return self_dual(rows, lambda v: -v.min(initial=0.0))
+
+
+def self_dual(rows: Array | slice, violation: Violation) -> ConeSection:
+    return ConeSection(rows, violation, violation)
+
+
+def second_order(rows: Array | slice, size: int) -> ConeSection:
+    def violation(v: Array) -> float:
+        cones = v.reshape(-1, size)
+        return (np.linalg.norm(cones[:, 1:], axis=1) - cones[:, 0]).max()
+
+    return self_dual(rows, violation)
+
+
+def semidefinite(rows: Array | slice, matrices: Callable[[Array], Array]) -> ConeSection:
+    return self_dual(rows, lambda v: -np.linalg.eigvalsh(matrices(v)).min())
+
+
+def from_svec(n: int, hermitian: bool, v: Array) -> Array:
+    entries = triangle(n, hermitian)
+    flat = entries.unpack(v.reshape(-1, len(entries)), (1 + hermitian) * n * n)
+    return flat.view(complex if hermitian else float).reshape(-1, n, n)
+
+
+def packed(rows: Array | slice, n: int, hermitian: bool) -> ConeSection:
+    return semidefinite(rows, partial(from_svec, n, hermitian))
+
+
+def exponential(rows: Array | slice) -> ConeSection:
+    def violation(x: Array, y: Array, z: Array) -> float:
+        with np.errstate(all="ignore"):
+            to_face = np.maximum.reduce([x, np.abs(y), -z])
+            by_z = np.where(y > 0, y * np.exp(x / y) - z, np.inf)
+            by_x = np.where((y > 0) & (z > 0), x - y * np.log(z / y), np.inf)
+        return np.minimum.reduce([to_face, by_z, by_x]).max()
+
+    return ConeSection(
+        rows,
+        lambda s: violation(s[::3], s[1::3], s[2::3]),
+        lambda y: violation(y[::3] - y[1::3], -y[::3], y[2::3]),
+    )
+
+
+def power(rows: Array | slice, alpha: Array) -> ConeSection:
+    """A row of `alpha` holds the exponents of one cone."""
+
+    def violation(weights: Array | float, v: Array) -> float:
+        cones = v.reshape(len(alpha), -1)
+        base = cones[:, :-1] + INWARD_SHIFTS[:, None, None]
+        mean = np.prod((base.clip(0) / weights) ** alpha, axis=-1)
+        excess = np.maximum(np.abs(cones[:, -1]) - mean, -base.min(axis=-1))
+        return np.maximum(excess, INWARD_SHIFTS[:, None]).min(axis=0).max()
+
+    return ConeSection(rows, partial(violation, 1.0), partial(violation, alpha))
+
+
+def residual(
+    P: Matrix | None, c: Array, G: Matrix, h: Array, sections: list[ConeSection], x: Array, y: Array
+) -> float:
+    """The largest of the relative primal infeasibility, dual infeasibility and gap."""
+    if not (np.isfinite(x).all() and np.isfinite(y).all()):
+        return np.inf
+    finite = np.where(np.isfinite(h), h, 0.0)
+    slack, curved = G @ x + h, 0 * x if P is None else P @ x
+    primal = max((section.primal(slack[section.rows]) for section in sections), default=0.0)
+    dual = max([largest(curved + c - G.T @ y), *(s.dual(y[s.rows]) for s in sections)])
+    upper, lower = c @ x + curved @ x / 2, -finite @ y - curved @ x / 2
+    gap = abs(upper - lower) / (1 + abs(upper) + abs(lower))
+    return float(max(primal / (1 + largest(finite)), dual / (1 + largest(c)), gap))

@@ -1,0 +1,165 @@
+"""Samples of a path as values of the user's variables, expressions and duals."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import SOC
+from cvxpy.problems.problem import SolverStats
+from cvxpy.reductions.solution import Solution
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.compile.terms import Terms, brief, dense_value
+
+NAME = "CVXPY_TV"
+
+
+class SolutionReader(ABC):
+    """Results have time on the first axis, and NaN where a sample holds no solution."""
+
+    def __init__(self, problem: cp.Problem, terms: Terms) -> None:
+        # A copy shares the variables and constraints, and does not keep the user's object alive.
+        self.problem = cp.Problem(problem.objective, problem.constraints)
+        self.terms = terms
+        self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+        self._own = {part.id: part for part in (*problem.variables(), *problem.constraints)}
+
+    @abstractmethod
+    def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]: ...
+
+    @abstractmethod
+    def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]: ...
+
+    @abstractmethod
+    def ranks(self, samples: list[Sample]) -> Array:
+        """The total rank of the user's semidefinite variables and matrix inequalities."""
+
+    def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
+        """The tracked rank of one of the user's matrices, or zero if there is none."""
+        return 0
+
+    @staticmethod
+    def blank(count: int, expr: cp.Expression) -> Array:
+        return np.full((count, *expr.shape), np.nan, complex if expr.is_complex() else float)
+
+    def require_own(self, parts: list) -> None:
+        for part in parts:
+            if self._own.get(part.id) is not part:
+                raise ValueError(
+                    f"{brief(part)} is not part of the problem. Pass the very objects that the "
+                    "problem was built from."
+                )
+
+    def variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
+        self.require_own(variables)
+        solved = [sample for sample in samples if sample.solved]
+        return [spread(samples, values) for values in self._variables(solved, variables)]
+
+    def values(self, samples: list[Sample], expr: cp.Expression) -> Array:
+        if isinstance(expr, cp.Minimize | cp.Maximize):
+            expr = expr.expr
+        if not isinstance(expr, cp.Expression):
+            raise ValueError(
+                f"Index with a CVXPY variable or expression, not a {type(expr).__name__}. Use "
+                "dual(constraint) for a constraint, and path(s) for the point at a time."
+            )
+        variables = expr.variables()
+        found = self.variables(samples, variables)
+        if isinstance(expr, cp.Variable):
+            return found[0]
+        values = self.blank(len(samples), expr)
+        with self.terms.borrowed(), restoring(variables):
+            for index, sample in enumerate(samples):
+                if sample.solved or not variables:
+                    self.terms.move(sample.t)
+                    for variable, value in zip(variables, found, strict=True):
+                        variable.save_value(value[index, ...])
+                    if (value := expr.value) is None:
+                        raise cp.error.ParameterError(f"A Parameter of {brief(expr)} has no value.")
+                    values[index] = np.reshape(dense_value(value), expr.shape)
+        return values
+
+    def duals(self, samples: list[Sample], constraint: cp.Constraint) -> Array | list[Array]:
+        if not isinstance(constraint, cp.Constraint):
+            raise ValueError(f"Only a constraint has a dual, not a {type(constraint).__name__}.")
+        self.require_own([constraint])
+        if solved := [sample for sample in samples if sample.solved]:
+            values = spread(samples, self._duals(solved, [constraint])[0])
+            if len(constraint.dual_variables) == 1:
+                return values
+            return [
+                np.array(part) for part in zip(*(saved(constraint, v) for v in values), strict=True)
+            ]
+        blanks = [self.blank(len(samples), dual) for dual in constraint.dual_variables]
+        return blanks if len(blanks) > 1 else blanks[0]
+
+    def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
+        """The variables and the duals by id, in the types that CVXPY stores."""
+        variables, constraints = self.problem.variables(), self.problem.constraints
+        primal = {
+            v.id: sp.diags_array(value[0].diagonal()) if v.attributes["diag"] else value[0, ...]
+            for v, value in zip(variables, self._variables([sample], variables), strict=True)
+        }
+        dual = {
+            constraint.id: value[0] if value[0].ndim else value[0].item()
+            for constraint, value in zip(
+                constraints, self._duals([sample], constraints), strict=True
+            )
+        }
+        return primal, dual
+
+    def assign(self, problem: cp.Problem, sample: Sample, stats: dict) -> None:
+        """Leave the problem as CVXPY's own solve would."""
+        if not sample.solved and sample.status not in cp.settings.INF_OR_UNB:
+            raise cp.error.SolverError(
+                "No solver reached an answer for these data, so there is nothing to assign. "
+                "Rescale the model, or name another solver."
+            )
+        variables, constraints = problem.variables(), problem.constraints
+        primal, dual = self._as_stored(sample) if sample.solved else ({}, {})
+        optimum = None if np.isnan(sample.value) else self.sense * sample.value
+        # `unpack` would evaluate the objective, and atoms such as matrix_frac fail on the boundary
+        # of their domain, where exact optima lie.
+        for variable in variables:
+            variable.save_value(primal.get(variable.id))
+        for constraint in constraints:
+            if sample.solved:
+                constraint.save_dual_value(dual[constraint.id])
+            else:
+                for piece in constraint.dual_variables:
+                    piece.save_value(None)
+        problem._status, problem._value = sample.status, optimum
+        problem._solution = Solution(sample.status, optimum, primal, dual, stats)
+        problem._compilation_time = stats.get(cp.settings.SETUP_TIME, problem.compilation_time)
+        problem._solver_stats = SolverStats.from_dict(stats, NAME)
+
+
+def spread(samples: list[Sample], values: Array) -> Array:
+    """Values of the solved samples, with NaN for the others."""
+    if len(values) == len(samples):
+        return values
+    full = np.full((len(samples), *values.shape[1:]), np.nan, values.dtype)
+    full[[sample.solved for sample in samples]] = values
+    return full
+
+
+@contextmanager
+def restoring(variables: list[cp.Variable]) -> Iterator[None]:
+    values = [variable._value for variable in variables]
+    try:
+        yield
+    finally:
+        for variable, value in zip(variables, values, strict=True):
+            variable._value = value
+
+
+def saved(constraint: cp.Constraint, value: Array) -> list[Array]:
+    """A cone's dual in the pieces that CVXPY would store."""
+    with restoring(constraint.dual_variables):
+        constraint.save_dual_value(value)
+        pieces = constraint.dual_value
+    return [pieces[0].real, pieces[1]] if isinstance(constraint, SOC) else pieces

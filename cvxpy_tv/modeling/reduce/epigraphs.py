@@ -1,0 +1,81 @@
+"""Removing the epigraph variable of an atom that is only bounded.
+
+CVXPY turns ‖x‖ ≤ r into ‖x‖ ≤ s ≤ r. While the bound is slack, s is anywhere between, and the
+Newton system is singular. Raising s to r harms nothing, so s is replaced by r.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, sums
+from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.compile.affine import matches
+from cvxpy_tv.modeling.compile.extractor import CANCELLED
+from cvxpy_tv.modeling.compile.program import Program
+
+
+@dataclass(frozen=True)
+class EpigraphSubstitution:
+    """Variables that were replaced by their bounds: `values` gives them from the other columns,
+    and `multipliers` gives the multipliers of the bounds from those of the other rows."""
+
+    rows: Array
+    values: Tensor
+    multipliers: Tensor
+
+
+def blocking(program: Program, entries: Tensor) -> Array:
+    """Which entries could leave their cone if their variable alone were raised."""
+    relaxes = np.zeros(program.size + 1, bool)
+    relaxes[program.nonneg] = True
+    for block in program.psd:
+        own = triangle(block.order, block.hermitian)
+        relaxes[block.rows[own.i == own.j]] = True
+    blocked = ~(relaxes[entries.row] & (entries.value > 0))
+
+    head = np.full(program.size + 1, -1)
+    for block in program.soc:
+        head[block.rows] = block.rows[0]
+    inside = np.flatnonzero(head[entries.row] >= 0)
+    cone = entries[inside]
+    pairs, which = np.unique((head[cone.row] << 32) + cone.col, return_inverse=True)
+    is_head = head[cone.row] == cone.row
+    bound = sums(which, cone.value * is_head, len(pairs))
+    blocked[inside] = (bound < np.sqrt(sums(which, cone.value**2 * ~is_head, len(pairs))))[which]
+    return blocked | (entries.term > 0)
+
+
+def sole_bounds(program: Program, auxiliary: Array) -> Tensor:
+    """For each auxiliary variable that just one inequality bounds, its entry there; but none in a
+    row that holds another such variable."""
+    entries = program.tensor[auxiliary[program.tensor.col]]
+    if not len(entries):
+        return entries
+    stops = entries[blocking(program, entries)]
+    alone = np.bincount(stops.col)[stops.col] == 1
+    stops = stops[alone & (stops.term == 0) & np.isin(stops.row, program.nonneg)]
+    chosen = entries[np.isin(entries.col, stops.col)]
+    return stops[np.bincount(chosen.row)[stops.row] == 1]
+
+
+def with_epigraphs_raised(
+    program: Program, auxiliary: Array
+) -> tuple[Program, list[EpigraphSubstitution]]:
+    """In passes, as atoms nest. `auxiliary` marks the columns that the user cannot see."""
+    passes = []
+    while len(stops := sole_bounds(program, auxiliary)):
+        tensor = program.tensor
+        in_bound, on_variable = np.isin(tensor.row, stops.row), np.isin(tensor.col, stops.col)
+        rest, uses = tensor[in_bound & ~on_variable], tensor[on_variable & ~in_bound]
+        left, right = matches(rest.row, stops.row)
+        values = rest[left].scaled(-1 / stops.value[right]).moved(row=stops.col[right])
+        left, right = matches(uses.col, stops.col)
+        multipliers = uses[left].T.scaled(-1 / stops.value[right]).moved(row=stops.row[right])
+        left, right = matches(uses.col, values.row)
+        added = values[right].scaled(uses.value[left]).moved(row=uses.row[left])
+        tensor = Tensor.joined([tensor[~in_bound & ~on_variable], added]).merged(CANCELLED)
+        program = replace(program, tensor=tensor, nonneg=np.setdiff1d(program.nonneg, stops.row))
+        passes.append(EpigraphSubstitution(stops.row, values, multipliers))
+    return program, passes

@@ -1,0 +1,195 @@
+"""Simplifications of a cone program that hold for every θ. Rows keep their numbers."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from cvxpy_tv.conic.arrays import Array, sums
+from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
+from cvxpy_tv.modeling.compile.program import Block, Program
+
+from .epigraphs import EpigraphSubstitution, with_epigraphs_raised
+
+# Rows repeat each other if they agree in all but this many of the last bits of each coefficient.
+IGNORED_BITS = 8
+
+
+@dataclass(frozen=True)
+class Presolved:
+    """Row r of the original has `share[r]` times the multiplier of row `twin[r]`.
+
+    Each pair of columns in `rotated` stands for their half sum and half difference. `loose` rows
+    have an infinite bound.
+    """
+
+    program: Program
+    twin: Array
+    share: Array
+    rotated: Array
+    loose: Array
+    raised: list[EpigraphSubstitution]
+
+    def original_columns(self, x: Array) -> Array:
+        first, second = self.rotated
+        x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
+        return x
+
+    def with_epigraphs(self, theta: Array, x: Array) -> Array:
+        """Fill in the auxiliary variables that were removed."""
+        for raised in reversed(self.raised):
+            x = x + raised.values.apply(theta, x, x.shape[1])
+        return x
+
+    def original_rows(self, y: Array) -> Array:
+        y = y[:, self.twin] * self.share
+        for raised in reversed(self.raised):
+            y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
+        return y
+
+    def original_ranks(self, ranks: Array, pressed: Array) -> Array:
+        """From the rank of each cone at its first row, and the rows with a nonzero multiplier."""
+        ranks[self.loose] = 1
+        ranks, pressed = ranks[self.twin], pressed[self.twin]
+        for raised in reversed(self.raised):
+            pressed[raised.multipliers.row[pressed[raised.multipliers.col]]] = True
+            ranks[raised.rows] = ~pressed[raised.rows]
+        return ranks
+
+
+def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
+    """`visible` marks the rows whose multipliers the user can read; repeats leave theirs there.
+    `auxiliary` marks the columns that atoms brought in."""
+    program, loose = without_infinite_bounds(program)
+    program, raised = with_epigraphs_raised(program, auxiliary)
+    program, rotated = with_symmetric_parts(program)
+    filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
+    program = with_blocks_split(program, filled)
+    program, twin, ratio = without_repeats(program, filled)
+    weight = np.where(sums(twin, visible, len(twin))[twin] > 0, visible, 1.0)
+    share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
+    kept = np.zeros(program.size + 1, bool)
+    kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
+    program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
+    return Presolved(program, twin, share, rotated, loose, raised)
+
+
+def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
+    tensor = program.tensor
+    infinite = tensor[~np.isfinite(tensor.value)]
+    if not len(infinite):
+        return program, infinite.row
+    harmless = (infinite.col == CONSTANT) & (infinite.term == 0) & (infinite.value > 0)
+    if not (harmless & np.isin(infinite.row, program.nonneg)).all():
+        raise ValueError(
+            "The data contain Inf or NaN outside a bound that always holds, such as x <= inf. "
+            "Replace it by a number."
+        )
+    nonneg, kept = np.setdiff1d(program.nonneg, infinite.row), ~np.isin(tensor.row, infinite.row)
+    return replace(program, tensor=tensor[kept], nonneg=nonneg), infinite.row
+
+
+def variable_entries(program: Program, count: int) -> Tensor:
+    """The variables' entries in the rows that have exactly `count` of them, all constant in t."""
+    tensor = program.tensor
+    on_variable = (tensor.col != CONSTANT) & (tensor.row < program.size)
+    weight = on_variable * (1 + count * (tensor.term > 0))
+    return tensor[
+        on_variable
+        & (sums(tensor.row, weight, program.size + 1) == count)[tensor.row]
+        & (tensor.term == 0)
+    ]
+
+
+def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
+    """A matrix inequality on an unsymmetric variable sees only the sum of mirrored entries: make
+    that sum a variable, so that the inequality can be read as a matrix variable."""
+    in_matrix = np.zeros(program.size, bool)
+    for block in program.psd:
+        in_matrix[block.rows] = True
+    entries = variable_entries(program, 2)
+    entries = entries[in_matrix[entries.row]]
+    entries = entries[entries.row.argsort(kind="stable")]
+    pairs = entries.col.reshape(-1, 2)[abs(entries.value[::2]) == abs(entries.value[1::2])]
+    if len(pairs):
+        pairs = np.unique(pairs, axis=0)
+        pairs = pairs[(np.bincount(pairs.ravel())[pairs] == 1).all(axis=1)]
+    if not len(pairs):
+        return program, pairs.T
+    tensor = program.tensor
+    partner, sign = np.zeros(tensor.col.max() + 1, int), np.ones(tensor.col.max() + 1)
+    partner[pairs], sign[pairs[:, 1]] = pairs[:, ::-1], -1
+    paired = tensor[partner[tensor.col] > 0]
+    both = [tensor.scaled(sign[tensor.col]), paired.moved(col=partner[paired.col])]
+    return replace(program, tensor=Tensor.joined(both).merged(CANCELLED)), pairs.T
+
+
+def with_blocks_split(program: Program, filled: Array) -> Program:
+    """Make matrices real where they are, cut them along their zeros, and read 1 × 1 as a bound."""
+    pieces = [piece for block in program.psd for piece in diagonal_blocks(block, filled)]
+    scalars = [piece.rows for piece in pieces if piece.order == 1]
+    nonneg = np.concatenate([program.nonneg, *scalars])
+    return replace(program, nonneg=nonneg, psd=[piece for piece in pieces if piece.order > 1])
+
+
+def diagonal_blocks(block: Block, filled: Array) -> list[Block]:
+    present = filled[block.rows]
+    if present.all():
+        return [block]
+    entries, n = triangle(block.order, block.hermitian), block.order
+    links = np.ones(present.sum()), (entries.i[present], entries.j[present])
+    count, label = connected_components(sp.coo_array(links, shape=(n, n)), directed=False)
+    within = np.where(label[entries.i] == label[entries.j], label[entries.i], count)
+    order = within.argsort(kind="stable")
+    pieces = []
+    for own, size in zip(
+        np.split(order, np.bincount(within).cumsum()), np.bincount(label), strict=False
+    ):
+        hermitian = bool((present[own] & entries.imaginary[own]).any())
+        chosen = own if hermitian else own[~entries.imaginary[own]]
+        pieces.append(Block(block.rows[chosen], int(size), hermitian))
+    return pieces
+
+
+def scrambled(bits: Array) -> Array:
+    bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
+    return (bits ^ (bits >> np.uint64(29))) * np.uint64(0xD1B54A32D192ED03)
+
+
+def fingerprints(tensor: Tensor, divisor: Array) -> Array:
+    """A 64-bit hash of each row after dividing it."""
+    bits = (tensor.value / divisor[tensor.row]).view(np.uint64)
+    rounded = (bits + np.uint64(1 << (IGNORED_BITS - 1))) >> np.uint64(IGNORED_BITS)
+    place = scrambled(((tensor.col << 32) + tensor.term + 1).astype(np.uint64))
+    prints = np.zeros(len(divisor), np.uint64)
+    np.add.at(prints, tensor.row, scrambled(place + scrambled(rounded)))
+    return prints
+
+
+def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Array]:
+    """Drop empty rows, rows that are multiples of others, and second copies of a matrix.
+
+    Also returns for each row the one that stays in its place, and their ratio.
+    """
+    tensor, twin, ratio = program.tensor, np.arange(program.size), np.ones(program.size + 1)
+    zero, nonneg = (rows[filled[rows]] for rows in (program.zero, program.nonneg))
+    first = np.zeros(program.size + 1)
+    first[tensor.row[::-1]] = tensor.value[::-1]
+    ratio[zero], ratio[nonneg] = first[zero], np.abs(first[nonneg])
+    compared = np.zeros(program.size + 1, bool)
+    for rows in (zero, nonneg, *(block.rows for block in program.psd if len(program.psd) > 1)):
+        compared[rows] = True
+    prints = fingerprints(tensor[compared[tensor.row]], ratio)
+    for rows in (zero, nonneg):
+        _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
+        twin[rows] = rows[index[which]]
+    originals: dict[tuple[int, bytes], Block] = {}
+    for block in program.psd:
+        key = block.order, prints[block.rows].tobytes()
+        twin[block.rows] = originals.setdefault(key, block).rows
+    zero, nonneg = (rows[twin[rows] == rows] for rows in (zero, nonneg))
+    program = replace(program, zero=zero, nonneg=nonneg, psd=list(originals.values()))
+    return program, twin, ratio[:-1] / ratio[twin]

@@ -1,0 +1,90 @@
+"""Balancing the cones that stand for squares.
+
+CVXPY writes ‖w‖² ≤ s as ‖(1 − s, 2w)‖ ≤ 1 + s. For w of size 1e4 the 1 drowns in s, and no factor
+on the whole cone helps. But ‖w‖² ≤ (k·1)·(s / k) holds for any k, and with k near ‖w‖ all entries
+have one size. This is a change of the cone's first two rows that maps the cone onto itself.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, maxima, positions, sums
+from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
+from cvxpy_tv.modeling.compile.program import Program
+
+# ‖w‖ is only estimated, from above if the model fits well. A cone works while k is within a factor
+# of about a hundred of it, so k stays this much nearer to one than the estimate.
+CAUTION = 30.0
+
+
+@dataclass(frozen=True)
+class ConeRotation:
+    """The rows `first` and `first + 1` were multiplied by [cosh sinh; sinh cosh] of `angle`."""
+
+    first: Array
+    angle: Array
+
+    def original_rows(self, y: Array) -> Array:
+        cosh, sinh = np.cosh(self.angle), np.sinh(self.angle)
+        head, second = y[:, self.first], y[:, self.first + 1]
+        y[:, self.first], y[:, self.first + 1] = (
+            cosh * head + sinh * second,
+            sinh * head + cosh * second,
+        )
+        return y
+
+
+def forced_size(program: Program, constant: Array, gain: Array) -> float:
+    """How large the variables must be for the equations and for the bounds that exclude zero, or
+    would like to be for the residuals inside norms."""
+
+    def implied(rows: Array) -> Array:
+        rows = rows[(gain[rows] > 0) & (constant[rows] != 0)]
+        return np.abs(constant[rows]) / gain[rows] if len(rows) else np.zeros(1)
+
+    forcing = np.concatenate((program.zero, program.nonneg[constant[program.nonneg] < 0]))
+    residuals = np.concatenate([block.rows[2:] for block in program.soc])
+    return float(max(implied(forcing).max(), np.median(implied(residuals))))
+
+
+def light_cone(program: Program, first: Array, sign: float) -> Tensor:
+    """For each cone, its first row plus or minus its second."""
+    tensor = program.tensor
+    head, second = (positions(program.size + 1, first + k)[tensor.row] for k in (0, 1))
+    both = [tensor.moved(row=head)[head >= 0], tensor.scaled(sign).moved(row=second)[second >= 0]]
+    return Tensor.joined(both).merged(CANCELLED)
+
+
+def angles(program: Program, first: Array, typical: Array) -> Array:
+    """± log k for the cones of squares: in these one of the two combinations holds no variable."""
+    tensor, size = program.tensor, program.size + 1
+    is_constant, value = tensor.col == CONSTANT, tensor.value * typical[tensor.term]
+    constant = sums(tensor.row, value * is_constant, size)
+    gain = maxima(tensor.row, np.abs(value) * ~is_constant, size)
+    reach = np.abs(constant) + gain * forced_size(program, constant, gain)
+    estimate = np.array([reach[block.rows[2:]].max(initial=0.0) for block in program.soc])
+    angle = np.zeros(len(first))
+    for sign in (1.0, -1.0):
+        both, one = light_cone(program, first, sign), constant[first] + sign * constant[first + 1]
+        fixed = np.bincount(both.row[both.col != CONSTANT], minlength=len(first)) == 0
+        chosen = fixed & (one > 0) & (estimate > 0)
+        k = np.log(estimate[chosen] / one[chosen])
+        angle[chosen] = sign * (k - np.clip(k, -2 * np.log(CAUTION), np.log(CAUTION)))
+    return angle
+
+
+def balanced(program: Program, typical: Array) -> tuple[Program, ConeRotation | None]:
+    first = np.array([block.rows[0] for block in program.soc])
+    if not len(first) or not (angle := angles(program, first, typical)).any():
+        return program, None
+    first, angle = first[angle != 0], angle[angle != 0]
+    pieces = [program.tensor[~np.isin(program.tensor.row, [first, first + 1])]]
+    for sign in (1.0, -1.0):
+        both = light_cone(program, first, sign)
+        half = both.scaled(np.exp(sign * angle)[both.row] / 2).moved(row=first[both.row])
+        pieces += [half, half.scaled(sign).moved(row=half.row + 1)]
+    return replace(program, tensor=Tensor.joined(pieces).merged(CANCELLED)), ConeRotation(
+        first, angle
+    )

@@ -1,0 +1,156 @@
+"""One factorization of the optimality conditions, and the orders of a power series from it.
+
+Each order solves [M N; Nᵀ 0]·(λₖ, sₖ) = (bₖ − A(x̂), g) with x̂, g and the meaning of s from the
+cones' charts. Newton's step is order 1 of the series that removes the present residuals.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, consecutive, largest, times
+from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.cones.product import side_by_side
+from cvxpy_tv.conic.form import DataBatch, MovingRows, Snapshot
+from cvxpy_tv.conic.linalg.dense import Saddle
+
+from .null_space import NullSpace
+
+# A right-hand side is inconsistent if this share of it lies in the null space.
+INCONSISTENT = 0.02
+# Null directions of a solution have pivots of about this times the squared distance from it.
+NEARLY_NULL = 100.0
+
+
+@dataclass(frozen=True)
+class NewtonStep:
+    """A Newton step: the change of the point and its relative size; (λ, s) and their equations."""
+
+    change: Array
+    solution: Array
+    rhs: Array
+    size: float
+    residual: float
+
+
+class Linearization:
+    """At `point`; `guide` replaces the dual slack in the curvature where that is singular.
+
+    Unless it `is_true` to the point, it serves for one Newton step and no series.
+    """
+
+    def __init__(
+        self, problem: Snapshot, partition: Partition, point: Array, guide: Array | None = None
+    ) -> None:
+        self.problem, self.partition, self.m = problem, partition, problem.form.m
+        self.z = problem.c - problem.adjoint(point[: self.m])
+        self.guide, self.is_true = self.z if guide is None else guide, guide is None
+        M = np.zeros((self.m, self.m))
+        self.charts = [
+            face.chart(point[own], self.guide[at], rows, M)
+            for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
+        ]
+        self.saddle = Saddle(M, side_by_side([chart.N for chart in self.charts]))
+        self.columns = consecutive([face.dimension for face in partition.faces])
+        self.point = np.concatenate([point[: self.m], *(chart.part for chart in self.charts)])
+        self.x = partition.supported(self.point)
+        self._pieces = list(zip(self.charts, problem.cones.supports, self.columns, strict=True))
+
+    @cached_property
+    def null_space(self) -> NullSpace:
+        return NullSpace(self.problem, self.saddle, self.charts, self.columns)
+
+    def lift(self, s: Array) -> Array:
+        """The change of x within its face."""
+        return side_by_side([chart.lift(s[own]) for chart, _, own in self._pieces])
+
+    def _begin(self, order: int, c: Array) -> None:
+        for chart, at in zip(self.charts, self.problem.cones.slices, strict=True):
+            chart.begin(order, c[:, at])
+
+    def _right_side(self, k: int, b: Array | float, known: Array | None) -> Array:
+        found = [
+            chart.predict(k, None if known is None else known[at]) for chart, at, _ in self._pieces
+        ]
+        q = b - self.problem.A @ side_by_side([x for x, _ in found])
+        return np.concatenate([q, *(g for _, g in found)])
+
+    def _complete(self, k: int, solution: Array) -> Array:
+        y, s = solution[: self.m], solution[self.m :]
+        w = self.problem.At @ y
+        parts = [chart.complete(k, w[at], s[own]) for chart, at, own in self._pieces]
+        return np.concatenate([y, *parts])
+
+    def newton(self) -> NewtonStep:
+        self._begin(1, self.z[None])
+        rhs = self._right_side(1, self.problem.b - self.problem.A @ self.x, None)
+        solution = self.saddle.solve(rhs)
+        if self.saddle.singular:
+            solution = self.null_space.least_change(solution, None)
+        change = self._complete(1, solution)
+        return NewtonStep(
+            change, solution, rhs, largest(change / (1 + np.abs(self.point))), largest(rhs)
+        )
+
+    def without_near_null(self, step: NewtonStep) -> NewtonStep:
+        """The step without the directions that are as near null as the point is near a solution,
+        provided that they hold little of the residual. Otherwise the step itself."""
+        wider = self.saddle.widened(min(NEARLY_NULL * step.residual**2, 1e-4))
+        if wider is None or wider.rays(step.rhs)[2] > INCONSISTENT:
+            return step
+        self.saddle, self.is_true = wider, False
+        vars(self).pop("null_space", None)
+        return self.newton()
+
+    def along(self, dy: Array, ds: Array) -> Array:
+        """The step of the point for a null direction."""
+        self._begin(1, np.zeros((0, len(self.z))))
+        self._right_side(1, 0.0, None)
+        return self._complete(1, np.concatenate((dy, ds)))
+
+    def orders(self, data: DataBatch, order: int) -> Iterator[Array]:
+        """The point's coefficients from order 1 on, for data with these coefficients."""
+        degree, moving = len(data.b) - 1, self.problem.form.moving
+        motion = OperatorSeries(moving, data.theta, order) if moving else None
+        if motion:
+            motion.record(0, self.x, self.point[: self.m])
+        self._begin(order, data.c[1:])
+        for k in range(1, order + 1):
+            b: Array | float = data.b[k] if k <= degree else 0.0
+            known = motion.adjoint(k) if motion else None
+            if motion:
+                b = b - motion.image(k)
+            solution = self.saddle.solve(self._right_side(k, b, known))
+            if self.saddle.singular:
+                drift = data.c[k] if k <= degree else None
+                if known is not None:
+                    drift = (0.0 if drift is None else drift) - self.problem.cones.embedded(known)
+                solution = self.null_space.least_change(solution, drift)
+            coefficient = self._complete(k, solution)
+            if motion:
+                x = side_by_side([chart.supported(k) for chart in self.charts])
+                motion.record(k, x, solution[: self.m])
+            yield coefficient
+
+
+class OperatorSeries:
+    """What the higher coefficients of A add to each order of A(X) and of A*(λ)."""
+
+    def __init__(self, rows: MovingRows, theta: Array, order: int) -> None:
+        self.rows, self.weights = rows, theta[1:, rows.term]
+        self.images, self.multipliers = np.zeros((2, order + 1, len(rows.term)))
+
+    def record(self, k: int, x: Array, y: Array) -> None:
+        self.images[k], self.multipliers[k] = self.rows.A @ x, y[self.rows.row]
+
+    def _convolved(self, k: int, history: Array) -> Array:
+        terms = min(k, len(self.weights))
+        return (self.weights[:terms] * history[k - 1 :: -1][:terms]).sum(axis=0)
+
+    def image(self, k: int) -> Array:
+        return times(self._convolved(k, self.images), self.rows.scatter)
+
+    def adjoint(self, k: int) -> Array:
+        return times(self._convolved(k, self.multipliers), self.rows.A)

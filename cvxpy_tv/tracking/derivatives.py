@@ -1,0 +1,102 @@
+"""One-sided derivatives of the solution and of the data."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.tracking.corrector.newton import Corrector
+from cvxpy_tv.tracking.data.curve import Curve
+from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment, SeriesStepper
+from cvxpy_tv.tracking.stepping.follower import Follower
+
+from .parametric import ParametricProblem
+from .trajectory import Trajectory
+
+# Within this fraction of the span, a time counts as the event itself.
+NEAR = 1e-7
+# Within this one, it is the end of the span.
+AT_END = 1e-12
+# A series made for a derivative looks this fraction of the span ahead.
+REACH = 1e-2
+
+
+@dataclass(frozen=True)
+class OneSidedLimit:
+    """θ, x and λ as time comes from one side: each has its value, then its derivative."""
+
+    toward: float
+    theta: Array
+    x: Array
+    y: Array
+
+
+def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
+    if (series := curve.expand(t, toward, ORDER)) is None:
+        return None
+    return series.coefficients[:2] / np.array([[1.0], [series.width]])
+
+
+def limits(
+    parametric: ParametricProblem, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
+) -> list[OneSidedLimit | None]:
+    """From each side that lies in the span; None where the path could not be followed."""
+    t, length = sample.t, abs(span[1] - span[0])
+    found: list[OneSidedLimit | None] = []
+    for end in span:
+        if abs(end - t) > AT_END * length:
+            toward = t + np.copysign(min(abs(end - t), REACH * length), end - t)
+            segment = beside(trajectory, t, toward, length)
+            if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
+                segment = fresh_segment(parametric, sample, toward, length)
+            theta = with_slope(parametric.curve, t, toward)
+            found.append(
+                limit(segment, t, toward, theta) if segment and theta is not None else None
+            )
+    return found
+
+
+def is_brief(segment: SeriesSegment, span: float) -> bool:
+    """A series on so short a step is all rounding, or lies next to a singularity."""
+    return abs(segment.reach) < NEAR * span
+
+
+def beside(trajectory: Trajectory, t: float, toward: float, span: float) -> Segment | None:
+    """The segment of t; or the next on that side, if t is its end for all that is known."""
+    own, other = (trajectory.segment_at(s) for s in (t, t + np.copysign(NEAR * span, toward - t)))
+    if own is None or other is None or own is other:
+        return own
+    shorter = min(abs(segment.end - segment.start) for segment in (own, other))
+    return other if min(abs(other.start - t), abs(other.end - t)) <= 10 * NEAR * shorter else own
+
+
+def fresh_segment(
+    parametric: ParametricProblem, sample: Sample, toward: float, span: float
+) -> SeriesSegment | None:
+    """A series from the sample on. An event that lies at the sample is crossed first."""
+    assert sample.partition is not None and sample.point is not None
+    x, y = sample.partition.x(sample.point), sample.point[: parametric.form.m]
+    if state := Corrector(parametric.at(sample.t), parametric.work).polish(sample.t, x, y):
+        for segment in islice(Follower(SeriesStepper(parametric), state).follow(toward, span), 2):
+            if not isinstance(segment, SeriesSegment) or is_brief(segment, span):
+                break
+            if abs(segment.end - sample.t) > NEAR * abs(toward - sample.t) / REACH:
+                return segment
+    return None
+
+
+def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneSidedLimit:
+    point, velocity = segment.velocity(t)
+    # x is a cubic polynomial in the point, which this stencil differentiates exactly.
+    step = 0.1 * (1 + largest(point)) / (largest(velocity) or 1.0)
+    x = segment.partition.x(point + step * np.arange(-2, 3)[:, None] * velocity)
+    slope = (8 * (x[3] - x[1]) - (x[4] - x[0])) / (12 * step)
+    return OneSidedLimit(
+        toward,
+        theta,
+        np.array([x[2], slope]),
+        np.array([point, velocity])[:, : segment.partition.m],
+    )

@@ -1,0 +1,1 @@
+"""The three users of the loop: a span, times on demand, and a line between two data."""

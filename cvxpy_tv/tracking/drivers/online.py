@@ -1,0 +1,62 @@
+"""Following the path on demand, in constant memory."""
+
+import numpy as np
+
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.tracking.cold import Backoff
+from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.stepping.follower import Follower
+from cvxpy_tv.tracking.trajectory import PathSolver
+
+# With data that are polynomial, a step may reach this many advances ahead.
+FORESIGHT = 200.0
+
+
+class OnlineDriver:
+    """Keeps one segment. Only with `foresight` does it work beyond the time that it is asked."""
+
+    def __init__(self, path_solver: PathSolver, foresight: bool) -> None:
+        self.path_solver, self.foresight = path_solver, foresight
+        self.follower: Follower | None = None
+        self.segment: Segment | None = None
+        self.sample: Sample | None = None
+        self._resuming, self._resumed = Backoff(), False
+
+    def advance(self, t: float) -> Sample:
+        if self._reach(t) and self.segment:
+            (self.sample,) = self.path_solver.samples(self.segment, np.array([t]))
+            self._resuming.note(True)
+        else:
+            self.sample = self._still_optimal(t) or self._restart(t)
+        return self.sample
+
+    def _still_optimal(self, t: float) -> Sample | None:
+        """The last answer, if it was for this time and the data there have not been revised."""
+        last, stepper = self.sample, self.path_solver.stepper
+        if not (stepper and last and last.t == t and last.partition and last.point is not None):
+            return None
+        (sample,) = stepper.parametric.certified(np.array([t]), last.partition, last.point[None])
+        return last if sample.status == last.status == OPTIMAL else None
+
+    def _covers(self, t: float) -> bool:
+        segment = self.segment
+        return segment is not None and (segment.start - t) * (segment.end - t) <= 0
+
+    def _reach(self, t: float) -> bool:
+        if self.follower and self.sample and t != self.follower.t and not self._covers(t):
+            span = abs(t - self.sample.t) or abs(t - self.follower.t)
+            end = t + self.foresight * np.copysign(FORESIGHT * span, t - self.follower.t)
+            for self.segment in self.follower.follow(end, span):  # noqa: B020
+                if self._covers(t):
+                    break
+        return self._covers(t)
+
+    def _restart(self, t: float) -> Sample:
+        if self.sample and self.sample.solved and self._resumed:
+            self._resuming.note(False)
+        stepper = self.path_solver.stepper
+        self._resumed = bool(stepper) and self._resuming.due()
+        sample, state = self.path_solver.solve(t, self._resumed)
+        self.segment, self.follower = None, Follower(stepper, state) if stepper and state else None
+        return sample

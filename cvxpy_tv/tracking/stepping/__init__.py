@@ -1,0 +1,1 @@
+"""The loop that joins segments into a path, across changes of face."""
