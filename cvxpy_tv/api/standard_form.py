@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array, consecutive, sums
 from cvxpy_tv.conic.layout import Layout
 from cvxpy_tv.modeling.compile.atoms import Untrackable
-from cvxpy_tv.modeling.compile.terms import brief
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import (
     check_dependence,

@@ -15,10 +15,10 @@ from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.api.track import Job
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import kind
-from cvxpy_tv.modeling.compile.terms import brief
 from cvxpy_tv.modeling.delegate.named_solver import checked_solver
-from cvxpy_tv.modeling.inspection import audited
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series

@@ -11,9 +11,9 @@ from threadpoolctl import threadpool_limits
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.machine import available_memory
+from cvxpy_tv.modeling.compile.terms import new_terms
 from cvxpy_tv.modeling.delegate.loop import CvxpyLoop
 from cvxpy_tv.modeling.delegate.named_solver import options
-from cvxpy_tv.modeling.model import new_terms
 
 THREAD_OPTIONS = {cp.CLARABEL: "max_threads", cp.SDPA: "numThreads"}
 TIME_OPTIONS = {cp.CLARABEL: "time_limit", cp.SCS: "time_limit_secs"}

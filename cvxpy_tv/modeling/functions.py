@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.modeling.compile.terms import dense_value
+from cvxpy_tv.modeling.expressions import dense_value
 
 from .validation import check_parameter
 

@@ -13,7 +13,7 @@ from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.extractor import Extractor, selecting
 from cvxpy_tv.modeling.compile.program import ProgramBuilder
-from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.ranks import RankMap
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 from cvxpy_tv.modeling.reduce.presolve import presolve
@@ -24,17 +24,6 @@ from .validation import require_memory
 
 # Data that have grown by this factor since they were equilibrated need that done again.
 DRIFT = 100.0
-
-
-def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
-    """Terms that hold every Parameter but t at its present value."""
-    terms = Terms(t, origin)
-    for parameter in problem.parameters() if t is not None else []:
-        if isinstance(parameter, cp.CallbackParam):
-            terms.knots = np.union1d(terms.knots, getattr(parameter, "knots", []))
-        elif parameter is not t:
-            terms.held.append((parameter, copy.copy(parameter._value)))
-    return terms
 
 
 class Model(SolutionReader):

@@ -7,7 +7,8 @@ import numpy as np
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpy_tv.conic.machine import available_memory
-from cvxpy_tv.modeling.compile.terms import LOCK, brief
+from cvxpy_tv.modeling.compile.terms import LOCK
+from cvxpy_tv.modeling.expressions import brief
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:

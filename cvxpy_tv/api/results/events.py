@@ -11,7 +11,7 @@ from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import largest
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.compile.terms import brief
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.modeling.compile.terms import brief
-from cvxpy_tv.modeling.inspection import eigenvalues
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.solutions import spread
+from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.report import plots, tables
 
 from .events import Event, find_events

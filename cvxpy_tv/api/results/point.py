@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array, adjoint
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.compile.terms import brief
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .derivative import LocalPath

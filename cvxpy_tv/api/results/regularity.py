@@ -9,7 +9,8 @@ from cvxpy_tv.conic import regularity
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import WorkCounts
-from cvxpy_tv.modeling.inspection import matrix_eigenvalues, repeats_equations
+from cvxpy_tv.modeling.recover.redundancy import repeats_equations
+from cvxpy_tv.modeling.recover.spectra import matrix_eigenvalues
 from cvxpy_tv.report import tables
 from cvxpy_tv.tracking.cold import ColdSolver
 from cvxpy_tv.tracking.corrector.newton import Corrector

@@ -40,22 +40,13 @@ from cvxpy.atoms.affine import sum as sums
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.indexing import matches
 
 from .terms import Terms
 
 Branches: TypeAlias = Iterator[tuple[cp.Expression, Tensor]]
 # Beyond this many products, a sparse matrix product contracts them without listing them.
 LISTED_PRODUCTS = 2_000_000
-
-
-def matches(keys: Array, table: Array) -> tuple[Array, Array]:
-    """All pairs of positions at which `keys` and `table` hold the same nonnegative integer."""
-    counts = np.bincount(table, minlength=keys.max(initial=0) + 1)
-    order, starts, found = table.argsort(kind="stable"), counts.cumsum() - counts, counts[keys]
-    left = np.repeat(np.arange(len(keys)), found)
-    return left, order[
-        np.arange(len(left)) + np.repeat(starts[keys] - found.cumsum() + found, found)
-    ]
 
 
 class AffineRules:

@@ -18,8 +18,7 @@ from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 from cvxpy.utilities.solver_context import SolverInfo
 
 from cvxpy_tv.conic.arrays import Array, adjoint
-
-from .terms import brief, dense_value
+from cvxpy_tv.modeling.expressions import brief, dense_value
 
 Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
 TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD)

@@ -9,9 +9,10 @@ import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.expressions import brief, dense_value
 
 from . import affine
-from .terms import TIME, Terms, brief, dense_value
+from .terms import TIME, Terms
 from .variables import Columns
 
 CONSTANT = 0  # the column of constants; those of variables follow it

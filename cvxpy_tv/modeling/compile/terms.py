@@ -5,6 +5,7 @@ of a *source* (an expression without variables that CVXPY evaluates, such as exp
 or a product of two earlier terms.
 """
 
+import copy
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,7 +14,8 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, dense
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.expressions import brief, dense_value
 
 # Sources read the user's Parameters, which jobs on other threads may share.
 LOCK = threading.RLock()
@@ -42,10 +44,6 @@ class Source:
             value = np.asarray(dense_value(expr._value_impl()))
         value = value.ravel()
         return np.concatenate((value.real, value.imag)) if self.size > expr.size else value.real
-
-
-def dense_value(value: object) -> Array:
-    return dense(value) if hasattr(value, "toarray") else np.asarray(value)
 
 
 class Terms:
@@ -172,7 +170,12 @@ def not_finite(expr: cp.Expression, where: str) -> ValueError:
     )
 
 
-def brief(thing: object, limit: int = 60) -> str:
-    """A name for a CVXPY object that fits in a line."""
-    text = " ".join(str(thing).split())
-    return text if len(text) <= limit else text[: limit - 1] + "…"
+def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
+    """Terms that hold every Parameter but t at its present value."""
+    terms = Terms(t, origin)
+    for parameter in problem.parameters() if t is not None else []:
+        if isinstance(parameter, cp.CallbackParam):
+            terms.knots = np.union1d(terms.knots, getattr(parameter, "knots", []))
+        elif parameter is not t:
+            terms.held.append((parameter, copy.copy(parameter._value)))
+    return terms

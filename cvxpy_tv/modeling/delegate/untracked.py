@@ -8,8 +8,8 @@ from cvxpy.expressions.constants.parameter import is_param_affine
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
 from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts, without_solution
-from cvxpy_tv.modeling.compile.terms import dense_value, not_finite
-from cvxpy_tv.modeling.model import new_terms
+from cvxpy_tv.modeling.compile.terms import new_terms, not_finite
+from cvxpy_tv.modeling.expressions import dense_value
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 
 from .loop import CvxpyLoop

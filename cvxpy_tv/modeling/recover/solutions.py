@@ -13,7 +13,8 @@ from cvxpy.reductions.solution import Solution
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.compile.terms import Terms, brief, dense_value
+from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.expressions import brief, dense_value
 
 NAME = "CVXPY_TV"
 

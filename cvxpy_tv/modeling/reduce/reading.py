@@ -12,10 +12,10 @@ from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.form import Coefficients
 from cvxpy_tv.conic.layout import Blocks
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.affine import matches
 from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.indexing import matches
 
 from .presolve import variable_entries
 

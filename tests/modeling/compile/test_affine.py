@@ -7,9 +7,9 @@ import scipy.sparse as sp
 
 from cvxpy_tv.modeling.compile import affine
 from cvxpy_tv.modeling.compile.extractor import Extractor, selecting
-from cvxpy_tv.modeling.compile.terms import dense_value
+from cvxpy_tv.modeling.compile.terms import new_terms
 from cvxpy_tv.modeling.compile.variables import Columns
-from cvxpy_tv.modeling.model import new_terms
+from cvxpy_tv.modeling.expressions import dense_value
 
 rng = np.random.default_rng(0)
 t = cp.Parameter()

@@ -1,0 +1,41 @@
+"""The eigenvalues of the matrices of a solution, for plots and diagnoses."""
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.layout import svec_size
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.delegate import cone_residual
+from cvxpy_tv.modeling.model import Model
+
+
+def matrix_eigenvalues(form: ScaledForm, compact: Array) -> Array:
+    """Of all matrix blocks of one vector together, sorted."""
+    blocks = form.layout.blocks
+    spans = consecutive([svec_size(*block) for block in blocks.psd], blocks.vector_size)
+    values = [
+        np.linalg.eigvalsh(cone_residual.from_svec(n, hermitian, compact[span])[0])
+        for (n, hermitian), span in zip(blocks.psd, spans, strict=True)
+    ]
+    return np.sort(np.concatenate([np.zeros(0), *values]))
+
+
+def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
+    """By time, those of the model's matrices and those of their duals, in the user's units.
+
+    A model without matrices has those of its other cones.
+    """
+    form = model.form
+
+    def spectrum(compact: Array) -> Array:
+        if form.layout.blocks.psd:
+            return matrix_eigenvalues(form, compact)
+        return np.sort(form.cones.spectrum(form.cones.identity(), compact))
+
+    found: tuple[list[Array], list[Array]] = [], []
+    for theta, x, _, points in model.batches(samples):
+        found[0].extend(map(spectrum, form.unscaled_x(x)))
+        found[1].extend(map(spectrum, form.unscaled_z(form.slack(theta, points))))
+    X, Z = (np.array(side).reshape(len(samples), -1) for side in found)
+    return (Z, X) if form.dual_reading else (X, Z)
