@@ -2,7 +2,7 @@
 
 A `Cone` is a group of blocks of one kind, on a flat real vector. A `Face` fixes the rank of x in
 each block and describes x by a *part*: a short vector, such as the factors G and S of X = G·S·Gᴴ,
-that stays analytic while an eigenvalue changes sign. A `Chart` linearises the complementarity of x
+that stays analytic while an eigenvalue changes sign. A `Chart` linearizes the complementarity of x
 and the dual slack z at one point of a face. To every order k it reads
 
     xₖ = x̂ + D·w + E·s,     Eᵀ·w = g,     with w = A*(λₖ),
@@ -25,15 +25,18 @@ NOISE = 1e-9
 
 
 class OffFace(Exception):
-    """An eigenvalue of x or z has the wrong sign for the face."""
+    """A chart raises this when an eigenvalue of x or z has the wrong sign for its face."""
 
 
 class ConeRows(ABC):
-    """The columns of A that belong to one cone, arranged for assembling Schur matrices."""
+    """This holds the columns of A that belong to one cone, arranged for Schur assembly.
+
+    `Cone.rows` makes it from the sparsity pattern alone, and `load` supplies the values.
+    """
 
     @abstractmethod
     def load(self, values: Array) -> "ConeRows":
-        """A copy that holds these values for the entries of the pattern."""
+        """Return a copy that holds these values for the entries of the pattern."""
 
     @abstractmethod
     def add_schur(self, M: Array, x: Array, w: Array) -> None:
@@ -46,6 +49,11 @@ class ConeRows(ABC):
 
 
 class Cone(ABC):
+    """A cone is a group of blocks of one kind, stored end to end in a flat real vector.
+
+    It supplies the Jordan algebra for the interior-point method, and the faces for the tracker.
+    """
+
     size: int  # entries of the flat vector
     degree: int  # ⟨x, z⟩ / μ on the central path
     starts: Array  # where each block begins
@@ -56,7 +64,7 @@ class Cone(ABC):
         return len(self.starts)
 
     def magnitudes(self, v: Array) -> Array:
-        """The largest magnitude in each block."""
+        """Return the largest magnitude in each block of v, given in full or on the support."""
         if self.count == 1:  # several times faster
             return np.maximum(v.max(axis=-1, keepdims=True), -v.min(axis=-1, keepdims=True))
         if self.count == v.shape[-1]:
@@ -67,42 +75,53 @@ class Cone(ABC):
         return np.maximum.reduceat(np.abs(v), starts, axis=-1)
 
     @abstractmethod
-    def identity(self) -> Array: ...
+    def identity(self) -> Array:
+        """Return the point whose eigenvalues are all one; free entries are zero."""
 
     @abstractmethod
-    def inverse(self, z: Array) -> Array: ...
+    def inverse(self, z: Array) -> Array:
+        """Return the Jordan inverse of an interior point z."""
 
     @abstractmethod
     def triple(self, x: Array, v: Array, w: Array) -> Array:
-        """The Jordan triple product; for matrices (X·V·W + W·V·X) / 2."""
+        """Return the Jordan triple product, which for matrices is (X·V·W + W·V·X) / 2."""
 
     @abstractmethod
     def spectrum(self, x: Array, dx: Array) -> Array:
-        """The eigenvalues of dx relative to an interior x: x + α·dx is singular at α = −1/each."""
+        """Return the eigenvalues of dx relative to an interior point x.
+
+        For each such eigenvalue e, x + α·dx is singular at α = −1/e.
+        """
 
     def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
-        """Nearly the largest α ≤ limit with x + α·dx in the cone; if `rough`, an estimate."""
+        """Return nearly the largest step α ≤ limit that keeps x + α·dx in the cone.
+
+        With `rough`, a cheaper estimate will do, which may lie outside.
+        """
         return 1 / max(1 / limit, -self.spectrum(x, dx).min(initial=0.0))
 
     @abstractmethod
     def shortfall(self, z: Array, slack: Array) -> Array:
-        """Per block, an upper bound on −λ_min(z) that is exact wherever it exceeds `slack`."""
+        """Bound −λ_min(z) from above in each block, exactly wherever it exceeds `slack`."""
 
     @abstractmethod
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
-        """Plan the assembly for this pattern of distinct entries."""
+        """Arrange the Schur assembly for an A of m rows with these distinct entries."""
 
     @abstractmethod
     def split(self, v: Array) -> tuple["Face", Array]:
-        """The face and the part of the projection of v on the cone."""
+        """Project v on the cone, and return the face and the part of the projection."""
 
     @abstractmethod
     def whole(self, x: Array) -> tuple["Face", Array]:
-        """The face of full rank and the part that holds x unchanged."""
+        """Return the face of full rank, and the part that holds x unchanged."""
 
 
 class Face(ABC):
-    """Methods take parts and slacks in batches, along the first axis."""
+    """A face is the set of points of a cone that have a given rank in each block.
+
+    Methods take parts and slacks in batches, along the first axis.
+    """
 
     cone: Cone
     ranks: Array  # of x, per block
@@ -110,37 +129,50 @@ class Face(ABC):
     dimension: int  # columns of E
 
     @abstractmethod
-    def x(self, part: Array) -> Array: ...
+    def x(self, part: Array) -> Array:
+        """Return the flat vector x that a part describes."""
 
     def supported(self, part: Array) -> Array:
-        """x on the cone's support."""
+        """Return the entries of x on the cone's support."""
         return self.x(part)
 
     @abstractmethod
     def unit(self, part: Array) -> Array:
-        """The x of one part, with each of its eigenvalues on the face replaced by one."""
+        """Return the x of one part, with each of its eigenvalues on the face replaced by one."""
 
     @abstractmethod
     def defect(self, part: Array, z: Array) -> tuple[Array, Array]:
-        """How far each block is from complementary, in the units of z; and ⟨x, z⟩."""
+        """Return how far each block is from complementary, in the units of z, and ⟨x, z⟩."""
 
     @abstractmethod
     def shortfall(self, part: Array) -> Array:
-        """Per block, an upper bound on −λ_min(x)."""
+        """Bound −λ_min(x) from above in each block."""
 
     @abstractmethod
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
-        """Per block, numbers with the sign of the lowest eigenvalue of x on the face, and of z
-        off it. With `exact`, which has a row for each of the two, only those that it marks are
-        wanted. Without, any positive number may stand for one above −NOISE."""
+        """Return the margins of x and of z in each block.
+
+        They have the sign of the lowest eigenvalue of x on the face, and of z off it. `exact` has a
+        row for x and one for z, and marks the margins that are wanted; the others are arbitrary.
+        Without it all are wanted, but any positive number may stand for one above −NOISE.
+        """
 
     @abstractmethod
     def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> "Chart":
-        """Linearise at one point and add the curvature to M; raise `OffFace` if z or x is off."""
+        """Linearize at one point and add the curvature to M.
+
+        Raises `OffFace` if an eigenvalue of x or z has the wrong sign.
+        """
 
 
 class Chart(ABC):
-    part: Array  # the base point, renormalised
+    """A chart linearizes complementarity at one point of a face, and expands it in a series.
+
+    Call `begin` once. Then, for k = 1, 2, …, call `predict`, solve the saddle system, and pass its
+    solution to `complete`. The module's docstring explains the symbols.
+    """
+
+    part: Array  # the base point, renormalized
     N: Array  # A·E
     owner: Array  # the block of each column of N
     pseudo_inverse: Array  # of z, off the face
@@ -151,26 +183,30 @@ class Chart(ABC):
 
     @abstractmethod
     def predict(self, k: int, known: Array | None) -> tuple[Array, Array]:
-        """x̂ and g at order k, given what a moving A adds to that order of A*(λ)."""
+        """Return x̂ and g at order k; `known` is what a moving A adds to that order of A*(λ)."""
 
     @abstractmethod
     def complete(self, k: int, w: Array, s: Array) -> Array:
-        """Take the solution of order k; return that order of the part."""
+        """Record the solution (w, s) of order k, and return that order of the part."""
 
     @abstractmethod
     def supported(self, k: int) -> Array:
-        """Order k of x on the support, once that order is complete."""
+        """Return order k of x on the support, just after that order is completed."""
 
     @abstractmethod
     def lift(self, s: Array) -> Array:
-        """E·s."""
+        """Return E·s, the change of x for a step s within the face."""
 
     @abstractmethod
     def barrier(self, directions: Array) -> tuple[Array, Array, Array]:
-        """In the coordinates s: the gradients of log det x and of tr x, and the Hessian of
-        −log det x applied to the columns of `directions`."""
+        """Return the derivatives that centring needs, in the coordinates s.
+
+        They are the gradient of log det x, the gradient of tr x, and the Hessian of −log det x
+        applied to the columns of `directions`.
+        """
 
 
 def require_on_face(*margins: Array) -> None:
+    """Raise `OffFace` if any margin is negative by more than half the noise."""
     if any(np.min(margin, initial=0.0) < -NOISE / 2 for margin in margins):
         raise OffFace

@@ -9,7 +9,10 @@ import scipy.linalg as sla
 
 from cvxpy_tv.conic.arrays import Array, adjoint
 
-SMALL = 24
+# Up to this order, NumPy's loop over a stack is used for Cholesky factors.
+SMALL_ORDER = 24
+# Up to this order, computing all eigenvalues is too cheap to be worth avoiding.
+FULL_SPECTRUM_ORDER = 48
 
 
 def add_to_diagonal(A: Array, shift: Array | float) -> None:
@@ -17,9 +20,9 @@ def add_to_diagonal(A: Array, shift: Array | float) -> None:
 
 
 def lowest(A: Array) -> Array:
-    """The lowest eigenvalue of each matrix."""
+    """Return the lowest eigenvalue of each matrix."""
     n = A.shape[-1]
-    if n <= 2 * SMALL:
+    if n <= FULL_SPECTRUM_ORDER:
         return np.linalg.eigvalsh(A)[..., 0]
     values = [
         sla.eigh(one, eigvals_only=True, subset_by_index=(0, 0), check_finite=False)[0]
@@ -29,11 +32,15 @@ def lowest(A: Array) -> Array:
 
 
 def is_definite(A: Array) -> bool:
-    """Whether every matrix has a Cholesky factor. Overwrites A."""
+    """Tell whether every matrix has a Cholesky factor. A may be overwritten."""
     n = A.shape[-1]
-    if n > SMALL:
+    if n > SMALL_ORDER:
         potrf = sla.get_lapack_funcs("potrf", (A,))
-        return not any(potrf(one.T, 1, 0, 1)[1] for one in A.reshape(-1, n, n))
+        for one in A.reshape(-1, n, n):
+            _, failed = potrf(one.T, lower=1, clean=0, overwrite_a=1)
+            if failed:
+                return False
+        return True
     try:
         np.linalg.cholesky(A)
     except np.linalg.LinAlgError:
@@ -42,46 +49,52 @@ def is_definite(A: Array) -> bool:
 
 
 def lowest_bound(A: Array, slack: Array) -> Array:
-    """−slack where a Cholesky factor proves that bound, else the lowest eigenvalue itself."""
+    """Bound the lowest eigenvalue of each matrix from below.
+
+    The bound is −slack where a Cholesky factor proves that, and else the eigenvalue itself.
+    """
     n = A.shape[-1]
-    if n <= SMALL:
+    if n <= SMALL_ORDER:
         shifted = A.copy()
         add_to_diagonal(shifted, slack[..., None])
         return -slack if is_definite(shifted) else lowest(A)
     potrf = sla.get_lapack_funcs("potrf", (A,))
-    bound, work = -slack.ravel(), np.empty((n, n), A.dtype)
+    bound = -slack.ravel()
+    work = np.empty((n, n), A.dtype)
     diagonal = work.reshape(-1)[:: n + 1]
     for index, one in enumerate(A.reshape(-1, n, n)):
         work[...] = one
         diagonal -= bound[index]
-        if potrf(work.T, 1, 0, 1)[1]:
+        _, failed = potrf(work.T, lower=1, clean=0, overwrite_a=1)
+        if failed:
             bound[index] = lowest(one)
     return bound.reshape(slack.shape)
 
 
 def inverse_factor(A: Array) -> Array:
-    """L⁻¹ for A = L·Lᴴ; raises `LinAlgError` unless every matrix is definite."""
-    if A.shape[-1] <= SMALL and len(A) > 1:
+    """Return L⁻¹ for each A = L·Lᴴ; raise `LinAlgError` unless every matrix is definite."""
+    if A.shape[-1] <= SMALL_ORDER and len(A) > 1:
         return np.linalg.inv(np.linalg.cholesky(A))
     potrf, trtri = sla.get_lapack_funcs(("potrf", "trtri"), (A,))
     result = np.empty_like(A)
     for index, one in enumerate(A):
-        factor, failed = potrf(one, 1)
+        factor, failed = potrf(one, lower=1)
         if failed:
             raise np.linalg.LinAlgError("not positive definite")
-        result[index] = trtri(factor, 1, 0, 1)[0]
+        result[index] = trtri(factor, lower=1, overwrite_c=1)[0]
     return result
 
 
 def inverse(A: Array) -> Array:
-    """Raises `LinAlgError` unless every matrix is definite."""
-    if len(A) > 1 or A.shape[-1] <= SMALL:
-        root = inverse_factor(A)
-        return adjoint(root) @ root
+    """Invert each matrix; raise `LinAlgError` unless every one is definite."""
+    if len(A) > 1 or A.shape[-1] <= SMALL_ORDER:
+        factor_inverse = inverse_factor(A)
+        return adjoint(factor_inverse) @ factor_inverse
     potrf, potri = sla.get_lapack_funcs(("potrf", "potri"), (A,))
     factor, failed = potrf(A[0].T)
     if failed:
         raise np.linalg.LinAlgError("not positive definite")
+    # LAPACK fills one triangle; adding its mirror image counts the diagonal twice.
     half = potri(factor, overwrite_c=True)[0].T
     half.flat[:: len(half) + 1] /= 2
     return (half + adjoint(half))[None]

@@ -18,12 +18,23 @@ from .schur import BlockRows
 from .stack import Stack
 from .triangle import Triangle, triangle
 
+# This is added to σ in `compressed`, so that it stays positive where Z vanishes.
+SMALLEST_FILL = 1e-3
+# A larger entry of W means that Z has an eigenvalue below NOISE / 4 off the face.
+LARGEST_INVERSE = 4 / NOISE
+
 
 class FactoredFace(Face):
-    """The part holds G, then S."""
+    """This face holds semidefinite matrices of fixed ranks as X = G·S·Gᴴ.
+
+    The part holds G and then, from the index `middle` on, the core S. `used` marks the columns of G
+    that lie within each block's rank.
+    """
 
     def __init__(self, cone: Cone, stack: Stack, ranks: Array) -> None:
-        self.cone, self.stack, self.ranks = cone, stack, ranks
+        self.cone = cone
+        self.stack = stack
+        self.ranks = ranks
         self.width = width = max(int(ranks.max()), 1)
         self.used = np.arange(width) < ranks[:, None]
         self.middle = stack.width * stack.count * stack.n * width
@@ -31,12 +42,15 @@ class FactoredFace(Face):
         self.dimension = int(np.sum(ranks**2 if stack.hermitian else ranks * (ranks + 1) // 2))
 
     def factors(self, part: Array) -> tuple[Array, Array]:
-        stack, shape = self.stack, (*part.shape[:-1], self.stack.count)
+        """Return G and S as views of the part."""
+        stack = self.stack
+        shape = (*part.shape[:-1], stack.count)
         G = part[..., : self.middle].view(stack.dtype).reshape(*shape, stack.n, self.width)
         S = part[..., self.middle :].view(stack.dtype).reshape(*shape, self.width, self.width)
         return G, S
 
     def diagonal_part(self, U: Array, values: Array) -> Array:
+        """Return the part with G = U and S = diag(values), cut to each block's rank."""
         part = np.zeros(self.size)
         G, S = self.factors(part)
         G[...] = U * self.used[:, None, :]
@@ -60,48 +74,55 @@ class FactoredFace(Face):
         ZG = reals(self.stack.matrices(z) @ G, 2)
         return np.sqrt(np.vecdot(ZG, ZG)), np.vecdot(ZG, reals(G @ S, 2)).sum(axis=-1)
 
-    def _filled(self, S: Array) -> Array:
-        """S with ones on the diagonal of the unused columns."""
+    def _padded(self, S: Array) -> Array:
+        """Return a copy of S with ones on the diagonal of the unused columns."""
         S = S.copy()
         definite.add_to_diagonal(S, ~self.used)
         return S
 
     def shortfall(self, part: Array) -> Array:
         G, S = self.factors(part)
-        bound = definite.lowest_bound(self._filled(S), np.zeros(S.shape[:-2]))
+        bound = definite.lowest_bound(self._padded(S), np.zeros(S.shape[:-2]))
         if not (bound < 0).any():
             return -bound
         return -bound * np.abs(adjoint(G) @ G).sum(axis=-1).max(axis=-1)  # at least ‖G‖²
 
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
-        (G, S), Z = self.factors(part), self.stack.matrices(z)
+        G, S = self.factors(part)
+        Z = self.stack.matrices(z)
         if exact is None:
             slack = np.full(S.shape[:-2], NOISE)
-            found = [definite.lowest_bound(A, slack) for A in (self._filled(S), lifted(Z, G))]
-            primal, dual = (np.where(bound == -NOISE, 1.0, bound) for bound in found)
-            return primal, dual
+            primal = definite.lowest_bound(self._padded(S), slack)
+            dual = definite.lowest_bound(filled_on_kernel(Z, G), slack)
+            # A bound of just −NOISE was proved by a Cholesky factor, and counts as positive.
+            return np.where(primal == -NOISE, 1.0, primal), np.where(dual == -NOISE, 1.0, dual)
         primal, dual = np.ones((2, *S.shape[:-2]))
         if exact[0].any():
-            primal[:, exact[0]] = definite.lowest(self._filled(S)[:, exact[0]])
+            primal[:, exact[0]] = definite.lowest(self._padded(S)[:, exact[0]])
         if exact[1].any():
-            dual[:, exact[1]] = definite.lowest(lifted(Z[:, exact[1]], G[:, exact[1]]))
+            dual[:, exact[1]] = definite.lowest(filled_on_kernel(Z[:, exact[1]], G[:, exact[1]]))
         return primal, dual
 
     def coordinates(self) -> tuple[Triangle, Array, Array, Triangle]:
-        """Those of one S at full width; the block and the number among those of each coordinate
-        that the ranks allow; and these as coordinates of the whole stack of S."""
+        """Return the coordinates s of the cores S, as four tables.
+
+        The first is the svec of one core at full width. The second and third give, for each
+        coordinate that the ranks allow, its block and its index in that svec. The fourth is the
+        svec of the whole stack of cores, restricted to those coordinates.
+        """
         local = triangle(self.width, self.stack.hermitian)
         owner, chosen = np.nonzero(local.j < self.ranks[:, None])
         return local, owner, chosen, local.placed(chosen, owner * self.stack.width * self.width**2)
 
     def eigenbasis(self, part: Array) -> tuple[Array, Array]:
-        """U and the eigenvalues of X, largest first."""
+        """Return the orthonormal eigenvectors U of X and its eigenvalues, largest first."""
         G, S = self.factors(part)
-        metric = np.linalg.cholesky(self._filled(adjoint(G) @ G))
+        metric = np.linalg.cholesky(self._padded(adjoint(G) @ G))
         core = adjoint(metric) @ S @ metric
         # Unused columns must sort last, even behind an eigenvalue that has turned negative.
         if not self.used.all():
-            definite.add_to_diagonal(core, ~self.used * -(1 + self.width * np.abs(core).max()))
+            below_spectrum = -(1 + self.width * np.abs(core).max())
+            definite.add_to_diagonal(core, ~self.used * below_spectrum)
         values, rotation = np.linalg.eigh(core)
         U = G @ np.linalg.solve(adjoint(metric), rotation[:, :, ::-1])
         return U * self.used[:, None, :], values[:, ::-1] * self.used
@@ -111,17 +132,20 @@ class FactoredFace(Face):
         return FactoredChart(self, part, z, rows, M)
 
 
-def lifted(Z: Array, G: Array) -> Array:
-    """Z + G·Gᴴ, which is definite just when Z is on the complement of its null vectors G."""
+def filled_on_kernel(Z: Array, G: Array) -> Array:
+    """Return Z + G·Gᴴ. If Z·G = 0, it is definite exactly when Z is definite off the range of G."""
     total = G @ np.ascontiguousarray(adjoint(G))
     total += Z
     return total
 
 
 def compressed(Z: Array, U: Array) -> tuple[Array, Array]:
-    """Z with its rows and columns in the range of U replaced by a multiple of the projector
-    U·Uᴴ; and that projector over the multiple. The inverse of the first minus the second is W."""
-    size = np.abs(Z.diagonal(axis1=-2, axis2=-1)).mean(axis=-1)[:, None, None] + 1e-3
+    """Return two matrices F and P such that W = F⁻¹ − P.
+
+    F is Z with its rows and columns in the range of U replaced by σ·U·Uᴴ, and P is U·Uᴴ / σ. The
+    number σ is of the size of Z's diagonal, which keeps F well scaled.
+    """
+    size = np.abs(Z.diagonal(axis1=-2, axis2=-1)).mean(axis=-1)[:, None, None] + SMALLEST_FILL
     ZU = Z @ U
     half = 0.5 * (U @ (adjoint(U) @ ZU) + size * U) - ZU
     total = np.concatenate((half, U), axis=-1) @ adjoint(np.concatenate((U, half), axis=-1))
@@ -130,9 +154,15 @@ def compressed(Z: Array, U: Array) -> tuple[Array, Array]:
 
 
 class FactoredChart(Chart):
+    """This is the chart of a factored face; it expands G and S in series.
+
+    The module's docstring gives the recurrence for G. H is the series of G·S, so that X = H·Gᴴ.
+    """
+
     def __init__(self, face: FactoredFace, part: Array, z: Array, rows: BlockRows, M: Array):
         self.face, self.stack = face, face.stack
-        self.U, self.values = U, values = face.eigenbasis(part)
+        U, values = face.eigenbasis(part)
+        self.U, self.values = U, values
         require_on_face(values)
         whole, excess = compressed(self.stack.matrices(z), U)
         try:
@@ -140,9 +170,11 @@ class FactoredChart(Chart):
             self.W -= excess
         except np.linalg.LinAlgError:
             raise OffFace from None
-        if self.W.diagonal(axis1=-2, axis2=-1).real.max() > 4 / NOISE:
+        if self.W.diagonal(axis1=-2, axis2=-1).real.max() > LARGEST_INVERSE:
             raise OffFace
-        self.part, self.pseudo_inverse = face.diagonal_part(U, values), reals(self.W, 3)
+        self.part = face.diagonal_part(U, values)
+        self.pseudo_inverse = reals(self.W, 3)
+        # The curvature is w ↦ X·w·W + W·w·X, which is the triple product with 2·X.
         rows.add_factored(M, U * np.sqrt(2 * np.maximum(values, 0))[:, None, :], self.W)
 
         local, self.owner, chosen, self.basis = face.coordinates()

@@ -10,7 +10,7 @@ from .base import NOISE, Chart, Cone, ConeRows, Face, require_on_face
 
 
 class MatrixRows(ConeRows):
-    """The columns of A as a plain matrix."""
+    """This holds a cone's columns of A as a plain matrix, dense or sparse."""
 
     A: Matrix
 
@@ -27,10 +27,15 @@ class MatrixRows(ConeRows):
 
 
 class Linear(Cone):
-    """The first `free` entries have no sign, and their dual slack must vanish."""
+    """This cone holds the free and the nonnegative variables, each as a block of its own.
+
+    The first `free` entries have no sign, and their dual slack must vanish.
+    """
 
     def __init__(self, free: int, nonneg: int) -> None:
-        self.free, self.size, self.degree = free, free + nonneg, nonneg
+        self.free = free
+        self.size = free + nonneg
+        self.degree = nonneg
         self.starts = np.arange(self.size)
         self.signed = self.starts >= free
 
@@ -61,12 +66,14 @@ class Linear(Cone):
 
 
 class LinearFace(Face):
-    """The part holds the entries of x that may be nonzero."""
+    """This face fixes which entries of x may be nonzero; its part holds those entries."""
 
     cone: Linear
 
     def __init__(self, cone: Linear, active: Array) -> None:
-        self.cone, self.ranks, self.active = cone, active.astype(int), np.flatnonzero(active)
+        self.cone = cone
+        self.ranks = active.astype(int)
+        self.active = np.flatnonzero(active)
         self.size = self.dimension = len(self.active)
 
     def x(self, part: Array) -> Array:
@@ -94,12 +101,14 @@ class LinearFace(Face):
 
 
 class LinearChart(Chart):
-    """The face is flat: there is no curvature, and the orders do not interact."""
+    """This is the chart of a flat face: it has no curvature, and its orders do not interact."""
 
     def __init__(self, face: LinearFace, part: Array, z: Array, rows: MatrixRows) -> None:
         off_face = face.ranks == 0
         require_on_face(part[face.cone.free :], z[off_face])
-        self.face, self.part, self.owner = face, part, face.active
+        self.face = face
+        self.part = part
+        self.owner = face.active
         self.N = dense(rows.A[:, face.active])
         self.pseudo_inverse = off_face / np.maximum(z, NOISE)
         self._no_x, self._no_g = np.zeros(face.cone.size), np.zeros(face.size)

@@ -9,7 +9,12 @@ from .linear import Linear
 
 
 class ConeProduct:
-    """The cones end to end. Free variables, if any, come first."""
+    """This is the product of a problem's cones, laid end to end with free variables first.
+
+    Methods named like those of `Cone` apply them to every cone. For each cone, `slices` locates its
+    entries in the flat vector, `blocks` its blocks among all blocks, and `supports` its entries in
+    a vector that holds only the support.
+    """
 
     def __init__(self, cones: list[Cone]) -> None:
         self.cones = cones
@@ -30,6 +35,7 @@ class ConeProduct:
             self.support = np.concatenate(supports)
 
     def _each(self, operation: str, *vectors: Array) -> Array:
+        """Call the named method of every cone on its own entries, and join the results."""
         results = [getattr(cone, operation)(*(v[at] for v in vectors)) for cone, at in self.pieces]
         return results[0] if len(results) == 1 else np.concatenate(results)
 
@@ -53,7 +59,7 @@ class ConeProduct:
         return np.hstack([cone.shortfall(z[:, at], slack[:, own]) for (cone, at), own in pieces])
 
     def embedded(self, supported: Array) -> Array:
-        """Full vectors from their entries on the support."""
+        """Return full vectors that have these entries on the support, and zeros elsewhere."""
         if isinstance(self.support, slice):
             return supported
         full = np.zeros((*supported.shape[:-1], self.size))
@@ -61,22 +67,23 @@ class ConeProduct:
         return full
 
     def block_of(self, entries: Array) -> Array:
+        """Return the block that each of these entries of the flat vector belongs to."""
         starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
         return np.searchsorted(starts, entries, side="right") - 1
 
     def block_norms(self, v: Array) -> Array:
-        """The largest magnitude in each block, of full vectors or of those on the support."""
+        """Return the largest magnitude in each block of v, given in full or on the support."""
         spans = self.slices if v.shape[-1] == self.size else self.supports
         return side_by_side(
             [cone.magnitudes(v[..., at]) for cone, at in zip(self.cones, spans, strict=True)]
         )
 
     def split(self, y: Array, v: Array) -> tuple["Partition", Array]:
-        """The point with multipliers y whose x is the projection of v on the cone."""
+        """Return the partition and the point for multipliers y and v's projection on the cone."""
         return self._point(y, [cone.split(v[at]) for cone, at in self.pieces])
 
     def whole(self, y: Array, x: Array) -> tuple["Partition", Array]:
-        """The point (x, y), with no claim about ranks."""
+        """Return the partition of full ranks, and the point in it that holds y and x."""
         return self._point(y, [cone.whole(x[at]) for cone, at in self.pieces])
 
     def _point(self, y: Array, pieces: list[tuple[Face, Array]]) -> tuple["Partition", Array]:
@@ -85,13 +92,16 @@ class ConeProduct:
 
 
 class Partition:
-    """A face for every cone. A *point* is one vector: the m multipliers, then each face's part.
+    """A partition chooses a face for every cone.
 
-    Methods take batches of points and of dual slacks, along the first axis.
+    A *point* on it is one vector: the m multipliers, then each face's part. Methods apply those of
+    `Face` to every face, and take batches of points and of dual slacks along the first axis.
     """
 
     def __init__(self, product: ConeProduct, m: int, faces: list[Face]) -> None:
-        self.product, self.m, self.faces = product, m, faces
+        self.product = product
+        self.m = m
+        self.faces = faces
         self.slices = consecutive([face.size for face in faces], m)
         self.size = self.slices[-1].stop
         self.ranks = np.concatenate([face.ranks for face in faces])
@@ -116,15 +126,17 @@ class Partition:
         return side_by_side(list(blocks)), np.add.reduce(inner)
 
     def margins(self, points: Array, z: Array, exact: Array | None = None) -> Array:
-        """The margins of x in all blocks, followed by those of z. With `exact`, only the marked."""
+        """Return the margins of x in all blocks, then those of z; or just those `exact` marks."""
         wanted = None if exact is None else exact.reshape(2, -1)
         found = [
             face.margins(points[:, own], z[:, at], None if wanted is None else wanted[:, blocks])
             for (face, own, at), blocks in zip(self.pieces, self.product.blocks, strict=True)
         ]
-        margins = side_by_side([pair[side] for side in (0, 1) for pair in found])
+        of_x, of_z = zip(*found, strict=True)
+        margins = side_by_side([*of_x, *of_z])
         return margins if exact is None else margins[:, exact]
 
 
 def side_by_side(arrays: list[Array]) -> Array:
+    """Join arrays along their last axis; a single array is not copied."""
     return arrays[0] if len(arrays) == 1 else np.concatenate(arrays, axis=-1)

@@ -22,10 +22,12 @@ GATHER_COST = 300
 # The extra calls that mixing both kinds of rows takes, in the same unit.
 MIXING_COST = 2e6
 # Rows equal to a matrix of rank one within this relative error have that rank, up to rounding.
-RANK_ONE = 1e-13
+RANK_ONE_ERROR = 1e-13
 
 
 class BlockRows(ConeRows):
+    """This holds the columns of A for a semidefinite stack: a matrix Aᵢ per row and block."""
+
     stack: Stack
     m: int
 
@@ -35,7 +37,7 @@ class BlockRows(ConeRows):
 
     @abstractmethod
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
-        """Per block, the rows i that touch it and the matrices Uᴴ·Aᵢ·V."""
+        """Return, for each block, the rows i that touch it and the matrices Uᴴ·Aᵢ·V."""
 
     def add_schur(self, M: Array, x: Array, w: Array) -> None:
         X = self.stack.matrices(x)
@@ -49,7 +51,7 @@ class BlockRows(ConeRows):
     def columns(
         self, U: Array, V: Array, pack: Callable[[Array], Array], block: Array, chosen: Array
     ) -> Array:
-        """The matrix whose column p holds coordinate `chosen[p]` of Uᴴ·Aᵢ·V in `block[p]`."""
+        """Return the matrix with coordinate `chosen[p]` of Uᴴ·Aᵢ·V in `block[p]` at (i, p)."""
         index, products = self.products(U, V)
         N = np.zeros((self.m + 1, len(block)))  # the extra row takes the padding
         N[index[block], np.arange(len(block))[:, None]] = pack(reals(products, 2))[block, :, chosen]
@@ -57,6 +59,7 @@ class BlockRows(ConeRows):
 
 
 def add_at(M: Array, rows: Array, cols: Array, values: Array) -> None:
+    """Add `values` to the submatrix of M with these sorted rows and columns."""
     if values.shape == M.shape:
         M += values
     else:
@@ -64,12 +67,17 @@ def add_at(M: Array, rows: Array, cols: Array, values: Array) -> None:
 
 
 class DenseRows(BlockRows):
-    """A[b, l] is the matrix of row `index[b, l]` in block b; padding has the index m."""
+    """This keeps every Aᵢ that touches a block as a dense matrix.
+
+    A[b, l] is the matrix of row `index[b, l]` in block b. Blocks with fewer rows are padded with
+    zero matrices, whose index is m. If `shared`, all blocks list the same rows.
+    """
 
     A: Array
 
     def __init__(self, stack: Stack, row: Array, col: Array, m: int) -> None:
-        self.stack, self.m, per_block = stack, m, stack.size // stack.count
+        self.stack, self.m = stack, m
+        per_block = stack.size // stack.count
         block, within = np.divmod(col, per_block)
         touches = np.zeros((stack.count, m), bool)
         touches[block, row] = True
@@ -96,8 +104,9 @@ class DenseRows(BlockRows):
         return loaded
 
     def transposed_images(self, Y: Array) -> Array:
-        """(Aᵢ·Y)ᵀ for all rows of a block, one above the other."""
-        (count, rows, n, _), width = self.A.shape, Y.shape[-1]
+        """Return (Aᵢ·Y)ᵀ for all rows of each block, one above the other."""
+        count, rows, n, _ = self.A.shape
+        width = Y.shape[-1]
         images = (self.A.reshape(count, rows * n, n) @ Y).reshape(count, rows, n, width)
         return images.swapaxes(-1, -2).reshape(count, rows * width, n)
 
@@ -122,7 +131,14 @@ class DenseRows(BlockRows):
 
 
 class MixedRows(BlockRows):
-    """One block. A sparse row is T + Tᴴ, where T has the entries `a` at the positions (I, J)."""
+    """This keeps the rows of one large block in two groups, sparse (light) and dense (heavy).
+
+    Light row l is T + Tᴴ, where T has the entries `a[l]` at the positions (I, J). Heavy rows are
+    kept as `DenseRows`, and also as `vectors` if all of them have rank one.
+    """
+
+    a: sp.csr_array
+    vectors: tuple[Array, Array] | None
 
     def __init__(self, stack: Stack, row: Array, col: Array, m: int, heavy: Array) -> None:
         self.stack, self.m = stack, m
@@ -139,6 +155,7 @@ class MixedRows(BlockRows):
         self.I, self.J = np.divmod(entries, stack.n)
         self.pattern = (local, position)
         self.on_diagonal = len(entries) == stack.n and bool((self.I == self.J).all())
+        # Whether `a` is diagonal: each light row has one entry, which no other row shares.
         self.one_to_one = np.array_equal(local, position) and len(local) == len(entries)
 
     @property
@@ -153,9 +170,6 @@ class MixedRows(BlockRows):
         loaded.vectors = rank_one_factors(loaded.dense.A[0])
         return loaded
 
-    a: sp.csr_array
-    vectors: tuple[Array, Array] | None
-
     def add_schur(self, M: Array, x: Array, w: Array) -> None:
         if len(self.dense.touched):
             super().add_schur(M, x, w)
@@ -169,7 +183,7 @@ class MixedRows(BlockRows):
             self._add_heavy(M, Y, W)
 
     def _sandwich(self, K: Array, conjugate: bool) -> Array:
-        """The real part of a·K·aᵀ, or of a·K·aᴴ."""
+        """Return the real part of a·K·aᵀ, or with `conjugate` that of a·K·aᴴ."""
         if self.one_to_one:
             K = K * self.a.data[:, None]
             K *= self.a.data.conj() if conjugate else self.a.data
@@ -178,6 +192,7 @@ class MixedRows(BlockRows):
         return (right @ np.ascontiguousarray((self.a @ K).T)).real.T
 
     def _add_light(self, M: Array, X: Array, W: Array) -> None:
+        """Add the entries of M between two light rows, from products of entries of X and W."""
         if self.on_diagonal:
             add_at(M, self.light, self.light, self._sandwich((X * W.conj()).real, False) * 4)
             return
@@ -195,7 +210,7 @@ class MixedRows(BlockRows):
         add_at(M, self.light, self.light, total)
 
     def _add_heavy(self, M: Array, Y: Array, W: Array) -> None:
-        """The rows that are not sparse, among themselves and against the sparse ones."""
+        """Add the entries of M between a heavy row and any other."""
         heavy = self.dense.touched
         if self.vectors is None:
             self.dense.add_factored(M, Y, W)
@@ -214,6 +229,7 @@ class MixedRows(BlockRows):
         M[heavy[:, None], self.light] += cross.T
 
     def _light_products(self, left: Array, right: Array) -> Array:
+        """Return leftᵀ·Aᵢ·right for every light row."""
         width = left.shape[1]
         if self.on_diagonal and self.one_to_one:
             return (2 * self.a.data.real[:, None] * left)[:, :, None] * right[:, None, :]
@@ -237,21 +253,24 @@ class MixedRows(BlockRows):
 
 
 def rank_one_factors(A: Array) -> tuple[Array, Array] | None:
-    """V and σ with A[i] = σᵢ·vᵢ·vᵢᴴ for the columns vᵢ of V, if every matrix has that form."""
+    """Return V and σ with A[i] = σᵢ·vᵢ·vᵢᴴ for the columns vᵢ of V, or None if there are none."""
     vectors, scales = np.zeros(A.shape[:2], A.dtype), np.zeros(len(A))
     for index, one in enumerate(A):
         pivot = np.abs(one.diagonal()).argmax()
         scale = one[pivot, pivot].real
         vector = one[:, pivot] / (scale or 1.0)
-        if np.abs(one - scale * np.outer(vector, vector.conj())).max() > RANK_ONE * abs(scale):
+        if np.abs(one - scale * np.outer(vector, vector.conj())).max() > RANK_ONE_ERROR * abs(
+            scale
+        ):
             return None
         vectors[index], scales[index] = vector, scale
     return vectors.T, scales
 
 
-def plan(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
-    """The cheapest assembly for this pattern."""
-    n, filled = stack.n, np.bincount(row, minlength=m)
+def cheapest_rows(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
+    """Choose the assembly that takes the fewest estimated flops for this pattern."""
+    n = stack.n
+    filled = np.bincount(row, minlength=m)  # the number of entries in each row
 
     def dense_cost(heavy: Array) -> float:
         rows = float(np.count_nonzero(heavy))
@@ -264,5 +283,6 @@ def plan(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
 
     if stack.count > 1 or dense_cost(filled > 0) < MIXING_COST:
         return DenseRows(stack, row, col, m)
+    # Try as heavy: no row, those fuller than a few lines, those beyond a few entries, and all.
     choices = [filled > limit for limit in (stack.size, 4 * stack.width * n, 8, 0)]
     return MixedRows(stack, row, col, m, min(choices, key=cost))

@@ -13,8 +13,17 @@ from cvxpy_tv.conic.arrays import Array, dense, gram
 from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
 from .linear import MatrixRows
 
+# On the edge the chart divides by z₀. Its margin is 2·z₀, so this is a margin of NOISE / 4.
+SMALLEST_EDGE_SLACK = NOISE / 8
+
 
 class SecondOrder(Cone):
+    """This cone is a product of second-order cones of the given sizes.
+
+    `head` is one at each x₀ and `tail` at each entry of x₁; multiplying by them selects those
+    entries. Indexing by `owner` repeats a number per block for each of the block's entries.
+    """
+
     def __init__(self, sizes: list[int]) -> None:
         self.sizes = np.array(sizes)
         self.size, self.degree = int(self.sizes.sum()), len(sizes)
@@ -26,13 +35,15 @@ class SecondOrder(Cone):
         self.J = self.head - self.tail
 
     def dot(self, u: Array, v: Array) -> Array:
-        """The inner product of each block."""
+        """Return the inner product of u and v in each block."""
         return np.add.reduceat(u * v, self.starts, axis=-1)
 
     def radius(self, x: Array) -> Array:
+        """Return ‖x₁‖ for each block."""
         return np.sqrt(self.dot(x * self.tail, x))
 
     def lowest(self, x: Array) -> Array:
+        """Return the lower eigenvalue of each block."""
         return x[..., self.starts] - self.radius(x)
 
     def determinant(self, x: Array) -> Array:
@@ -46,9 +57,9 @@ class SecondOrder(Cone):
         return self.J * z / self.determinant(z)[self.owner]
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:
-        wv, xv, xw = (
-            self.dot(*pair)[..., self.owner] for pair in ((w, v), (x, v), (self.J * x, w))
-        )
+        wv = self.dot(w, v)[..., self.owner]
+        xv = self.dot(x, v)[..., self.owner]
+        xw = self.dot(self.J * x, w)[..., self.owner]
         return x * wv + w * xv - xw * self.J * v
 
     def spectrum(self, x: Array, dx: Array) -> Array:
@@ -76,12 +87,14 @@ class SecondOrder(Cone):
 
 
 class SecondOrderRows(MatrixRows):
+    """This holds the columns of A that belong to the second-order cones."""
+
     def __init__(self, cone: SecondOrder, row: Array, col: Array, m: int) -> None:
         super().__init__(row, col, (m, cone.size))
         self.cone = cone
 
     def by_block(self, v: Array) -> Array:
-        """A column per block: A applied to that block of v."""
+        """Return a matrix with a column for each block: A applied to that block of v."""
         cone = self.cone
         if isinstance(self.A, np.ndarray):
             return cone.dot(self.A, v)
@@ -94,13 +107,20 @@ class SecondOrderRows(MatrixRows):
 
 
 class SecondOrderFace(Face):
-    """The part holds zeros at the apex, (s, g) on the edge and x inside."""
+    """This face puts each block at the apex, on the edge or inside.
+
+    The part holds zeros at the apex, (s, g) on the edge and x inside. `edge` and `inside` are one
+    on the entries of such blocks, and zero elsewhere.
+    """
 
     cone: SecondOrder
 
     def __init__(self, cone: SecondOrder, ranks: Array) -> None:
-        self.cone, self.ranks, self.size = cone, ranks, cone.size
-        self.edge, self.inside = ((ranks == r)[cone.owner].astype(float) for r in (1, 2))
+        self.cone = cone
+        self.ranks = ranks
+        self.size = cone.size
+        self.edge = (ranks == 1)[cone.owner].astype(float)
+        self.inside = (ranks == 2)[cone.owner].astype(float)
         self.rim = self.edge * cone.tail  # where the part holds g
         self.heads = cone.starts[cone.owner]
         self.columns = np.flatnonzero(self.inside + self.edge * cone.head)
@@ -133,38 +153,44 @@ class SecondOrderFace(Face):
 
 
 class SecondOrderChart(Chart):
-    """On the edge the curvature is s / z₀ on the directions orthogonal to (1, 0) and (0, g)."""
+    """This is the chart of a face of second-order cones.
+
+    On the edge the curvature is s / z₀ on the directions orthogonal to (1, 0) and (0, g).
+    """
 
     def __init__(
         self, face: SecondOrderFace, part: Array, z: Array, rows: SecondOrderRows, M: Array
     ) -> None:
         cone = face.cone
         require_on_face(*face.margins(part, z, None))
-        if np.any((face.ranks == 1) & (z[cone.starts] < NOISE / 8)):
+        if np.any((face.ranks == 1) & (z[cone.starts] < SMALLEST_EDGE_SLACK)):
             raise OffFace
-        self.face, self.cone, self.owner = face, cone, cone.owner[face.columns]
+        self.face = face
+        self.cone = cone
+        self.owner = cone.owner[face.columns]
         self.g = face.rim * part / np.maximum(cone.radius(part), NOISE)[cone.owner]
         self.part = np.where(face.rim, self.g, part)
         self.s, self.z0 = face.edge * part[face.heads], face.edge * z[face.heads]
-        self.compliance = face.edge / np.maximum(self.z0, NOISE / 8)
+        self.inverse_z0 = face.edge / np.maximum(self.z0, SMALLEST_EDGE_SLACK)
         self.ray = face.edge * cone.head + self.g
 
-        curvature = np.maximum(self.s, 0) * self.compliance
-        M += gram(rows.A, curvature * face.rim) - gram(
-            rows.by_block(self.g), curvature[cone.starts]
-        )
+        curvature = np.maximum(self.s, 0) * self.inverse_z0
+        on_tails = gram(rows.A, curvature * face.rim)
+        along_g = gram(rows.by_block(self.g), curvature[cone.starts])
+        M += on_tails - along_g
         self.N = dense(rows.A[:, face.columns])
         on_edge = face.ranks == 1
         self.N[:, on_edge[self.owner]] = rows.by_block(self.ray)[:, on_edge]
         apex = 1 - face.edge - face.inside
-        self.pseudo_inverse = self.compliance * cone.J * self.ray / 4 + apex * self._inverse(z)
+        self.pseudo_inverse = self.inverse_z0 * cone.J * self.ray / 4 + apex * self._inverse(z)
 
     def _inverse(self, v: Array) -> Array:
+        """Return the Jordan inverse of v, kept finite in singular blocks."""
         cone = self.cone
         return cone.J * v / np.maximum(cone.determinant(v), NOISE**2)[cone.owner]
 
-    def _across(self, v: Array) -> Array:
-        """The component of v along the rim."""
+    def _tangential(self, v: Array) -> Array:
+        """Return the component of v₁ orthogonal to g, in the blocks on the edge."""
         return self.face.rim * v - self.g * self.cone.dot(self.g, v)[self.cone.owner]
 
     def begin(self, order: int, c: Array) -> None:
@@ -173,23 +199,28 @@ class SecondOrderChart(Chart):
 
     def predict(self, k: int, known: Array | None) -> tuple[Array, Array]:
         cone, face = self.cone, self.face
-        z = self._c[k - 1] if k <= len(self._c) else self._g[0]  # order 0 is kept at zero
-        self._z = z = z if known is None else z - known
+        z = self._c[k - 1] if k <= len(self._c) else np.zeros(cone.size)
+        if known is not None:
+            z = z - known
+        self._z = z
+        # Order k of z₁ + z₀·g = 0 gives the change of g orthogonal to g, and order k of ‖g‖ = 1
+        # gives its `stretch` along g. Order 0 of the stored series is never read.
         earlier = self._g[k - 1 : 0 : -1]
         rest = z + (self._z0[1:k] * earlier).sum(axis=0)
         stretch = -0.5 * cone.dot((self._g[1:k] * earlier).sum(axis=0), face.rim)[cone.owner]
-        self._g[k] = stretch * self.g - self.compliance * self._across(rest)
+        self._g[k] = stretch * self.g - self.inverse_z0 * self._tangential(rest)
         self._x = self.s * self._g[k] + (self._s[1:k] * earlier).sum(axis=0)
         along = cone.dot(self.ray, rest)[cone.owner] + self.z0 * stretch
         return self._x, np.where(face.edge, along, z)[face.columns]
 
     def complete(self, k: int, w: Array, s: Array) -> Array:
         face = self.face
-        self._turn = self.compliance * self._across(w)
+        self._turn = self.inverse_z0 * self._tangential(w)
         self._g[k] += self._turn
         self._z0[k] = (self._z - w)[face.heads]
         part = np.zeros(face.size)
-        part[face.columns] = self._last = s
+        part[face.columns] = s
+        self._last = s
         self._s[k] = part[face.heads]
         return part + self._g[k]
 

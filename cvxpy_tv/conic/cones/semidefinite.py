@@ -7,21 +7,30 @@ from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from . import definite
 from .base import NOISE, Cone, ConeRows, Face
 from .factored import FactoredFace
-from .schur import plan
+from .schur import cheapest_rows
 from .stack import Stack
 
 # Fractions of the longest step that a large block tries, by bisection: four Cholesky attempts cost
 # a third of the one eigenvalue that would give the exact answer.
-FRACTIONS = (1, 0.97, 0.93, 0.88, 0.82, 0.75, 0.67, 0.59, 0.5, 0.42, 0.34, 0.26, 0.18, 0.1, 0.05)
-ROUGH_FRACTIONS = (0.9, 0.72, 0.45)
+STEP_FRACTIONS = (
+    1, 0.97, 0.93, 0.88, 0.82, 0.75, 0.67, 0.59, 0.5, 0.42, 0.34, 0.26, 0.18, 0.1, 0.05
+)  # fmt: skip
+# The rough estimate when none of its fractions fits; it only steers the centring.
+SHORT_STEP_FRACTION = 0.1
+ROUGH_STEP_FRACTIONS = (0.9, 0.72, 0.45)
 
 
 class Semidefinite(Cone):
-    """Each block takes all n² entries of the flat vector, twice that many if it is Hermitian."""
+    """This cone is a stack of `count` positive semidefinite matrices of order n.
+
+    Each block takes all n² entries of the flat vector, twice that many if it is Hermitian.
+    """
 
     def __init__(self, n: int, count: int, hermitian: bool, touched: Array | None = None) -> None:
         self.stack = Stack.of(n, count, hermitian, touched)
-        self.size, self.degree, self.support = self.stack.size, n * count, self.stack.support
+        self.size = self.stack.size
+        self.degree = n * count
+        self.support = self.stack.support
         self.starts = np.arange(count) * (self.size // count)
 
     def identity(self) -> Array:
@@ -38,13 +47,17 @@ class Semidefinite(Cone):
         return reals(half, 3)
 
     def spectrum(self, x: Array, dx: Array) -> Array:
-        root = definite.inverse_factor(self.stack.matrices(x))
-        return np.linalg.eigvalsh(root @ self.stack.matrices(dx) @ adjoint(root)).ravel()
+        factor_inverse = definite.inverse_factor(self.stack.matrices(x))
+        return np.linalg.eigvalsh(
+            factor_inverse @ self.stack.matrices(dx) @ adjoint(factor_inverse)
+        ).ravel()
 
     def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
-        if self.stack.n <= 2 * definite.SMALL:
+        if self.stack.n <= definite.FULL_SPECTRUM_ORDER:
             return super().reach(x, dx, limit, rough)
-        fractions, work = ROUGH_FRACTIONS if rough else FRACTIONS, np.empty_like(x)
+        fractions = ROUGH_STEP_FRACTIONS if rough else STEP_FRACTIONS
+        work = np.empty_like(x)
+        # Bisect between the last index known to leave the cone and the first known to stay in it.
         failed, holds = -1, len(fractions)
         while holds - failed > 1:
             tried = (failed + holds) // 2
@@ -56,13 +69,13 @@ class Semidefinite(Cone):
                 failed = tried
         if holds < len(fractions):
             return fractions[holds] * limit
-        return 0.1 * limit if rough else super().reach(x, dx, limit, rough)
+        return SHORT_STEP_FRACTION * limit if rough else super().reach(x, dx, limit, rough)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -definite.lowest_bound(self.stack.matrices(z), slack)
 
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
-        return plan(self.stack, row, col, m)
+        return cheapest_rows(self.stack, row, col, m)
 
     def split(self, v: Array) -> tuple[Face, Array]:
         values, vectors = np.linalg.eigh(self.stack.matrices(v))

@@ -10,7 +10,11 @@ ENTRY_COST = 12
 
 
 class Stack:
-    """`count` matrices of order n. Factors have the shape (…, count, n, columns)."""
+    """A stack does the arithmetic of `count` matrices of order n, on all their entries.
+
+    Factors have the shape (…, count, n, columns). Subclasses compute only the entries that A
+    touches.
+    """
 
     support: Array | None = None
 
@@ -22,7 +26,7 @@ class Stack:
 
     @staticmethod
     def of(n: int, count: int, hermitian: bool, touched: Array | None) -> "Stack":
-        """The cheapest arithmetic for an A that touches these entries of the flat vector."""
+        """Choose the cheapest kind of stack for an A that touches these flat entries."""
         if touched is None:
             return Stack(n, count, hermitian)
         used = np.zeros(count * n * n, bool)
@@ -36,38 +40,45 @@ class Stack:
         return Stack(n, count, hermitian)
 
     def matrices(self, flat: Array) -> Array:
+        """View flat vectors as stacks of matrices, without a copy."""
         return flat.view(self.dtype).reshape(*flat.shape[:-1], self.count, self.n, self.n)
 
     def eye(self) -> Array:
         return np.tile(np.eye(self.n, dtype=self.dtype), (self.count, 1, 1))
 
     def product(self, X: Array, v: Array) -> Array:
-        """X·V."""
+        """Return X·V, where v is the flat vector of V."""
         return X @ self.matrices(v)
 
     def outer(self, H: Array, G: Array) -> Array:
-        """H·Gᴴ on the support."""
+        """Return H·Gᴴ on the support."""
         return reals(H @ G.conj().swapaxes(-1, -2), 3)
 
     def outer_sum(self, H: Array, G: Array) -> Array:
-        """Σⱼ H[j]·G[j]ᴴ on the support."""
+        """Return Σⱼ H[j]·G[j]ᴴ on the support."""
         left = H.transpose(1, 2, 0, 3).reshape(self.count, self.n, -1)
         right = G.conj().transpose(1, 0, 3, 2).reshape(self.count, -1, self.n)
         return (left @ right).reshape(-1).view(float)
 
     def product_sum(self, w: Array, G: Array) -> Array:
-        """Σⱼ w[j]·G[j], for matrices w[j] given on the support."""
+        """Return Σⱼ w[j]·G[j], for matrices w[j] given on the support."""
         products = self.matrices(w) @ G
         return products[0] if len(G) == 1 else products.sum(axis=0)
 
 
 class SparseStack(Stack):
-    """The support holds the diagonal and is symmetric; `i` and `j` count rows across the stack."""
+    """This stack works entry by entry, on a symmetric support that includes the diagonal.
+
+    `i` and `j` are the row and the column of each entry, numbered through the whole stack as if it
+    were one block-diagonal matrix.
+    """
 
     def __init__(self, n: int, count: int, hermitian: bool, entries: Array) -> None:
         super().__init__(n, count, hermitian)
         self.support = (self.width * entries[:, None] + np.arange(self.width)).ravel()
-        self.i, self.j = entries // n, entries // (n * n) * n + entries % n
+        block = entries // (n * n)
+        self.i = entries // n
+        self.j = block * n + entries % n
         self.row_starts = np.searchsorted(self.i, np.arange(count * n + 1))
 
     def _rows(self, G: Array) -> Array:
@@ -82,7 +93,9 @@ class SparseStack(Stack):
         return reals(np.vecdot(right[self.j], left[self.i]), 1)
 
     def product_sum(self, w: Array, G: Array) -> Array:
-        terms, rows = len(G), self.count * self.n
+        # The sum is one sparse product: [w[0] w[1] …] times the G[j] one above the other.
+        terms = len(G)
+        rows = self.count * self.n
         columns = (self.j[:, None] + rows * np.arange(terms)).ravel()
         side_by_side = sp.csr_array(
             (w.view(self.dtype).T.ravel(), columns, terms * self.row_starts), (rows, terms * rows)
@@ -91,6 +104,8 @@ class SparseStack(Stack):
 
 
 class DiagonalStack(SparseStack):
+    """This stack's support is the diagonal alone, as in max-cut."""
+
     def product(self, X: Array, v: Array) -> Array:
         V = self.matrices(v)
         diagonal = V.diagonal(axis1=-2, axis2=-1)

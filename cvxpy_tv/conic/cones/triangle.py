@@ -7,11 +7,15 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 
+# Tables up to this order are cached; larger ones would hold on to megabytes each.
+CACHED_ORDER = 128
+
 
 @dataclass(frozen=True)
 class Triangle:
-    """Coordinate p is the real or `imaginary` part of entry (i, j), i ≤ j, over `weight`.
+    """This table maps Hermitian matrices to their orthonormal coordinates (svec) and back.
 
+    Coordinate p is the real or `imaginary` part of entry (i, j), i ≤ j, divided by `weight`.
     `upper` and `lower` locate that entry and its mirror image in the flat real view of the matrix;
     `sign` relates the two.
     """
@@ -32,8 +36,10 @@ class Triangle:
         return (flat[..., self.upper] + self.sign * flat[..., self.lower]) * (0.5 / self.weight)
 
     def unpack(self, coordinates: Array, size: int) -> Array:
+        """Return the flat real views, of length `size`, of matrices with these coordinates."""
         flat = np.zeros((*coordinates.shape[:-1], size))
-        flat[..., self.upper] = entries = coordinates * self.weight
+        entries = coordinates * self.weight
+        flat[..., self.upper] = entries
         flat[..., self.lower] = self.sign * entries
         return flat
 
@@ -68,13 +74,14 @@ def _build(n: int, hermitian: bool, stride: int) -> Triangle:
     imaginary = np.zeros(len(i), bool)
     if hermitian:
         above = i < j
-        imaginary = np.concatenate((imaginary, above[above]))
+        imaginary = np.concatenate((imaginary, np.ones(above.sum(), bool)))
         i, j = np.concatenate((i, i[above])), np.concatenate((j, j[above]))
     width = 2 if hermitian else 1
-    upper, lower = width * (i * stride + j) + imaginary, width * (j * stride + i) + imaginary
+    upper = width * (i * stride + j) + imaginary
+    lower = width * (j * stride + i) + imaginary
+    sign = np.where(imaginary, -1.0, 1.0)
     weight = np.where(i == j, 1.0, np.sqrt(0.5))
-    return Triangle(i, j, imaginary, upper, lower, 1.0 - 2 * imaginary, weight)
+    return Triangle(i, j, imaginary, upper, lower, sign, weight)
 
 
-CACHED_ORDER = 128  # larger tables would hold on to megabytes each
 _cached = lru_cache(maxsize=128)(_build)

@@ -12,9 +12,9 @@ from scipy.linalg import lapack, solve_triangular
 from cvxpy_tv.conic.arrays import Array
 
 # Rows and columns are scaled to unit size, but not from below this: they may be pure rounding.
-SMALLEST = 1e-2
+SMALLEST_SCALED = 1e-2
 # Below this reciprocal condition number it is worth looking for a null space.
-SUSPECT = 1e-7
+SUSPECT_RCOND = 1e-7
 # Pivots of a Gram matrix of unit diagonal below this are rounding errors of its assembly.
 NULL_PIVOT = 1e-12
 
@@ -40,6 +40,7 @@ def orthonormal(basis: Array) -> Array:
 
 
 def bordered(M: Array, N: Array) -> Array:
+    """Return the matrix [M N; Nᵀ 0]."""
     m, size = len(M), len(M) + N.shape[1]
     K = np.zeros((size, size))
     K[:m, :m], K[:m, m:], K[m:, :m] = M, N, N.T
@@ -47,13 +48,17 @@ def bordered(M: Array, N: Array) -> Array:
 
 
 class Saddle:
-    """Solves with the null space filled in: a consistent system gets its solution of least scaled
-    norm, and `rays` tells what no solution can reach."""
+    """A factorization of [M N; Nᵀ 0] that also serves when the matrix is singular.
+
+    Rows and columns are scaled to unit size, and the projectors on the two null spaces are added to
+    the diagonal blocks. A consistent system then gets its solution of least scaled norm. For an
+    inconsistent one, `rays` gives the part of the right-hand side that no solution can reach.
+    """
 
     def __init__(self, M: Array, N: Array) -> None:
         self.m = m = len(M)
-        rows = np.maximum(M.diagonal() + np.vecdot(N, N), SMALLEST) ** -0.5
-        columns = np.maximum(rows**2 @ N**2, SMALLEST * rows.min(initial=1.0) ** 2) ** -0.5
+        rows = np.maximum(M.diagonal() + np.vecdot(N, N), SMALLEST_SCALED) ** -0.5
+        columns = np.maximum(rows**2 @ N**2, SMALLEST_SCALED * rows.min(initial=1.0) ** 2) ** -0.5
         self.scale = np.concatenate((rows, columns))
         K = bordered(M, N)
         K *= self.scale
@@ -63,18 +68,19 @@ class Saddle:
         if not K.size:
             return
         self._lu, self._pivots, singular = lapack.dgetrf(K.T)
-        if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT:
-            self._fill(NULL_PIVOT)
+        if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT_RCOND:
+            self._fill_null_space(NULL_PIVOT)
 
     def widened(self, threshold: float) -> "Saddle | None":
-        """The system with all pivots below a larger threshold taken as null, if that adds any."""
+        """Return a copy that takes pivots below `threshold` as null, or None if that adds none."""
         if threshold <= NULL_PIVOT:
             return None
         wider = copy.copy(self)
-        wider._fill(threshold)
+        wider._fill_null_space(threshold)
         return wider if wider.nullity > self.nullity else None
 
-    def _fill(self, threshold: float) -> None:
+    def _fill_null_space(self, threshold: float) -> None:
+        """Find both null spaces, and factor the matrix with their projectors added."""
         m, N = self.m, self._K[: self.m, self.m :]
         dual = null_space(self._K[:m, :m] + N @ N.T, threshold)
         primal = null_space(N.T @ N, threshold)
@@ -85,19 +91,22 @@ class Saddle:
             K[m:, m:] -= primal @ primal.T
             self._lu, self._pivots, _ = lapack.dgetrf(K.T, overwrite_a=True)
             # Gram matrices square the condition number; one inverse iteration wins it back.
-            both = np.zeros((len(K), dual.shape[1] + primal.shape[1]))
-            both[:m, : dual.shape[1]], both[m:, dual.shape[1] :] = dual, primal
-            both = lapack.dgetrs(self._lu, self._pivots, both)[0]
-            if np.isfinite(both).all():
-                split = dual.shape[1]
-                self._null = orthonormal(both[:m, :split]), orthonormal(both[m:, split:])
+            split = dual.shape[1]
+            basis = np.zeros((len(K), split + primal.shape[1]))
+            basis[:m, :split] = dual
+            basis[m:, split:] = primal
+            basis = lapack.dgetrs(self._lu, self._pivots, basis)[0]
+            if np.isfinite(basis).all():
+                self._null = orthonormal(basis[:m, :split]), orthonormal(basis[m:, split:])
 
     @property
     def dual_null(self) -> Array:
+        """The columns are a basis of the vectors that M and Nᵀ both annihilate."""
         return self.scale[: self.m, None] * self._null[0]
 
     @property
     def primal_null(self) -> Array:
+        """The columns are a basis of the null space of N."""
         return self.scale[self.m :, None] * self._null[1]
 
     @property
@@ -114,32 +123,43 @@ class Saddle:
         return lapack.dgetrs(self._lu, self._pivots, rhs * self.scale)[0] * self.scale
 
     def rays(self, rhs: Array) -> tuple[Array, Array, float]:
-        """The null directions along which the dual and the primal objective improve, and the
-        share of the right-hand side that they stand for."""
-        scaled, (dual, primal) = rhs * self.scale, self._null
+        """Return the null directions along which the dual and the primal objective improve.
+
+        The third result is the share of the scaled right-hand side that lies in the null space:
+        zero for a consistent system, and at most one.
+        """
+        scaled = rhs * self.scale
+        dual, primal = self._null
         q, g = scaled[: self.m] @ dual, scaled[self.m :] @ primal
         share = np.sqrt((q @ q + g @ g) / max(scaled @ scaled, np.finfo(float).tiny))
         return self.dual_null @ q, -self.primal_null @ g, float(share)
 
 
 class ShiftedSaddle:
-    """For an interior-point method: a shift at the level of rounding, refined away."""
+    """A factorization of [M N; Nᵀ 0] for the interior-point method, which needs no null space.
 
+    A small shift of the diagonal makes the matrix regular, and one step of iterative refinement
+    removes its effect. If N has no columns, M is overwritten.
+    """
+
+    # Tried in turn until one factors. The first is at the rounding level of a unit diagonal.
     SHIFTS = (1e-14, 1e-11, 1e-8)
 
     def __init__(self, M: Array, N: Array) -> None:
-        self.m, diagonal = len(M), M.diagonal()
+        self.m = len(M)
+        self._is_bordered = N.size > 0  # then it is indefinite, and takes LU in place of Cholesky
+        diagonal = M.diagonal()
         rows = np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0) ** -0.5
         columns = rows**2 @ N**2
         self.scale = np.concatenate((rows, np.where(columns > 0, columns, 1.0) ** -0.5))
-        self.K = bordered(M, N) if N.size else M
+        self.K = bordered(M, N) if self._is_bordered else M
         self.K *= self.scale
         self.K *= self.scale[:, None]
         sign = np.where(np.arange(len(self.K)) < self.m, 1.0, -1.0)
         for shift in self.SHIFTS:
             shifted = self.K.copy()
             shifted.flat[:: len(shifted) + 1] += shift * sign
-            if N.size:
+            if self._is_bordered:
                 *self._factors, failed = lapack.dgetrf(shifted.T, overwrite_a=True)
             else:
                 *self._factors, failed = lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)
@@ -148,7 +168,7 @@ class ShiftedSaddle:
         raise np.linalg.LinAlgError("the Schur matrix is not positive definite")
 
     def solve(self, rhs: Array) -> Array:
-        backsolve = lapack.dgetrs if len(self._factors) == 2 else lapack.dpotrs
+        backsolve = lapack.dgetrs if self._is_bordered else lapack.dpotrs
         rhs = rhs * self.scale
         solution = backsolve(*self._factors, rhs)[0]
         solution += backsolve(*self._factors, rhs - self.K @ solution)[0]
