@@ -14,10 +14,15 @@ from cvxpy_tv.modeling.expressions import dense_value
 
 from .validation import check_parameter
 
+# A function that touches zero may fall this far below it by rounding, and still be nonnegative.
+SIGN_SLACK = 1e-12
+# A time that was computed may miss the end of the samples by this fraction of their times.
+END_SLACK = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    """The real or the imaginary part of f at the value of t."""
+    """A callback that returns f at the value of t, or one part of it, and checks the result."""
 
     t: cp.Parameter
     f: Callable[[float], Any]
@@ -39,7 +44,7 @@ class Evaluation:
                 f"The function returned a complex value at t = {time:g}, after a real one at "
                 "first. Make it return a complex type at all times."
             )
-        if self.nonneg and value.real.min() < -1e-12:
+        if self.nonneg and value.real.min() < -SIGN_SLACK:
             raise ValueError(
                 f"A value declared nonneg is {value.real.min():.3g} at t = {time:g}. Drop that; "
                 'or, if a cubic spline undershoots its samples, use kind="linear".'
@@ -48,7 +53,7 @@ class Evaluation:
 
 
 class Function(cp.CallbackParam):
-    """A callback that depends on nothing but t. It is smooth between its `knots`."""
+    """A Parameter whose callback depends on nothing but t. It is smooth between its `knots`."""
 
     knots: Array = np.zeros(0)
 
@@ -56,6 +61,8 @@ class Function(cp.CallbackParam):
 def expression(
     t: cp.Parameter, f: Callable[[float], Any], example: Array, nonneg: bool, knots: Array
 ) -> cp.Expression:
+    """Return f(t) as an expression with the shape and the type of `example`."""
+
     def parameter(part: Literal["all", "real", "imag"], **attributes: bool) -> Function:
         leaf = Function(Evaluation(t, f, example.shape, part, nonneg), example.shape, **attributes)
         leaf.knots = knots
@@ -71,10 +78,40 @@ def expression(
 
 
 def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False) -> cp.Expression:
-    """The expression f(t), for a callable that returns a scalar or an array, real or complex.
+    """Turn a Python function of time into a CVXPY expression.
 
-    `f` is called once now to learn its shape and type: at `t.value`, or if that is None at 0 or 1.
-    Pass `nonneg=True` where DCP needs the sign, as in `function(...) * cp.norm(x)`.
+    Parameters
+    ----------
+    t : cvxpy.Parameter
+        The real scalar Parameter that stands for time.
+    f : callable
+        Takes a float and returns a number or an array, real or complex, always of one shape.
+        It is called once now to learn that shape: at `t.value`, or if that is None at 0 or 1.
+    nonneg : bool, optional
+        Declares that no value is negative. CVXPY needs this where the expression scales a
+        nonlinear atom, as in ``function(...) * cp.norm(x)``.
+
+    Returns
+    -------
+    cvxpy.Expression
+        The data f(t). They also work in a plain ``problem.solve()``, at `t.value`.
+
+    Raises
+    ------
+    ValueError
+        If `t` is not a real scalar Parameter, or `f` fails or does not return numbers. Later,
+        when it is evaluated, if `f` changes its shape or type or breaks `nonneg`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import numpy as np
+    >>> import cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(x), [x >= tv.function(t, np.cos)])
+    >>> path = tv.track(problem, t, (0, np.pi), t_eval=[0, np.pi / 3, np.pi])
+    >>> path[x].round(6).tolist()
+    [1.0, 0.5, -1.0]
     """
     check_parameter(t)
     if not callable(f):
@@ -96,6 +133,8 @@ def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False
 
 @dataclass(frozen=True, eq=False)
 class Interpolant:
+    """A spline that refuses times beyond its first and last sample."""
+
     spline: Callable[[float], Array]
     first: float
     last: float
@@ -106,7 +145,8 @@ class Interpolant:
 
 
 def require_sampled(first: float, last: float, time: float) -> None:
-    rounding = 1e-12 * max(abs(first), abs(last))
+    """Refuse a time outside [first, last], unless it misses only by rounding."""
+    rounding = END_SLACK * max(abs(first), abs(last))
     if not first - rounding <= time <= last + rounding:
         raise ValueError(
             f"t = {time:g} lies beyond the samples, which cover [{first:g}, {last:g}]. Shorten "
@@ -122,9 +162,42 @@ def interpolate(
     *,
     nonneg: bool = False,
 ) -> cp.Expression:
-    """The expression that passes through `samples[k]` at `times[k]`: a cubic spline, or linear.
+    """Turn data that were sampled in time into a CVXPY expression.
 
-    Samples may be scalars or arrays, real or complex. `nonneg` is as in `function`.
+    Parameters
+    ----------
+    t : cvxpy.Parameter
+        The real scalar Parameter that stands for time.
+    times : array_like
+        At least two times, strictly increasing.
+    samples : array_like
+        The value at each time, along the first axis: numbers or arrays, real or complex.
+    kind : {"cubic", "linear"}, optional
+        A cubic spline, which is the default, or straight lines between the samples.
+    nonneg : bool, optional
+        Declares that no value is negative, as in `function`. A cubic spline can dip below
+        nonnegative samples; straight lines cannot.
+
+    Returns
+    -------
+    cvxpy.Expression
+        The data that pass through ``samples[k]`` at ``times[k]``.
+
+    Raises
+    ------
+    ValueError
+        If the times are not increasing, the shapes disagree, or a sample is not finite. Later,
+        when it is evaluated at a time beyond the samples.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> import cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> demand = tv.interpolate(t, [0, 1, 2], [1.0, 3.0, 2.0], kind="linear")
+    >>> path = tv.track(cp.Problem(cp.Minimize(x), [x >= demand]), t, (0, 2), t_eval=[0.5, 1.5])
+    >>> path[x].round(6).tolist()
+    [2.0, 2.5]
     """
     check_parameter(t)
     if kind not in ("cubic", "linear"):
@@ -135,8 +208,10 @@ def interpolate(
 
 
 def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]:
+    """Return the arguments of `interpolate` as arrays, or say what is wrong with them."""
     try:
-        knots, kind = np.array(times, float), complex if np.iscomplexobj(samples) else float
+        knots = np.array(times, float)
+        kind = complex if np.iscomplexobj(samples) else float
         values: Array = np.ma.filled(np.ma.array(samples, kind), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -6,10 +6,22 @@ from cvxpy_tv.conic.arrays import Array
 
 
 def matches(keys: Array, table: Array) -> tuple[Array, Array]:
-    """All pairs of positions at which `keys` and `table` hold the same nonnegative integer."""
+    """Return all pairs of positions at which `keys` and `table` hold the same nonnegative integer.
+
+    This is a database's inner join. The pairs are sorted by their position in `keys`.
+    """
     counts = np.bincount(table, minlength=keys.max(initial=0) + 1)
-    order, starts, found = table.argsort(kind="stable"), counts.cumsum() - counts, counts[keys]
-    left = np.repeat(np.arange(len(keys)), found)
-    return left, order[
-        np.arange(len(left)) + np.repeat(starts[keys] - found.cumsum() + found, found)
-    ]
+    order = table.argsort(kind="stable")
+    run_starts = counts.cumsum() - counts  # where each integer begins in the sorted table
+    found = counts[keys]
+    first_pair = found.cumsum() - found
+    in_keys = np.repeat(np.arange(len(keys)), found)
+    in_sorted_table = np.arange(len(in_keys)) + np.repeat(run_starts[keys] - first_pair, found)
+    return in_keys, order[in_sorted_table]
+
+
+def distinct(*columns: Array) -> tuple[tuple[Array, ...], Array]:
+    """Return the distinct rows of a table of integers, and which of them each row is."""
+    sizes = [int(column.max()) + 1 for column in columns]
+    keys, which = np.unique(np.ravel_multi_index(columns, sizes), return_inverse=True)
+    return np.unravel_index(keys, sizes), which

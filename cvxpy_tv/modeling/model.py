@@ -11,7 +11,7 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import batches
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.compile.extractor import Extractor, selecting
+from cvxpy_tv.modeling.compile.extractor import Extractor, part_weights, selecting
 from cvxpy_tv.modeling.compile.program import ProgramBuilder
 from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.ranks import RankMap
@@ -22,17 +22,21 @@ from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
 
 from .validation import require_memory
 
-# Data that have grown by this factor since they were equilibrated need that done again.
+# Data that have grown by this factor since they were scaled need that done again.
 DRIFT = 100.0
 
 
 class Model(SolutionReader):
-    """Compiles once. `scaled` then fixes the units of `form`, to which samples refer."""
+    """A problem compiled to a standard form, which reads samples back in the user's terms.
+
+    The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, to which
+    samples refer.
+    """
 
     form: ScaledForm
     faces: RankMap
     typical: Array
-    boost: ConeRotation | None = None
+    rotation: ConeRotation | None = None
 
     def __init__(self, problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> None:
         super().__init__(problem, new_terms(problem, t, origin))
@@ -51,29 +55,34 @@ class Model(SolutionReader):
         self.reading = read(self.presolved.program, self.columns.count, self.terms)
 
     def scaled(self, typical: Array) -> "Model":
-        """A copy whose form is equilibrated for these magnitudes of θ."""
+        """Return a copy whose form is scaled for these magnitudes of θ."""
         model = copy.copy(self)
-        program, model.boost = balanced(self.presolved.program, typical)
-        if model.boost or self.boost:
+        program, model.rotation = balanced(self.presolved.program, typical)
+        if model.rotation or self.rotation:
             model.reading = read(program, self.columns.count, self.terms)
-        model.typical, model.form = typical, ScaledForm(model.reading.coefficients, typical)
+        model.typical = typical
+        model.form = ScaledForm(model.reading.coefficients, typical)
         model.faces = RankMap(self.placed, self.presolved, model.reading, model.form.layout)
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model
 
     def suits(self, theta: Array) -> bool:
-        """Whether the equilibration still fits data of this size."""
-        now, then = (self.terms.sizes(values) for values in (np.abs(theta), self.typical))
+        """Tell whether the scaling still fits data of this size."""
+        now = self.terms.sizes(np.abs(theta))
+        then = self.terms.sizes(self.typical)
         # Small data may be passing through zero, so they get more room.
         steady = (now < DRIFT * then) & ((now > then / DRIFT**2) | (now == 0))
-        if not (self.form.moving and steady.all()):
-            return bool(steady.all())
+        if not steady.all():
+            return False
+        if not self.form.moving:
+            return True
+        # The coefficients of the equations move too, so compare the size of each.
         ones = np.ones((2, self.form.cones.count))
         rows, before = self.form.couplings.image(np.abs([theta, self.typical]), ones)
         return bool(np.all((rows <= DRIFT * before) & ((rows >= before / DRIFT) | (rows == 0))))
 
     def batches(self, samples: list[Sample]) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """θ, and the scaled x, λ and points, for runs of samples with one partition."""
+        """Yield θ, and the scaled x, λ and points, for runs of samples with one partition."""
         for partition, group in groupby(samples, key=lambda sample: sample.partition):
             run = list(group)
             assert partition is not None
@@ -83,20 +92,26 @@ class Model(SolutionReader):
                 yield theta, partition.x(points), points[:, : self.form.m], points
 
     def theta(self, sample: Sample) -> Array:
+        """Return the terms at which a sample was solved."""
         return self.terms(np.array([sample.t]))[0] if sample.theta is None else sample.theta
 
     def columns_of(self, theta: Array, x: Array, y: Array) -> Array:
-        """The program's variables. The map is linear, so it takes derivatives to derivatives."""
+        """Return the columns of the cone program, for a batch of the scaled x and λ.
+
+        The map is linear, so it takes derivatives to derivatives.
+        """
         found = self.reading.x(theta, self.form.unscaled_x(x), self.form.unscaled_y(y))
         found[:, 0] = theta[:, 0]
         return self.presolved.original_columns(found)
 
     def rows_of(self, theta: Array, x: Array, points: Array) -> Array:
-        """The multipliers of the program's rows."""
+        """Return the multipliers of the cone program's rows, for a batch."""
         form = self.form
         z = form.unscaled_z(form.slack(theta, points))
         rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
-        return self.presolved.original_rows(self.boost.original_rows(rows) if self.boost else rows)
+        if self.rotation:
+            rows = self.rotation.original_rows(rows)
+        return self.presolved.original_rows(rows)
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
@@ -104,9 +119,8 @@ class Model(SolutionReader):
         for theta, x, y, _ in self.batches(samples):
             columns = self.columns_of(theta, x, y)
             for value, variable in zip(values, variables, strict=True):
-                value[done : done + len(x)] = clipped(
-                    variable, self.columns.value(variable, columns)
-                )
+                found = self.columns.value(variable, columns)
+                value[done : done + len(x)] = clipped(variable, found)
             done += len(x)
         return values
 
@@ -119,13 +133,13 @@ class Model(SolutionReader):
         return [np.concatenate(pieces) for pieces in found]
 
     def coefficients_of(self, expr: cp.Expression) -> tuple[Terms, list]:
-        """An affine expression's own terms, and the tensors of its real and imaginary parts."""
+        """Compile an affine expression, to terms of its own and a tensor for each of its parts."""
         terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t, self.terms.origin)
         terms.held += self.terms.held
         extractor = Extractor(terms, self.columns, lambda atom: atom)
         with terms.borrowed():
-            values = (1.0, -1j) if expr.is_complex() else (1.0,)
-            return terms, [extractor.rows(expr, selecting(np.arange(expr.size), v)) for v in values]
+            every = np.arange(expr.size)
+            return terms, [extractor.rows(expr, selecting(every, w)) for w in part_weights(expr)]
 
     def ranks(self, samples: list[Sample]) -> Array:
         return self.faces.totals(samples)
@@ -135,7 +149,7 @@ class Model(SolutionReader):
 
 
 def clipped(variable: cp.Variable, values: Array) -> Array:
-    """Signed variables have their sign exactly, as after CVXPY's own solve."""
+    """Give a signed variable its sign exactly, as CVXPY's own solve does."""
     if variable.is_nonneg():
         return np.maximum(values, 0)
     return np.minimum(values, 0) if variable.is_nonpos() else values

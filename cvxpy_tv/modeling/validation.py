@@ -12,6 +12,7 @@ from cvxpy_tv.modeling.expressions import brief
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
+    """Refuse anything but a continuous convex problem whose Parameters, t aside, have values."""
     if not isinstance(problem, cp.Problem):
         raise ValueError(f"`problem` must be a cp.Problem, not a {type(problem).__name__}.")
     if not problem.variables():
@@ -33,6 +34,7 @@ def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
 
 
 def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
+    """Refuse a problem in which a Parameter other than t has no value."""
     for parameter in problem.parameters():
         if parameter is not t and not is_callback(parameter) and parameter._value is None:
             raise ParameterError(
@@ -42,6 +44,7 @@ def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
 
 
 def require_memory(needed: float, what: str) -> None:
+    """Refuse to go on if `what` needs more bytes than the machine has."""
     if needed > (available := available_memory()):
         raise SolverError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} "
@@ -55,6 +58,7 @@ def is_callback(parameter: cp.Parameter) -> bool:
 
 
 def check_parameter(t: cp.Parameter) -> None:
+    """Refuse a `t` that is not a real scalar Parameter."""
     if not isinstance(t, cp.Parameter) or is_callback(t):
         raise ValueError(
             f"`t` must be a cp.Parameter, not a {type(t).__name__}: use cp.Parameter()."
@@ -64,12 +68,13 @@ def check_parameter(t: cp.Parameter) -> None:
 
 
 def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
-    """A finite number that t may take."""
+    """Return the argument `name` as a float, if it is a finite time that t may take."""
     if isinstance(time, np.ndarray) and not time.ndim:
         time = time.item()
     if not isinstance(time, int | float | np.integer | np.floating) or not -1e308 < time < 1e308:
         raise ValueError(f"{name} must be a finite real number, not {time!r}.")
-    time, attributes = float(time), t.attributes
+    time = float(time)
+    attributes = t.attributes
     low, high = t.bounds if attributes["bounds"] else (-np.inf, np.inf)
     breaks = {
         "nonneg": time < 0,
@@ -88,6 +93,7 @@ def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
 
 
 def check_dependence(problem: cp.Problem, t: cp.Parameter, time: float) -> None:
+    """Refuse a problem in which nothing depends on t."""
     parameters = problem.parameters()
     if any(parameter is t for parameter in parameters):
         return
@@ -99,7 +105,10 @@ def check_dependence(problem: cp.Problem, t: cp.Parameter, time: float) -> None:
 
 
 def reads(callback: cp.CallbackParam, t: cp.Parameter, time: float) -> bool:
-    """Whether a callback looks at t. Comparing values could miss a step far from the start."""
+    """Tell whether a callback looks at the value of t.
+
+    Comparing its values at two times could miss a step far from the start.
+    """
     looks = []
 
     class Watched(type(t)):  # type: ignore[misc]
@@ -109,7 +118,8 @@ def reads(callback: cp.CallbackParam, t: cp.Parameter, time: float) -> bool:
             return np.float64(time)
 
     with LOCK, np.errstate(all="ignore"):
-        original, t.__class__ = t.__class__, Watched
+        original = t.__class__
+        t.__class__ = Watched
         try:
             callback._callback()
         finally:

@@ -8,6 +8,7 @@ last makes `conj`, `real` and `imag` linear.
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import reduce
 from typing import TypeAlias
 
@@ -40,20 +41,33 @@ from cvxpy.atoms.affine import sum as sums
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.indexing import matches
+from cvxpy_tv.modeling.indexing import distinct, matches
 
 from .terms import Terms
 
 Branches: TypeAlias = Iterator[tuple[cp.Expression, Tensor]]
 # Beyond this many products, a sparse matrix product contracts them without listing them.
 LISTED_PRODUCTS = 2_000_000
+# These powers of data are multiplied out, so that a polynomial in t is known to be one.
+EXPANDED_POWERS = range(1, 9)
+
+
+@dataclass(frozen=True)
+class Product:
+    """The two sides of a product: a `factor` with known `entries`, and the `other` side."""
+
+    factor: cp.Expression
+    entries: Tensor
+    other: cp.Expression
+    factor_is_left: bool
 
 
 class AffineRules:
-    """How a selector passes through each affine atom.
+    """The rules by which a selector passes from an affine atom to its arguments.
 
-    `factor(expr)` gives the entries of an expression without variables: `row` is the entry, and
-    the values may be complex. `varies(expr)` tells which side of a product the selector follows.
+    Each rule yields pairs of an argument and the selector for it. `factor(expr)` gives the entries
+    of an expression without variables: `row` is the entry, and the values may be complex. In a
+    product the selector follows the side for which `varies(expr)` is larger.
     """
 
     def __init__(
@@ -66,52 +80,61 @@ class AffineRules:
         self._numbered: dict[tuple[int, ...], Array] = {}
 
     def branches(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Apply the rule for this atom."""
         rule = next(RULES[kind] for kind in type(atom).__mro__ if kind in RULES)
         return rule(self, atom, selector)
 
     def numbered(self, shape: tuple[int, ...]) -> Array:
-        """The entries of an array of this shape, numbered from one."""
+        """Return an array of this shape whose entries are numbered from one."""
         if shape not in self._numbered:
             self._numbered[shape] = np.arange(1, np.prod(shape, dtype=int) + 1).reshape(shape)
         return self._numbered[shape]
 
     def broadcast(self, shape: tuple[int, ...], to: tuple[int, ...], entries: Array) -> Array:
-        """Where these entries of the broadcast array come from."""
+        """Return the entries of an array that become these `entries` when it is broadcast."""
         if shape == to:
             return entries
         return np.broadcast_to(self.numbered(shape), to).flat[entries] - 1
 
     def each(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Pass the selector on to every argument, as for a sum of expressions."""
         for arg in atom.args:
             yield arg, selector.moved(col=self.broadcast(arg.shape, atom.shape, selector.col))
 
     def revalue(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Change the selector's weights, as for a negation or a conjugate."""
         value = REVALUED[type(atom)](selector.value)
         yield atom.args[0], Tensor(selector.row, selector.col, selector.term, value)
 
     def select(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        """An atom that only moves entries shows how on arguments that hold their own numbers."""
+        """Pass through an atom that only moves entries, such as an index or a stack.
+
+        On arguments that hold their own numbers, its value shows where each entry came from.
+        """
         if len(atom.args) == 1:
             origin = np.asarray(atom.numeric([self.numbered(atom.args[0].shape)]))
             picked = origin.flat[selector.col].astype(int) - 1
-            yield atom.args[0], selector.moved(col=picked)[picked >= 0]
+            yield atom.args[0], selector.moved(col=picked)[picked >= 0]  # others are padding
             return
         ends = np.cumsum([arg.size for arg in atom.args])
         starts = [end - arg.size for end, arg in zip(ends, atom.args, strict=True)]
         numbers = [self.numbered(a.shape) + s for a, s in zip(atom.args, starts, strict=True)]
         picked = np.asarray(atom.numeric(numbers)).flat[selector.col].astype(int) - 1
         order = picked.argsort(kind="stable")
-        ordered, cuts = selector.moved(col=picked)[order], np.searchsorted(picked[order], ends)
+        ordered = selector.moved(col=picked)[order]
+        cuts = np.searchsorted(ordered.col, ends)
         for arg, start, low, high in zip(atom.args, starts, [0, *cuts], cuts, strict=False):
             if high > low:
                 own = ordered[np.arange(low, high)]
                 yield arg, own.moved(col=own.col - start)
 
     def _gather(self, arg: cp.Expression, selector: Tensor, into: Array, origin: Array) -> Branches:
+        """Select entry `origin[k]` of the argument wherever entry `into[k]` was asked for."""
         left, right = matches(selector.col, into)
         yield arg, selector[left].moved(col=origin[right])
 
     def total(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Select every entry that adds to a sum along axes."""
         (arg,) = atom.args
         axes = range(arg.ndim) if atom.axis is None else np.atleast_1d(atom.axis) % max(arg.ndim, 1)
         kept = tuple(1 if axis in axes else size for axis, size in enumerate(arg.shape))
@@ -119,12 +142,13 @@ class AffineRules:
         return self._gather(arg, selector, self.broadcast(kept, arg.shape, entries), entries)
 
     def diagonal_sum(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Select the diagonal, for a trace."""
         (arg,) = atom.args
         origin = self.numbered(arg.shape).diagonal(axis1=-2, axis2=-1).ravel() - 1
         return self._gather(arg, selector, np.arange(len(origin)) // arg.shape[-1], origin)
 
     def probed(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        """Any other linear atom of one argument, from its values on unit vectors."""
+        """Find the matrix of any linear atom of one argument from its values on unit vectors."""
         (arg,) = atom.args
         units = np.eye(arg.size).reshape(arg.size, *arg.shape)
         images = np.array([np.ravel(atom.numeric([unit])) for unit in units])
@@ -132,13 +156,14 @@ class AffineRules:
         left, right = matches(selector.col, into)
         yield arg, selector[left].scaled(images[origin, into][right]).moved(col=origin[right])
 
-    def _sides(self, atom: cp.Expression) -> tuple[Tensor, cp.Expression, cp.Expression, bool]:
-        """The entries of the factor, the factor, the other side, and whether the factor is left."""
-        on_left = self.varies(atom.args[0]) <= self.varies(atom.args[1])
-        factor, other = atom.args if on_left else atom.args[::-1]
-        return self.factor(factor), factor, other, on_left
+    def _product(self, atom: cp.Expression) -> Product:
+        left, right = atom.args
+        if self.varies(left) <= self.varies(right):
+            return Product(left, self.factor(left), right, factor_is_left=True)
+        return Product(right, self.factor(right), left, factor_is_left=False)
 
     def _times(self, selector: Tensor, entries: Tensor, col: Array) -> Tensor:
+        """Multiply items of a selector by as many entries of a factor, and move them to `col`."""
         term = self.terms.product(selector.term, entries.term)
         return Tensor(selector.row, col, term, selector.value * entries.value)
 
@@ -148,58 +173,70 @@ class AffineRules:
         return self._times(selector[left], entries[right], col[left])
 
     def elementwise(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        entries, factor, other, _ = self._sides(atom)
-        at, col = (self.broadcast(side.shape, atom.shape, selector.col) for side in (factor, other))
-        yield other, self.scaled(selector, entries, at, col)
+        """Pass through an elementwise product."""
+        product = self._product(atom)
+        at = self.broadcast(product.factor.shape, atom.shape, selector.col)
+        col = self.broadcast(product.other.shape, atom.shape, selector.col)
+        yield product.other, self.scaled(selector, product.entries, at, col)
 
     def kronecker(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        entries, _, other, on_left = self._sides(atom)
+        """Pass through a Kronecker product, in which each entry is one product of two."""
+        product = self._product(atom)
         a, b = atom.args
-        outer = np.kron(self.numbered(a.shape), np.ones(b.shape, int)).flat[selector.col] - 1
-        inner = np.kron(np.ones(a.shape, int), self.numbered(b.shape)).flat[selector.col] - 1
-        at, col = (outer, inner) if on_left else (inner, outer)
-        yield other, self.scaled(selector, entries, at, col)
+        in_a = np.kron(self.numbered(a.shape), np.ones(b.shape, int)).flat[selector.col] - 1
+        in_b = np.kron(np.ones(a.shape, int), self.numbered(b.shape)).flat[selector.col] - 1
+        at, col = (in_a, in_b) if product.factor_is_left else (in_b, in_a)
+        yield product.other, self.scaled(selector, product.entries, at, col)
 
     def convolution(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        entries, _, other, _ = self._sides(atom)
+        """Pair each item with every entry of the kernel that overlaps the other side."""
+        product = self._product(atom)
+        entries, other = product.entries, product.other
         col = selector.col[:, None] - entries.row
         left, right = np.nonzero((col >= 0) & (col < other.size))
         yield other, self._times(selector[left], entries[right], col[left, right])
 
     def matmul(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Pass through a product of stacked matrices: entry (i, k) is Σⱼ a[i, j]·b[j, k]."""
         a, b = atom.args
         if not a.ndim or not b.ndim:
             yield from self.elementwise(atom, selector)
             return
-        entries, _, other, on_left = self._sides(atom)
+        product = self._product(atom)
+        entries = product.entries
+        rows = a.shape[-2] if a.ndim > 1 else 1
         inner = a.shape[-1]
-        rows, cols = a.shape[-2] if a.ndim > 1 else 1, b.shape[-1] if b.ndim > 1 else 1
+        cols = b.shape[-1] if b.ndim > 1 else 1
         stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
         selector = selector.merged()
         layer, within = np.divmod(selector.col, rows * cols)
         i, k = np.divmod(within, cols)
-        row = self.broadcast(a.shape[:-2], stack, layer) * rows + i
-        first = self.broadcast(b.shape[:-2], stack, layer) * inner * cols + k
-        if on_left:
+        # A row of a goes by its number, and a column of b by the position of its top entry.
+        row_of_a = self.broadcast(a.shape[:-2], stack, layer) * rows + i
+        column_of_b = self.broadcast(b.shape[:-2], stack, layer) * inner * cols + k
+        if product.factor_is_left:
             line, j = np.divmod(entries.row, inner)
-            yield other, self._contract(selector, row, first, entries, line, j * cols)
+            passed = self._contract(selector, row_of_a, column_of_b, entries, line, j * cols)
         else:
             j = entries.row // cols % inner
-            yield (
-                other,
-                self._contract(selector, first, row * inner, entries, entries.row - j * cols, j),
-            )
+            line = entries.row - j * cols
+            passed = self._contract(selector, column_of_b, row_of_a * inner, entries, line, j)
+        yield product.other, passed
 
     def _contract(
         self, selector: Tensor, key: Array, base: Array, entries: Tensor, line: Array, step: Array
     ) -> Tensor:
-        """Pair each item with the factor's entries on its line; the pair selects base + step."""
+        """Pair each item of the selector with the entries on one line of the factor.
+
+        A line is a row or a column. Item p needs the line `key[p]`, and entry q lies on `line[q]`.
+        Together they select entry `base[p] + step[q]` of the other side.
+        """
         lines = int(max(key.max(initial=0), line.max(initial=0))) + 1
         if np.bincount(line, minlength=lines)[key].sum() <= LISTED_PRODUCTS:
             left, right = matches(key, line)
             return self._times(selector[left], entries[right], base[left] + step[right])
-        (row, base, term), left = _distinct(selector.row, base, selector.term)
-        (step, factor_term), right = _distinct(step, entries.term)
+        (row, base, term), left = distinct(selector.row, base, selector.term)
+        (step, factor_term), right = distinct(step, entries.term)
         product = (
             sp.csr_array((selector.value, (left, key)), shape=(len(row), lines))
             @ sp.csr_array((entries.value, (line, right)), shape=(lines, len(step)))
@@ -209,13 +246,7 @@ class AffineRules:
         return Tensor(row[left], base[left] + step[right], term, product.data)
 
 
-def _distinct(*columns: Array) -> tuple[tuple[Array, ...], Array]:
-    """The distinct combinations, and which of them each position holds."""
-    sizes = [int(column.max()) + 1 for column in columns]
-    keys, which = np.unique(np.ravel_multi_index(columns, sizes), return_inverse=True)
-    return np.unravel_index(keys, sizes), which
-
-
+# What an atom does to the weights of a selector, whose real part is taken last.
 REVALUED: dict[type, Callable[[Array], Array]] = {
     unary_operators.NegExpression: np.negative,
     conj.conj: np.conj,
@@ -254,24 +285,25 @@ PRODUCTS = (binary_operators.MulExpression, kron.kron, conv.conv, conv.convolve)
 
 
 def has_rule(atom: cp.Expression) -> bool:
+    """Tell whether a selector can pass through this atom."""
     return any(kind in RULES for kind in type(atom).__mro__)
 
 
 def rewritten(atom: cp.Expression) -> cp.Expression | None:
-    """A quotient, or a whole power of an expression without variables, as products."""
+    """Rewrite a quotient, or a whole power of data, as products. Return None for other atoms."""
     if isinstance(atom, binary_operators.DivExpression):
         top, bottom = atom.args
         while isinstance(bottom, promote.Promote):
             (bottom,) = bottom.args
         return cp.multiply(top, Reciprocal(bottom))
     is_power = isinstance(atom, cp.atoms.elementwise.power.Power)
-    if is_power and atom.is_constant() and atom.p_used in range(1, 9):
+    if is_power and atom.is_constant() and atom.p_used in EXPANDED_POWERS:
         return reduce(cp.multiply, [atom.args[0]] * int(atom.p_used))
     return None
 
 
 class Reciprocal(binary_operators.DivExpression):
-    """1 / x, which is evaluated and not rewritten."""
+    """The atom 1 / x for data x, which is evaluated and not rewritten again."""
 
     def __init__(self, x: cp.Expression) -> None:
         super().__init__(cp.Constant(1.0), x)

@@ -22,15 +22,18 @@ from cvxpy_tv.modeling.expressions import brief, dense_value
 
 Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
 TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD)
-# Eigenvalues this far below the largest are rounding errors of a semidefinite matrix.
+# Negative eigenvalues within this fraction of the largest are errors in a semidefinite matrix.
 SEMIDEFINITE = 1e-10
+# Positive ones below this fraction are rounding errors, which a square root would magnify.
+NULL_EIGENVALUE = 1e-15
 
 
 class Untrackable(Exception):
-    """The problem needs a cone that is not symmetric; the message names the atom."""
+    """The error for a problem with a cone that is not symmetric; the message names the atom."""
 
 
 def require_tracked(constraints: list[cp.Constraint], culprit: object) -> None:
+    """Raise `Untrackable`, naming the culprit, unless all constraints are in symmetric cones."""
     for constraint in constraints:
         if not isinstance(constraint, TRACKED):
             cone = {"Exp": "an exponential", "Pow": "a power"}.get(type(constraint).__name__[:3])
@@ -38,7 +41,7 @@ def require_tracked(constraints: list[cp.Constraint], culprit: object) -> None:
 
 
 def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
-    """An expression and constraints that stand for the atom on these arguments."""
+    """Return an expression and constraints that stand for the atom on these arguments."""
     if isinstance(atom, QuadForm) and (args[1].parameters() or any(a.is_complex() for a in args)):
         return quadratic_form(atom, args[0])
     if any(arg.is_complex() for arg in args):
@@ -55,7 +58,7 @@ def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
 
 
 class SquareRoot(AffAtom):
-    """The Hermitian square root of a semidefinite matrix without variables."""
+    """The atom for the Hermitian square root of a semidefinite matrix without variables."""
 
     def shape_from_args(self) -> tuple[int, ...]:
         return self.args[0].shape
@@ -68,33 +71,37 @@ class SquareRoot(AffAtom):
                 f"The matrix {brief(self.args[0])} of a quad_form has the eigenvalue "
                 f"{eigenvalues[0]:.3g}, so the problem is not convex. Keep it semidefinite."
             )
-        kept = eigenvalues * (eigenvalues > SEMIDEFINITE**1.5 * eigenvalues[-1])
+        kept = np.where(eigenvalues > NULL_EIGENVALUE * eigenvalues[-1], eigenvalues, 0.0)
         return (vectors * np.sqrt(kept)) @ adjoint(vectors)
 
 
 def quadratic_form(atom: cp.Expression, x: cp.Expression) -> Graph:
+    """Write xᴴ·P·x as ±‖√(±P)·x‖², in which P may move."""
     sign = 1 if atom.is_atom_convex() else -1
     return sign * cp.sum_squares(SquareRoot(sign * atom.args[1]) @ x), []
 
 
 def parts(x: cp.Expression) -> cp.Expression:
-    """The real and the imaginary parts of all entries, as two rows."""
+    """Return the real and the imaginary parts of all entries, as two rows."""
     flat = cp.vec(x, order="F")
     return cp.vstack([cp.real(flat), cp.imag(flat)])
 
 
 def modulus(atom: cp.Expression, x: cp.Expression) -> Graph:
+    """Apply an atom that sees only absolute values to the moduli of complex entries."""
     size = cp.reshape(cp.norm(parts(x), 2, axis=0), x.shape, order="F")
     return (size if isinstance(atom, cp.abs) else atom.copy([size])), []
 
 
 def norm(atom: cp.Expression, x: cp.Expression) -> Graph:
+    """Write a p-norm of complex entries in real ones."""
     if atom.p == 2 and atom.axis is None:
         return cp.norm(parts(x), "fro"), []
     return modulus(atom, x)
 
 
 def squares(atom: cp.Expression, x: cp.Expression, y: cp.Expression) -> Graph:
+    """Write `quad_over_lin` of complex entries in real ones."""
     if atom.axis is None:
         return cp.quad_over_lin(parts(x), y), []
     return atom.copy([cp.real(x), y]) + atom.copy([cp.imag(x), y]), []
@@ -105,32 +112,39 @@ def hermitian(n: int) -> cp.Variable:
 
 
 def largest_eigenvalue(atom: cp.Expression, A: cp.Expression) -> Graph:
+    """Write the largest eigenvalue of a Hermitian A as the least s with s·I ⪰ A."""
     bound = cp.Variable()
     return bound, [bound * np.eye(A.shape[0]) >> A, A == A.H]
 
 
 def largest_eigenvalues(atom: cp.Expression, A: cp.Expression) -> Graph:
+    """Write the sum of the k largest eigenvalues as k·s + trace E, with E ⪰ 0, E + s·I ⪰ A."""
     level, excess = cp.Variable(), hermitian(A.shape[0])
     constraints = [excess >> 0, excess + level * np.eye(A.shape[0]) >> A, A == A.H]
     return atom.k * level + cp.real(cp.trace(excess)), constraints
 
 
 def spectral_norm(atom: cp.Expression, A: cp.Expression) -> Graph:
-    bound, (rows, cols) = cp.Variable(), A.shape
+    """Write the largest singular value as the least s with [s·I A; Aᴴ s·I] ⪰ 0."""
+    bound = cp.Variable()
+    rows, cols = A.shape
     return bound, [cp.bmat([[bound * np.eye(rows), A], [A.H, bound * np.eye(cols)]]) >> 0]
 
 
 def nuclear_norm(atom: cp.Expression, A: cp.Expression) -> Graph:
+    """Write the sum of the singular values as half the least trace of [U A; Aᴴ V] ⪰ 0."""
     block = cp.bmat([[hermitian(A.shape[0]), A], [A.H, hermitian(A.shape[1])]])
     return cp.real(cp.trace(block)) / 2, [block >> 0]
 
 
 def matrix_fraction(atom: cp.Expression, X: cp.Expression, P: cp.Expression) -> Graph:
+    """Write trace(Xᴴ·P⁻¹·X) as the least trace of T with [P X; Xᴴ T] ⪰ 0."""
     X = cp.reshape(X, (X.shape[0], X.size // X.shape[0]), order="F")
     bound = hermitian(X.shape[1])
     return cp.real(cp.trace(bound)), [cp.bmat([[P, X], [X.H, bound]]) >> 0]
 
 
+# The rules for atoms with a complex argument.
 COMPLEX: dict[type, Callable[..., Graph]] = {
     cp.abs: modulus,
     cp.norm1: modulus,

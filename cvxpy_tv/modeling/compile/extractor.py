@@ -24,21 +24,29 @@ FEW_ENTRIES = 16
 
 
 class Dependence(IntEnum):
+    """What an expression depends on: nothing, the terms θ, or variables."""
+
     FIXED = 0
     MOVING = 1
     VARIABLE = 2
 
 
 def selecting(entries: Array, value: complex = 1.0) -> Tensor:
-    """The selector whose output k is Re(value·entry k)."""
+    """Return the selector whose output k is Re(value·entries[k])."""
     count = len(entries)
     return Tensor(np.arange(count), entries, np.zeros(count, int), np.full(count, value))
 
 
-class Extractor:
-    """`expand` replaces a nonlinear atom of variables by an affine expression.
+def part_weights(expr: cp.Expression) -> tuple[complex, ...]:
+    """Return the weights that select the real part, and the imaginary part if there is one."""
+    return (1.0, -1j) if expr.is_complex() else (1.0,)
 
-    Nodes are remembered by identity, and so must be kept alive.
+
+class Extractor:
+    """The walk that finds the coefficients of expressions in the columns and the terms.
+
+    `expand` replaces a nonlinear atom of variables by an affine expression. Nodes are remembered by
+    identity, so the extractor keeps them alive.
     """
 
     def __init__(
@@ -51,7 +59,7 @@ class Extractor:
         self._kinds: dict[int, tuple[Dependence, cp.Expression]] = {}
         self._aliases: dict[int, cp.Expression] = {}
         self._factors: dict[int, Tensor] = {}
-        self._curved: set[int] = set()
+        self._curved: set[int] = set()  # the nodes at or above a nonlinear atom of variables
 
     def alias(self, node: cp.Expression, meaning: cp.Expression) -> None:
         """Read `meaning` wherever `node` stands."""
@@ -63,11 +71,13 @@ class Extractor:
         if id(node) in self._kinds:
             return self._kinds[id(node)][0]
         if isinstance(node, cp.Variable):
-            kind, self.variables[node.id] = Dependence.VARIABLE, node
+            self.variables[node.id] = node
+            kind = Dependence.VARIABLE
         elif isinstance(node, cp.Parameter):
             self.parameters[node.id] = node
-            moves = self.terms.t is None or node is self.terms.t
-            kind = Dependence(moves or isinstance(node, cp.CallbackParam))
+            t = self.terms.t
+            moves = t is None or node is t or isinstance(node, cp.CallbackParam)
+            kind = Dependence.MOVING if moves else Dependence.FIXED
         else:
             kind = self._atom_kind(node)
         self._kinds[id(node)] = kind, node
@@ -97,7 +107,10 @@ class Extractor:
         return kind
 
     def _watch_signs(self, atom: cp.Expression) -> None:
-        """CVXPY calls t**3 nonnegative, and trusts a callback's attributes: check as t moves."""
+        """Have the sign of a moving factor of a nonlinear atom checked at every time.
+
+        CVXPY calls t**3 nonnegative, and trusts a callback's attributes.
+        """
         if isinstance(atom, cp.atoms.affine.binary_operators.BinaryOperator):
             for arg in atom.args:
                 while isinstance(arg, cp.atoms.affine.promote.Promote):
@@ -106,9 +119,10 @@ class Extractor:
                     self.terms.signs.append((arg, 1 if arg.is_nonneg() else -1))
 
     def rows(self, expr: cp.Expression, selector: Tensor) -> Tensor:
-        """The real coefficients of what the selector asks of an expression."""
+        """Return the real coefficients of what the selector asks of an expression."""
         self.kind(expr)
-        pending, found = [(expr, selector)], []
+        pending = [(expr, selector)]
+        found = []
         while pending:
             node, selector = pending.pop()
             if not len(selector):
@@ -125,7 +139,7 @@ class Extractor:
         return Tensor.joined(found).merged(CANCELLED)
 
     def _is_opaque(self, node: cp.Expression) -> bool:
-        """Whether the node is a constant or a source."""
+        """Tell whether the node is evaluated whole, as a constant or as a source."""
         kind = self.kind(node)
         if kind != Dependence.MOVING:
             return kind == Dependence.FIXED
@@ -136,7 +150,7 @@ class Extractor:
         return id(node) not in self._aliases and not affine.has_rule(node)
 
     def factor(self, node: cp.Expression) -> Tensor:
-        """The entries of an expression without variables: the row is the entry."""
+        """Return the entries of an expression without variables; the row is the entry."""
         if id(node) not in self._factors:
             self._factors[id(node)] = self._entries(node)
         return self._factors[id(node)]
@@ -147,15 +161,15 @@ class Extractor:
             return constant_entries(node)
         every = np.arange(node.size)
         if node is self.terms.t:
-            first, values = np.zeros(2, int), np.array([1.0, self.terms.origin])
-            both = Tensor(first, first, np.array([TIME, 0]), values)
+            # t is the sum of the term t − origin and the constant origin.
+            zeros = np.zeros(2, int)
+            both = Tensor(zeros, zeros, np.array([TIME, 0]), np.array([1.0, self.terms.origin]))
             return both[both.value != 0]
         if self._is_opaque(node):
             source = self.terms.source(node)
-            entry, value = np.arange(source.size) % node.size, np.ones(source.size)
-            if source.size > node.size:
-                value = np.repeat([1, 1j], node.size)
-            return Tensor(entry, 0 * entry, source.start + np.arange(source.size), value)
+            own = np.arange(source.size)
+            value = np.repeat([1, 1j], node.size) if node.is_complex() else np.ones(node.size)
+            return Tensor(own % node.size, np.zeros_like(own), source.start + own, value)
         real = self.rows(node, selecting(every))
         if not node.is_complex():
             return real
@@ -163,12 +177,14 @@ class Extractor:
 
 
 def may_claim_wrong_sign(expr: cp.Expression) -> bool:
+    """Tell whether CVXPY gives these data a sign that their values may not have."""
     powers = any(issubclass(kind, cp.atoms.elementwise.power.Power) for kind in expr.atoms())
     callbacks = any(isinstance(parameter, cp.CallbackParam) for parameter in expr.parameters())
     return (powers or callbacks) and (expr.is_nonneg() or expr.is_nonpos())
 
 
 def constant_entries(node: cp.Expression) -> Tensor:
+    """Return the nonzero entries of a constant expression; the row is the entry."""
     with np.errstate(all="ignore"):
         value = node._value_impl()
     if sp.issparse(value) and value.shape == node.shape:

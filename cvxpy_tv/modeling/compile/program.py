@@ -15,7 +15,7 @@ from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.tensor import Tensor
 
 from . import atoms
-from .extractor import Dependence, Extractor, selecting
+from .extractor import Dependence, Extractor, part_weights, selecting
 from .terms import Terms
 from .variables import Columns
 
@@ -31,7 +31,10 @@ class Block:
 
 @dataclass
 class Program:
-    """The rows of each kind; `tensor` holds G, and c in the row numbered `size`."""
+    """A cone program, as its coefficients and the numbers of its rows in each kind of cone.
+
+    `tensor` holds G, and c in the row numbered `size`.
+    """
 
     tensor: Tensor
     size: int
@@ -42,14 +45,17 @@ class Program:
 
     @property
     def cone_rows(self) -> Array:
-        """In the order of the standard form's compact vector."""
+        """The rows that are no equations, in the order of the standard form's compact vector."""
         return np.concatenate([self.nonneg, *(block.rows for block in self.soc + self.psd)])
 
 
 @dataclass(frozen=True)
 class PlacedConstraint:
-    """Where a constraint's rows lie. `subject` is the user's constraint or variable, or None for
-    what an atom brought in."""
+    """A constraint, with the rows of the cone program that it became.
+
+    `subject` is the user's constraint, or the variable whose attribute it stands for. It is None
+    for a constraint that an atom brought in.
+    """
 
     constraint: cp.Constraint
     rows: slice
@@ -61,7 +67,10 @@ class PlacedConstraint:
         return self.subject is self.constraint
 
     def dual(self, y: Array) -> Array:
-        """CVXPY's dual values for a batch; for a second-order cone, a row per cone."""
+        """Return CVXPY's dual values, from a batch of multipliers of all rows.
+
+        A second-order constraint has one row for each of its cones.
+        """
         constraint, y = self.constraint, y[:, self.rows]
         if isinstance(constraint, SOC):
             y = y.reshape(len(y), constraint.args[0].size, -1)
@@ -73,7 +82,8 @@ class PlacedConstraint:
         if isinstance(constraint, PSD):
             n, is_complex = expr.shape[-1], expr.is_complex()
             entries = triangle(n, is_complex)
-            flat = entries.unpack(y.reshape(len(y), -1, len(entries)), (1 + is_complex) * n * n)
+            reals = 2 * n * n if is_complex else n * n
+            flat = entries.unpack(y.reshape(len(y), -1, len(entries)), reals)
             y = flat.view(complex) if is_complex else flat
         elif expr.is_complex():
             y = y[:, : expr.size] + 1j * y[:, expr.size :]
@@ -81,14 +91,17 @@ class PlacedConstraint:
 
 
 def cone_entries(constraint: SOC) -> Array:
-    """For each cone of the constraint, the entries of its second argument."""
+    """Return for each cone of the constraint the entries of its second argument."""
     X = constraint.args[1]
     entries = np.arange(X.size).reshape(X.shape)
     return (entries.T if constraint.axis == 0 else entries).reshape(constraint.args[0].size, -1)
 
 
 class ProgramBuilder:
-    """Compiles a problem once, into `program`; `placed` leads back to its constraints."""
+    """The compiler of one problem.
+
+    Its result is `program`, and `placed` says where each constraint went.
+    """
 
     def __init__(self, problem: cp.Problem, terms: Terms) -> None:
         self.columns = Columns()
@@ -96,10 +109,8 @@ class ProgramBuilder:
         self.placed: list[PlacedConstraint] = []
         self._pending: list[cp.Constraint] = []
         self._pieces: list[Tensor] = []
-        self._linear: dict[bool, list[Array]] = {
-            True: [np.zeros(0, int)],
-            False: [np.zeros(0, int)],
-        }
+        self._zero: list[Array] = [np.zeros(0, int)]
+        self._nonneg: list[Array] = [np.zeros(0, int)]
         self._soc: list[Block] = []
         self._psd: list[Block] = []
         self._size = 0
@@ -111,23 +122,26 @@ class ProgramBuilder:
             self._add(constraint, constraint)
         self._finish({variable.id for variable in problem.variables()})
         self._pieces.append(objective.moved(row=objective.row + self._size))
-        zero, nonneg = (np.concatenate(self._linear[equal]) for equal in (True, False))
+        zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
         tensor = Tensor.joined(self._pieces)
         self.program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd)
 
     def _finish(self, user_variables: set[int]) -> None:
         """Add what atoms and attributes imply, which may bring in more of both."""
-        variables, done = self.extractor.variables, 0
+        variables = self.extractor.variables
+        done = 0
         while self._pending or done < len(variables):
             while self._pending:
                 self._add(self._pending.pop(), None)
-            fresh, done = list(variables.values())[done:], len(variables)
+            fresh = list(variables.values())[done:]
+            done = len(variables)
             for variable in fresh:
                 self.columns.of(variable)
                 for constraint in attribute_constraints(variable):
                     self._add(constraint, variable if variable.id in user_variables else None)
 
     def _expand(self, atom: cp.Expression) -> cp.Expression:
+        """Return the affine expression that replaces a nonlinear atom, and queue its cones."""
         if isinstance(atom, cp.transforms.indicator):
             expr, constraints = cp.Constant(0.0), list(atom.args)
         elif isinstance(atom, cp.atoms.atom.Atom):
@@ -139,7 +153,7 @@ class ProgramBuilder:
         return expr
 
     def _stand_in(self, arg: cp.Expression) -> cp.Expression:
-        """A leaf without a value, so that no rule of CVXPY can freeze or evaluate the argument."""
+        """Return a leaf without a value, so that no rule of CVXPY can freeze the argument."""
         kind = self.extractor.kind(arg)
         if kind == Dependence.FIXED:
             return cp.Constant(arg._value_impl())
@@ -155,23 +169,32 @@ class ProgramBuilder:
         elif isinstance(constraint, PSD):
             self._add_semidefinite(constraint.expr)
         else:
-            expr, sign = constraint.expr, 1.0 if isinstance(constraint, NonNeg) else -1.0
-            for value in (sign, -1j * sign) if expr.is_complex() else (sign,):
-                rows = self._take(expr.size)
-                self._emit(expr, selecting(np.arange(expr.size), value).moved(row=rows))
-                self._linear[isinstance(constraint, Equality | Zero)].append(rows)
+            self._add_linear(constraint)
         self.placed.append(PlacedConstraint(constraint, slice(start, self._size), subject))
 
     def _take(self, count: int) -> Array:
+        """Return the numbers of `count` new rows."""
         self._size += count
         return np.arange(self._size - count, self._size)
 
     def _emit(self, expr: cp.Expression, selector: Tensor) -> None:
         self._pieces.append(self.extractor.rows(expr, selector))
 
+    def _add_linear(self, constraint: cp.Constraint) -> None:
+        """Add an equation or an inequality; CVXPY keeps all but `NonNeg` as `expr` ≤ 0."""
+        expr = constraint.expr
+        sign = 1.0 if isinstance(constraint, NonNeg) else -1.0
+        same_kind = self._zero if isinstance(constraint, Equality | Zero) else self._nonneg
+        for weight in part_weights(expr):
+            rows = self._take(expr.size)
+            self._emit(expr, selecting(np.arange(expr.size), sign * weight).moved(row=rows))
+            same_kind.append(rows)
+
     def _add_second_order(self, constraint: SOC) -> None:
-        (bound, X), entries = constraint.args, cone_entries(constraint)
-        values = (1.0, -1j) if X.is_complex() else (1.0,)
+        """Add each cone as its bound, then its real parts, then any imaginary parts."""
+        bound, X = constraint.args
+        entries = cone_entries(constraint)
+        values = part_weights(X)
         rows = self._take(bound.size + len(values) * X.size).reshape(bound.size, -1)
         self._emit(bound, selecting(np.arange(bound.size)).moved(row=rows[:, 0]))
         for value, own in zip(values, np.split(rows[:, 1:], len(values), axis=1), strict=True):
@@ -179,24 +202,28 @@ class ProgramBuilder:
         self._soc += [Block(own) for own in rows]
 
     def _add_semidefinite(self, expr: cp.Expression) -> None:
-        """Only the Hermitian part is constrained, as in CVXPY."""
+        """Add the svec of each matrix. Only the Hermitian part is constrained, as in CVXPY."""
         n, is_complex = expr.shape[-1], expr.is_complex()
-        entries, layers = triangle(n, is_complex), np.arange(expr.size // n**2)[:, None] * n**2
+        entries = triangle(n, is_complex)
+        layers = np.arange(expr.size // n**2)[:, None] * n**2  # where each matrix of a stack starts
         rows = self._take(len(layers) * len(entries))
         value = 0.5 / entries.weight * (np.where(entries.imaginary, -1j, 1) if is_complex else 1)
         value = np.tile(value, len(layers))
-        upper, lower = layers + entries.i * n + entries.j, layers + entries.j * n + entries.i
+        upper = (layers + entries.i * n + entries.j).ravel()
+        lower = (layers + entries.j * n + entries.i).ravel()
+        no_term = np.zeros_like(rows)
         if isinstance(expr, cp.Variable) and (expr.is_psd() or expr.is_nsd()):
-            selector = Tensor(rows, upper.ravel(), 0 * rows, 2 * value)
+            selector = Tensor(rows, upper, no_term, 2 * value)
         else:
-            halves = ((upper, value), (lower, value.conj()))
-            selector = Tensor.joined([Tensor(rows, at.ravel(), 0 * rows, v) for at, v in halves])
+            above = Tensor(rows, upper, no_term, value)
+            below = Tensor(rows, lower, no_term, value.conj())
+            selector = Tensor.joined([above, below])
         self._emit(expr, selector)
         self._psd += [Block(own, n, is_complex) for own in rows.reshape(len(layers), -1)]
 
 
 def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
-    """The cones and bounds that a variable's attributes stand for."""
+    """Return the cones and bounds that a variable's attributes stand for."""
     constraints: list[cp.Constraint] = []
     variable._bound_domain(variable, constraints)
     if variable.attributes["PSD"] or variable.attributes["NSD"]:

@@ -20,17 +20,23 @@ from cvxpy_tv.modeling.expressions import brief, dense_value
 # Sources read the user's Parameters, which jobs on other threads may share.
 LOCK = threading.RLock()
 TIME = 1  # the term that is t − origin
+# An entry below this fraction of its source's largest is zero but for rounding, as sin(π) is.
+VANISHING_ENTRY = 1e-12
 
 
 @dataclass(frozen=True)
 class Source:
-    """Fills `size` terms from `start`: its real parts, then its imaginary parts if it has any."""
+    """An expression without variables whose entries are terms.
+
+    It fills `size` terms from `start` on: its real parts, then its imaginary parts if it has any.
+    """
 
     expr: cp.Expression
     start: int
     size: int
 
     def value(self) -> Array:
+        """Return the source's terms for the present values of the Parameters."""
         expr = self.expr
         if isinstance(expr, cp.CallbackParam):
             # The `value` property validates by projecting, at many times the callback's cost.
@@ -47,7 +53,11 @@ class Source:
 
 
 class Terms:
-    """`t` is None when every Parameter is a source. `held` are the values of all the others."""
+    """The list of a model's terms, and their evaluation at any time.
+
+    `t` is None when every Parameter is a source. Otherwise the other Parameters are constants, and
+    `held` keeps their values. `knots` are the times at which a source is known not to be smooth.
+    """
 
     def __init__(self, t: cp.Parameter | None, origin: float) -> None:
         self.t, self.origin = t, origin
@@ -60,14 +70,15 @@ class Terms:
         self._known_products: dict[int, int] = {}
 
     def source(self, expr: cp.Expression) -> Source:
+        """Add the entries of an expression as new terms."""
         source = Source(expr, self.count, expr.size * (2 if expr.is_complex() else 1))
         self.sources.append(source)
         self.count += source.size
         return source
 
     def product(self, left: Array, right: Array) -> Array:
-        """The terms that are the products of these."""
-        result = left + right
+        """Return the term that is the product of each pair, and add those that are new."""
+        result = left + right  # right wherever one of the two is term 0, the constant 1
         both = np.flatnonzero(left * right)
         if len(both):
             pairs = np.sort([left[both], right[both]], axis=0)
@@ -98,7 +109,7 @@ class Terms:
                     parameter._value = value
 
     def outdated(self) -> bool:
-        """Whether a Parameter has left the value at which it is held."""
+        """Tell whether a Parameter has left the value at which it is held."""
         return any(
             not np.array_equal(dense_value(parameter._value), dense_value(value))
             for parameter, value in self.held
@@ -110,7 +121,7 @@ class Terms:
             self.t._value = np.float64(time)
 
     def leaves(self, times: Array) -> Array:
-        """θ at each time, except for the products."""
+        """Return θ at each time, with zeros in place of the products."""
         theta = np.zeros((len(times), self.count))
         theta[:, 0], theta[:, TIME] = 1.0, times - self.origin
         if self.sources or self.signs:
@@ -123,6 +134,7 @@ class Terms:
         return theta
 
     def _check(self, theta: Array, time: float) -> None:
+        """Refuse a time at which the data are not finite, or the problem is not convex."""
         where = "" if self.t is None else f" at t = {time:.12g}"
         if not np.isfinite(theta).all():
             term = np.flatnonzero(~np.isfinite(theta))[0]
@@ -136,27 +148,28 @@ class Terms:
                 )
 
     def completed(self, theta: Array) -> Array:
-        """Fill in the products, for values along the first axis."""
+        """Fill in the products, in place, in each row of `theta`."""
         for term, left, right in self.products:
             theta[:, term] = theta[:, left] * theta[:, right]
         return theta
 
     def sizes(self, theta: Array) -> Array:
-        """The largest entry of each source."""
+        """Return the largest entry of each source."""
         return np.array([theta[s.start : s.start + s.size].max() for s in self.sources])
 
     def typical(self, theta: Array, time: float) -> Array:
-        """Magnitudes to equilibrate for, from some values of θ and the farthest time."""
+        """Return the magnitudes of θ to scale for, given some values and the farthest time."""
         typical = np.abs(theta).max(axis=0)
         typical[TIME] = abs(time - self.origin) or 1.0
         for source, size in zip(self.sources, self.sizes(typical), strict=True):
             # An entry that happens to vanish now may not later: it counts as its neighbours do.
             own = typical[source.start : source.start + source.size]
-            own[own <= 1e-12 * size] = size or 1.0
+            own[own <= VANISHING_ENTRY * size] = size or 1.0
         return self.completed(typical[None])[0]
 
     @property
     def is_polynomial(self) -> bool:
+        """Whether θ is a polynomial in t, so that nothing of the user's is ever evaluated."""
         return not self.sources and not self.signs
 
     def __call__(self, times: Array) -> Array:
@@ -164,6 +177,7 @@ class Terms:
 
 
 def not_finite(expr: cp.Expression, where: str) -> ValueError:
+    """Return the error for data that are NaN or infinite."""
     return ValueError(
         f"The data are not finite{where}: {brief(expr)} is NaN or Inf. Check its values, and keep "
         "the span clear of poles and inside the domain of each function."
@@ -171,7 +185,7 @@ def not_finite(expr: cp.Expression, where: str) -> ValueError:
 
 
 def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
-    """Terms that hold every Parameter but t at its present value."""
+    """Return an empty list of terms that holds every Parameter but t at its present value."""
     terms = Terms(t, origin)
     for parameter in problem.parameters() if t is not None else []:
         if isinstance(parameter, cp.CallbackParam):

@@ -7,11 +7,12 @@ from cvxpy_tv.modeling.model import Model
 
 
 def repeats_equations(model: Model) -> bool:
-    """Whether the user wrote an equation twice. Mirrored matrix entries do not count."""
+    """Tell whether the user wrote an equation twice. Mirrored matrix entries do not count."""
     twin = model.presolved.twin
     for placed in model.placed:
         if isinstance(placed.constraint, Equality | Zero):
-            rows, shape = np.arange(placed.rows.start, placed.rows.stop), placed.constraint.shape
+            rows = np.arange(placed.rows.start, placed.rows.stop)
+            shape = placed.constraint.shape
             is_square = len(shape) >= 2 and shape[-1] == shape[-2]
             mirror = rows.reshape(-1, *shape[-2:]).swapaxes(1, 2).ravel() if is_square else rows
             if ((twin[rows] != rows) & (twin[rows] != mirror)).any():

@@ -6,7 +6,7 @@ from cvxpy_tv.modeling.model import Model
 
 
 def audited(model: Model, sample: Sample) -> float:
-    """The residual by the routine that judges other solvers, in the model's cone program."""
+    """Return a sample's residual in the cone program, by the routine that judges other solvers."""
     program = model.program
     ((theta, x, y, points),) = model.batches([sample])
     whole = program.tensor.at(theta[0], (program.size + 1, model.columns.count))
@@ -16,7 +16,8 @@ def audited(model: Model, sample: Sample) -> float:
         *(cone_residual.second_order(block.rows, len(block.rows)) for block in program.soc),
         *(cone_residual.packed(block.rows, block.order, block.hermitian) for block in program.psd),
     ]
-    c, h = whole[[-1], 1:].toarray()[0], whole[:-1, [0]].toarray()[:, 0]
+    c = whole[[-1], 1:].toarray()[0]
+    h = whole[:-1, [0]].toarray()[:, 0]
     columns = model.presolved.with_epigraphs(theta, model.columns_of(theta, x, y))[0, 1:]
     rows = model.rows_of(theta, x, points)[0]
     return cone_residual.residual(None, c, whole[:-1, 1:], h, sections, columns, rows)

@@ -11,7 +11,7 @@ from cvxpy_tv.modeling.model import Model
 
 
 def matrix_eigenvalues(form: ScaledForm, compact: Array) -> Array:
-    """Of all matrix blocks of one vector together, sorted."""
+    """Return the eigenvalues of all matrix blocks of a compact vector, sorted together."""
     blocks = form.layout.blocks
     spans = consecutive([svec_size(*block) for block in blocks.psd], blocks.vector_size)
     values = [
@@ -22,9 +22,9 @@ def matrix_eigenvalues(form: ScaledForm, compact: Array) -> Array:
 
 
 def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
-    """By time, those of the model's matrices and those of their duals, in the user's units.
+    """Return by time the eigenvalues of the model's matrices, and those of their duals.
 
-    A model without matrices has those of its other cones.
+    They are in the user's units. A model without matrices has those of its other cones.
     """
     form = model.form
 
@@ -33,9 +33,10 @@ def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
             return matrix_eigenvalues(form, compact)
         return np.sort(form.cones.spectrum(form.cones.identity(), compact))
 
-    found: tuple[list[Array], list[Array]] = [], []
+    of_x: list[Array] = []
+    of_z: list[Array] = []
     for theta, x, _, points in model.batches(samples):
-        found[0].extend(map(spectrum, form.unscaled_x(x)))
-        found[1].extend(map(spectrum, form.unscaled_z(form.slack(theta, points))))
-    X, Z = (np.array(side).reshape(len(samples), -1) for side in found)
+        of_x.extend(map(spectrum, form.unscaled_x(x)))
+        of_z.extend(map(spectrum, form.unscaled_z(form.slack(theta, points))))
+    X, Z = (np.array(side).reshape(len(samples), -1) for side in (of_x, of_z))
     return (Z, X) if form.dual_reading else (X, Z)

@@ -18,8 +18,11 @@ from cvxpy_tv.modeling.indexing import matches
 
 @dataclass(frozen=True)
 class EpigraphSubstitution:
-    """Variables that were replaced by their bounds: `values` gives them from the other columns,
-    and `multipliers` gives the multipliers of the bounds from those of the other rows."""
+    """The record of one pass in which variables were replaced by their bounds.
+
+    `rows` were the bounds. `values` gives the variables from the other columns, and `multipliers`
+    gives the multipliers of the bounds from those of the other rows.
+    """
 
     rows: Array
     values: Tensor
@@ -27,7 +30,7 @@ class EpigraphSubstitution:
 
 
 def blocking(program: Program, entries: Tensor) -> Array:
-    """Which entries could leave their cone if their variable alone were raised."""
+    """Mark the entries whose row could leave its cone if their variable alone were raised."""
     relaxes = np.zeros(program.size + 1, bool)
     relaxes[program.nonneg] = True
     for block in program.psd:
@@ -35,6 +38,7 @@ def blocking(program: Program, entries: Tensor) -> Array:
         relaxes[block.rows[own.i == own.j]] = True
     blocked = ~(relaxes[entries.row] & (entries.value > 0))
 
+    # A second-order cone is safe if the variable's own column lies in the cone.
     head = np.full(program.size + 1, -1)
     for block in program.soc:
         head[block.rows] = block.rows[0]
@@ -42,14 +46,17 @@ def blocking(program: Program, entries: Tensor) -> Array:
     cone = entries[inside]
     pairs, which = np.unique((head[cone.row] << 32) + cone.col, return_inverse=True)
     is_head = head[cone.row] == cone.row
-    bound = sums(which, cone.value * is_head, len(pairs))
-    blocked[inside] = (bound < np.sqrt(sums(which, cone.value**2 * ~is_head, len(pairs))))[which]
+    bound = sums(which[is_head], cone.value[is_head], len(pairs))
+    norm = np.sqrt(sums(which[~is_head], cone.value[~is_head] ** 2, len(pairs)))
+    blocked[inside] = (bound < norm)[which]
     return blocked | (entries.term > 0)
 
 
 def sole_bounds(program: Program, auxiliary: Array) -> Tensor:
-    """For each auxiliary variable that just one inequality bounds, its entry there; but none in a
-    row that holds another such variable."""
+    """Return the entry of each auxiliary variable in the only inequality that bounds it.
+
+    A row that holds two such variables is left for a later pass.
+    """
     entries = program.tensor[auxiliary[program.tensor.col]]
     if not len(entries):
         return entries
@@ -63,16 +70,24 @@ def sole_bounds(program: Program, auxiliary: Array) -> Tensor:
 def with_epigraphs_raised(
     program: Program, auxiliary: Array
 ) -> tuple[Program, list[EpigraphSubstitution]]:
-    """In passes, as atoms nest. `auxiliary` marks the columns that the user cannot see."""
+    """Replace auxiliary variables by their sole bounds, in several passes where atoms nest.
+
+    `auxiliary` marks the columns that the user cannot see.
+    """
     passes = []
     while len(stops := sole_bounds(program, auxiliary)):
         tensor = program.tensor
-        in_bound, on_variable = np.isin(tensor.row, stops.row), np.isin(tensor.col, stops.col)
-        rest, uses = tensor[in_bound & ~on_variable], tensor[on_variable & ~in_bound]
+        in_bound = np.isin(tensor.row, stops.row)
+        on_variable = np.isin(tensor.col, stops.col)
+        rest = tensor[in_bound & ~on_variable]
+        uses = tensor[on_variable & ~in_bound]
+        # Solve each bound for its variable.
         left, right = matches(rest.row, stops.row)
         values = rest[left].scaled(-1 / stops.value[right]).moved(row=stops.col[right])
+        # The variable's dual equation gives the multiplier of its bound.
         left, right = matches(uses.col, stops.col)
         multipliers = uses[left].T.scaled(-1 / stops.value[right]).moved(row=stops.row[right])
+        # Substitute wherever else the variable stands.
         left, right = matches(uses.col, values.row)
         added = values[right].scaled(uses.value[left]).moved(row=uses.row[left])
         tensor = Tensor.joined([tensor[~in_bound & ~on_variable], added]).merged(CANCELLED)

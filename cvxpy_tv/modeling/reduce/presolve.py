@@ -20,10 +20,11 @@ IGNORED_BITS = 8
 
 @dataclass(frozen=True)
 class Presolved:
-    """Row r of the original has `share[r]` times the multiplier of row `twin[r]`.
+    """A simplified cone program, with the way back to the original one.
 
-    Each pair of columns in `rotated` stands for their half sum and half difference. `loose` rows
-    have an infinite bound.
+    Row r of the original has `share[r]` times the multiplier of row `twin[r]`. Each pair of columns
+    in `rotated` stands for their half sum and half difference. `loose` rows have an infinite bound.
+    `raised` lists the epigraph variables that were removed.
     """
 
     program: Program
@@ -34,6 +35,7 @@ class Presolved:
     raised: list[EpigraphSubstitution]
 
     def original_columns(self, x: Array) -> Array:
+        """Undo the rotation of columns, in place, in a batch of column vectors."""
         first, second = self.rotated
         x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
         return x
@@ -45,13 +47,18 @@ class Presolved:
         return x
 
     def original_rows(self, y: Array) -> Array:
+        """Return the multipliers of the original rows, for a batch."""
         y = y[:, self.twin] * self.share
         for raised in reversed(self.raised):
             y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
         return y
 
     def original_ranks(self, ranks: Array, pressed: Array) -> Array:
-        """From the rank of each cone at its first row, and the rows with a nonzero multiplier."""
+        """Return the rank of each original cone, at its first row.
+
+        `ranks` holds the same for the simplified program, and `pressed` marks its rows with a
+        nonzero multiplier.
+        """
         ranks[self.loose] = 1
         ranks, pressed = ranks[self.twin], pressed[self.twin]
         for raised in reversed(self.raised):
@@ -61,15 +68,20 @@ class Presolved:
 
 
 def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
-    """`visible` marks the rows whose multipliers the user can read; repeats leave theirs there.
-    `auxiliary` marks the columns that atoms brought in."""
+    """Simplify a cone program.
+
+    `visible` is 1 at the rows whose multipliers the user can read, and repeated rows leave theirs
+    there. `auxiliary` marks the columns that atoms brought in.
+    """
     program, loose = without_infinite_bounds(program)
     program, raised = with_epigraphs_raised(program, auxiliary)
     program, rotated = with_symmetric_parts(program)
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
     program = with_blocks_split(program, filled)
     program, twin, ratio = without_repeats(program, filled)
-    weight = np.where(sums(twin, visible, len(twin))[twin] > 0, visible, 1.0)
+    # The visible copies of a row share its multiplier equally; if there is none, all copies do.
+    has_visible_copy = sums(twin, visible, len(twin))[twin] > 0
+    weight = np.where(has_visible_copy, visible, 1.0)
     share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
     kept = np.zeros(program.size + 1, bool)
     kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
@@ -78,6 +90,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
 
 
 def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
+    """Drop the inequalities that always hold, such as x ≤ inf, and return their rows too."""
     tensor = program.tensor
     infinite = tensor[~np.isfinite(tensor.value)]
     if not len(infinite):
@@ -88,25 +101,26 @@ def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
             "The data contain Inf or NaN outside a bound that always holds, such as x <= inf. "
             "Replace it by a number."
         )
-    nonneg, kept = np.setdiff1d(program.nonneg, infinite.row), ~np.isin(tensor.row, infinite.row)
+    nonneg = np.setdiff1d(program.nonneg, infinite.row)
+    kept = ~np.isin(tensor.row, infinite.row)
     return replace(program, tensor=tensor[kept], nonneg=nonneg), infinite.row
 
 
 def variable_entries(program: Program, count: int) -> Tensor:
-    """The variables' entries in the rows that have exactly `count` of them, all constant in t."""
-    tensor = program.tensor
+    """Return the variables' entries in the rows that have exactly `count`, all constant in t."""
+    tensor, size = program.tensor, program.size + 1
     on_variable = (tensor.col != CONSTANT) & (tensor.row < program.size)
-    weight = on_variable * (1 + count * (tensor.term > 0))
-    return tensor[
-        on_variable
-        & (sums(tensor.row, weight, program.size + 1) == count)[tensor.row]
-        & (tensor.term == 0)
-    ]
+    chosen = np.bincount(tensor.row[on_variable], minlength=size) == count
+    chosen[tensor.row[on_variable & (tensor.term > 0)]] = False
+    return tensor[on_variable & chosen[tensor.row]]
 
 
 def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
-    """A matrix inequality on an unsymmetric variable sees only the sum of mirrored entries: make
-    that sum a variable, so that the inequality can be read as a matrix variable."""
+    """Change the columns of unsymmetric matrix variables to sums and differences.
+
+    A matrix inequality sees only the sum of mirrored entries. With that sum as a column, the
+    inequality can be read as a matrix variable. The pairs of columns are returned too.
+    """
     in_matrix = np.zeros(program.size, bool)
     for block in program.psd:
         in_matrix[block.rows] = True
@@ -120,8 +134,10 @@ def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
     if not len(pairs):
         return program, pairs.T
     tensor = program.tensor
-    partner, sign = np.zeros(tensor.col.max() + 1, int), np.ones(tensor.col.max() + 1)
-    partner[pairs], sign[pairs[:, 1]] = pairs[:, ::-1], -1
+    partner = np.zeros(tensor.col.max() + 1, int)
+    partner[pairs] = pairs[:, ::-1]
+    sign = np.ones(len(partner))
+    sign[pairs[:, 1]] = -1
     paired = tensor[partner[tensor.col] > 0]
     both = [tensor.scaled(sign[tensor.col]), paired.moved(col=partner[paired.col])]
     return replace(program, tensor=Tensor.joined(both).merged(CANCELLED)), pairs.T
@@ -136,6 +152,7 @@ def with_blocks_split(program: Program, filled: Array) -> Program:
 
 
 def diagonal_blocks(block: Block, filled: Array) -> list[Block]:
+    """Return the diagonal blocks of a matrix, of which only the `filled` rows are nonzero."""
     present = filled[block.rows]
     if present.all():
         return [block]
@@ -144,10 +161,10 @@ def diagonal_blocks(block: Block, filled: Array) -> list[Block]:
     count, label = connected_components(sp.coo_array(links, shape=(n, n)), directed=False)
     within = np.where(label[entries.i] == label[entries.j], label[entries.i], count)
     order = within.argsort(kind="stable")
+    # The entries between two blocks come last, in a group that is left out.
+    groups = np.split(order, np.bincount(within).cumsum())
     pieces = []
-    for own, size in zip(
-        np.split(order, np.bincount(within).cumsum()), np.bincount(label), strict=False
-    ):
+    for own, size in zip(groups, np.bincount(label), strict=False):
         hermitian = bool((present[own] & entries.imaginary[own]).any())
         chosen = own if hermitian else own[~entries.imaginary[own]]
         pieces.append(Block(block.rows[chosen], int(size), hermitian))
@@ -155,12 +172,13 @@ def diagonal_blocks(block: Block, filled: Array) -> list[Block]:
 
 
 def scrambled(bits: Array) -> Array:
+    """Mix the bits of 64-bit integers, so that their sum is a good hash."""
     bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
     return (bits ^ (bits >> np.uint64(29))) * np.uint64(0xD1B54A32D192ED03)
 
 
 def fingerprints(tensor: Tensor, divisor: Array) -> Array:
-    """A 64-bit hash of each row after dividing it."""
+    """Return a 64-bit hash of each row, after dividing it by its `divisor`."""
     bits = (tensor.value / divisor[tensor.row]).view(np.uint64)
     rounded = (bits + np.uint64(1 << (IGNORED_BITS - 1))) >> np.uint64(IGNORED_BITS)
     place = scrambled(((tensor.col << 32) + tensor.term + 1).astype(np.uint64))
@@ -174,14 +192,18 @@ def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Ar
 
     Also returns for each row the one that stays in its place, and their ratio.
     """
-    tensor, twin, ratio = program.tensor, np.arange(program.size), np.ones(program.size + 1)
+    tensor = program.tensor
+    twin = np.arange(program.size)
+    ratio = np.ones(program.size + 1)
     zero, nonneg = (rows[filled[rows]] for rows in (program.zero, program.nonneg))
     first = np.zeros(program.size + 1)
-    first[tensor.row[::-1]] = tensor.value[::-1]
+    first[tensor.row[::-1]] = tensor.value[::-1]  # the first coefficient of each row
     ratio[zero], ratio[nonneg] = first[zero], np.abs(first[nonneg])
     compared = np.zeros(program.size + 1, bool)
-    for rows in (zero, nonneg, *(block.rows for block in program.psd if len(program.psd) > 1)):
-        compared[rows] = True
+    compared[zero] = compared[nonneg] = True
+    if len(program.psd) > 1:
+        for block in program.psd:
+            compared[block.rows] = True
     prints = fingerprints(tensor[compared[tensor.row]], ratio)
     for rows in (zero, nonneg):
         _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)

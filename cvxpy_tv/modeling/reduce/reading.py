@@ -5,6 +5,7 @@ reading the program's variables are the multipliers λ, and its cone rows are th
 """
 
 from abc import ABC, abstractmethod
+from enum import IntEnum
 
 import numpy as np
 
@@ -24,44 +25,56 @@ LARGEST_SHIFT = 1e4
 
 
 class Reading(ABC):
-    """`x` and `y` take batches of θ and of the standard form's X, λ and Z, in the user's units."""
+    """A cone program read as a standard form, whose data are `coefficients`.
+
+    `x` and `y` lead back. They take batches of θ and of the standard form's X, λ and Z, in the
+    user's units.
+    """
 
     coefficients: Coefficients
 
     def __init__(self, program: Program, columns: int) -> None:
-        self.program, self.columns, self.cone_rows = program, columns, program.cone_rows
+        self.program = program
+        self.columns = columns
+        self.cone_rows = program.cone_rows
         self.used = np.flatnonzero(np.bincount(program.tensor.col, minlength=1)[1:]) + 1
 
     def _assemble(self, tensor: Tensor, m: int, free: int, dual: bool) -> None:
-        """`tensor` marks the objective by row −1 and constants by column −1."""
+        """Set `coefficients`; in `tensor` the objective is row −1, and constants column −1."""
         program = self.program
         soc = tuple(len(block.rows) for block in program.soc)
         psd = tuple((block.order, block.hermitian) for block in program.psd)
         # The algebra needs a row and a column; an empty one of each changes nothing.
-        self.free = free = free if free or len(self.cone_rows) else 1
-        blocks, m = Blocks(free, len(program.nonneg), soc, psd), max(m, 1)
+        m = max(m, 1)
+        self.free = free if len(self.cone_rows) else max(free, 1)
+        blocks = Blocks(self.free, len(program.nonneg), soc, psd)
         tensor = tensor.moved(tensor.row % (m + 1), tensor.col % (blocks.size + 1))
         self.coefficients = Coefficients(tensor, m, blocks, dual)
 
     @abstractmethod
-    def x(self, theta: Array, X: Array, multipliers: Array) -> Array: ...
+    def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
+        """Return the columns of the cone program."""
 
     @abstractmethod
-    def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array: ...
+    def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array:
+        """Return the multipliers of the cone program's rows."""
 
     @abstractmethod
     def slack_ranks(self, ranks: Array, orders: Array) -> Array:
-        """The rank of each cone's rows, from the rank of X there."""
+        """Return the rank of each cone's rows, from the rank of X there."""
 
 
 class DualReading(Reading):
+    """The reading in which the program's columns are the multipliers λ."""
+
     def __init__(self, program: Program, columns: int) -> None:
         super().__init__(program, columns)
         self.rows = np.concatenate((program.zero, self.cone_rows))
         tensor = program.tensor
-        row, col = positions(columns, self.used)[tensor.col], positions(program.size + 1, self.rows)
+        row = positions(columns, self.used)[tensor.col]
+        col = positions(program.size + 1, self.rows)[tensor.row]
         signed = tensor.scaled(np.where(tensor.col == CONSTANT, 1.0, -1.0))
-        self._assemble(signed.moved(row, col[tensor.row]), len(self.used), len(program.zero), True)
+        self._assemble(signed.moved(row, col), len(self.used), len(program.zero), dual=True)
 
     def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
         x = np.zeros((len(theta), self.columns))
@@ -78,12 +91,20 @@ class DualReading(Reading):
 
 
 class PrimalReading(Reading):
-    """A *pivot* is a row g·xⱼ + h that defines xⱼ: by its entry of X, or by being zero."""
+    """The reading in which the program's cone rows are the variable X.
+
+    A *pivot* is a row g·xⱼ + h that defines xⱼ, by being an entry of X or by being zero. Columns
+    without a pivot are `unsolved`, and become the free entries of X. Rows that are no pivots become
+    `equations`. `slots` says where each pivot lies in X, or −1 if it is zero, and `shifts` holds
+    each −h / g.
+    """
 
     def __init__(self, program: Program, columns: int, terms: Terms, pivots: Tensor) -> None:
         super().__init__(program, columns)
-        self.pivots, tensor, size = pivots, program.tensor, program.size + 1
-        pivot_of_row, pivot_of_col = positions(size, pivots.row), positions(columns, pivots.col)
+        self.pivots = pivots
+        tensor, size = program.tensor, program.size + 1
+        pivot_of_row = positions(size, pivots.row)
+        pivot_of_col = positions(columns, pivots.col)
         self.unsolved = self.used[pivot_of_col[self.used] < 0]
         rows = np.concatenate((program.zero, self.cone_rows))
         self.equations = rows[pivot_of_row[rows] < 0]
@@ -93,37 +114,44 @@ class PrimalReading(Reading):
         own = pivot_of_row[constants.row]
         self.shifts = constants.scaled(-1 / pivots.value[own]).moved(row=pivots.col[own])
 
+        # In the other rows, column j becomes gain[j] times entry target[j] of X, plus its shift.
         rest = tensor[pivot_of_row[tensor.row] < 0]
-        target, gain = positions(columns, self.unsolved), np.ones(columns)
-        target[pivots.col], gain[pivots.col] = self.slots, (self.slots >= 0) / pivots.value
+        self.gains = np.where(self.slots >= 0, 1 / pivots.value, 0.0)
+        target = positions(columns, self.unsolved)
+        target[pivots.col] = self.slots
+        gain = np.ones(columns)
+        gain[pivots.col] = self.gains
         pieces = [rest.scaled(gain[rest.col]).moved(col=target[rest.col])[gain[rest.col] != 0]]
         if len(self.shifts):
             pieces.append(self._shifted(rest, terms))
+        # A cone row that is no pivot is an equation for its own entry of X.
         slacks = self.equations[slot[self.equations] >= 0]
-        pieces.append(Tensor(slacks, slot[slacks], 0 * slacks, -np.ones(len(slacks))))
+        pieces.append(Tensor(slacks, slot[slacks], np.zeros_like(slacks), -np.ones(len(slacks))))
         form = Tensor.joined(pieces)
         form = form.scaled(np.where((form.row < program.size) & (form.col >= 0), -1.0, 1.0))
         form = form.moved(row=positions(size, self.equations)[form.row])
-        self._assemble(form, len(self.equations), len(self.unsolved), False)
+        self._assemble(form, len(self.equations), len(self.unsolved), dual=False)
 
     def _shifted(self, rest: Tensor, terms: Terms) -> Tensor:
-        """What the pivots' constants add to the other rows."""
+        """Return what the pivots' constants add to the other rows."""
         left, right = matches(rest.col, self.shifts.row)
         own, shift = rest[left], self.shifts[right]
         term = terms.product(own.term, shift.term)
-        added = Tensor(own.row, 0 * own.col, term, own.value * shift.value).merged(CANCELLED)
-        return added.moved(col=added.col - 1)
+        added = Tensor(own.row, np.zeros_like(own.col), term, own.value * shift.value)
+        added = added.merged(CANCELLED)
+        return added.moved(col=np.full(len(added), -1))
 
     def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
         x = self.shifts.apply(theta, np.ones((len(theta), 1)), self.columns)
         x[:, self.unsolved] = X[:, : len(self.unsolved)]
-        x[:, self.pivots.col] += X[:, self.slots] * ((self.slots >= 0) / self.pivots.value)
+        x[:, self.pivots.col] += X[:, self.slots] * self.gains
         return x
 
     def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array:
         y = np.zeros((len(theta), self.program.size + 1))
         y[:, self.equations] = -multipliers[:, : len(self.equations)]
         y[:, self.cone_rows] = Z[:, self.free :]
+        # An equation that pins a column takes the multiplier that the column's dual equation needs.
         if len(pins := self.pivots[self.slots < 0]):
             y[:, -1] = -1  # the objective's row, so that the product is Gᵀy − c
             tensor = self.program.tensor
@@ -135,25 +163,36 @@ class PrimalReading(Reading):
         return ranks
 
 
+class Preference(IntEnum):
+    """The kinds of row that can be a pivot, from the best to the worst."""
+
+    MATRIX = 0
+    SECOND_ORDER = 1
+    SIGN = 2
+    BOUND = 3
+    EQUATION = 4
+
+
 def find_pivots(program: Program) -> Tensor:
-    """For each variable, the best row that holds it alone: in a matrix first, an equation last."""
+    """Return for each column its entry in the best row that holds no other variable."""
     tensor = program.tensor
-    priority = np.zeros(program.size)
-    for block in program.soc:
-        priority[block.rows] = 1
     constants = tensor[tensor.col == CONSTANT]
     shift = sums(constants.row, np.abs(constants.value), program.size + 1)
-    priority[program.nonneg], priority[program.zero] = 2 + (shift[program.nonneg] > 0), 4
+    kind = np.full(program.size, Preference.MATRIX)
+    for block in program.soc:
+        kind[block.rows] = Preference.SECOND_ORDER
+    kind[program.nonneg] = np.where(shift[program.nonneg] > 0, Preference.BOUND, Preference.SIGN)
+    kind[program.zero] = Preference.EQUATION
     entries = variable_entries(program, 1)
-    rank = priority[entries.row]
-    entries = entries[(rank != 3) | (shift[entries.row] <= LARGEST_SHIFT * abs(entries.value))]
-    entries = entries[priority[entries.row].argsort(kind="stable")[::-1]]
-    best = positions(tensor.col.max(initial=0) + 1, entries.col)  # the last assignment stays
-    return entries[best[best >= 0]]
+    is_far = shift[entries.row] > LARGEST_SHIFT * abs(entries.value)
+    entries = entries[~(is_far & (kind[entries.row] == Preference.BOUND))]
+    worst_first = entries[kind[entries.row].argsort(kind="stable")[::-1]]
+    best = positions(tensor.col.max(initial=0) + 1, worst_first.col)  # the last assignment stays
+    return worst_first[best[best >= 0]]
 
 
 def read(program: Program, columns: int, terms: Terms) -> Reading:
-    """The reading with fewer equations and free variables."""
+    """Return the reading with fewer equations and free variables."""
     pivots = find_pivots(program)
     # Both readings carry the variables and the equations; a pivot spares the primal one a variable
     # and a row, and each cone row costs it an equation.

@@ -21,24 +21,28 @@ CAUTION = 30.0
 
 @dataclass(frozen=True)
 class ConeRotation:
-    """The rows `first` and `first + 1` were multiplied by [cosh sinh; sinh cosh] of `angle`."""
+    """A hyperbolic rotation of the first two rows of some second-order cones.
+
+    The rows `first` and `first + 1` were multiplied by [cosh sinh; sinh cosh] of `angle`.
+    """
 
     first: Array
     angle: Array
 
     def original_rows(self, y: Array) -> Array:
+        """Turn a batch of multipliers, in place, into those of the rows before the rotation."""
         cosh, sinh = np.cosh(self.angle), np.sinh(self.angle)
         head, second = y[:, self.first], y[:, self.first + 1]
-        y[:, self.first], y[:, self.first + 1] = (
-            cosh * head + sinh * second,
-            sinh * head + cosh * second,
-        )
+        y[:, self.first] = cosh * head + sinh * second
+        y[:, self.first + 1] = sinh * head + cosh * second
         return y
 
 
 def forced_size(program: Program, constant: Array, gain: Array) -> float:
-    """How large the variables must be for the equations and for the bounds that exclude zero, or
-    would like to be for the residuals inside norms."""
+    """Estimate the size of the variables, from each row's constant and largest coefficient.
+
+    Equations and bounds that exclude zero force a size. Residuals inside norms suggest one.
+    """
 
     def implied(rows: Array) -> Array:
         rows = rows[(gain[rows] > 0) & (constant[rows] != 0)]
@@ -50,7 +54,7 @@ def forced_size(program: Program, constant: Array, gain: Array) -> float:
 
 
 def light_cone(program: Program, first: Array, sign: float) -> Tensor:
-    """For each cone, its first row plus or minus its second."""
+    """Return for each cone its first row plus `sign` times its second."""
     tensor = program.tensor
     head, second = (positions(program.size + 1, first + k)[tensor.row] for k in (0, 1))
     both = [tensor.moved(row=head)[head >= 0], tensor.scaled(sign).moved(row=second)[second >= 0]]
@@ -58,24 +62,31 @@ def light_cone(program: Program, first: Array, sign: float) -> Tensor:
 
 
 def angles(program: Program, first: Array, typical: Array) -> Array:
-    """± log k for the cones of squares: in these one of the two combinations holds no variable."""
+    """Return ± log k for each cone that stands for a square, and zero for the others.
+
+    Such a cone is known by the sum or the difference of its first two rows being a constant.
+    """
     tensor, size = program.tensor, program.size + 1
-    is_constant, value = tensor.col == CONSTANT, tensor.value * typical[tensor.term]
-    constant = sums(tensor.row, value * is_constant, size)
-    gain = maxima(tensor.row, np.abs(value) * ~is_constant, size)
+    is_constant = tensor.col == CONSTANT
+    value = tensor.value * typical[tensor.term]
+    constant = sums(tensor.row[is_constant], value[is_constant], size)
+    gain = maxima(tensor.row[~is_constant], np.abs(value[~is_constant]), size)
     reach = np.abs(constant) + gain * forced_size(program, constant, gain)
     estimate = np.array([reach[block.rows[2:]].max(initial=0.0) for block in program.soc])
     angle = np.zeros(len(first))
     for sign in (1.0, -1.0):
-        both, one = light_cone(program, first, sign), constant[first] + sign * constant[first + 1]
-        fixed = np.bincount(both.row[both.col != CONSTANT], minlength=len(first)) == 0
-        chosen = fixed & (one > 0) & (estimate > 0)
-        k = np.log(estimate[chosen] / one[chosen])
-        angle[chosen] = sign * (k - np.clip(k, -2 * np.log(CAUTION), np.log(CAUTION)))
+        combined = light_cone(program, first, sign)
+        variables = np.bincount(combined.row[combined.col != CONSTANT], minlength=len(first))
+        level = constant[first] + sign * constant[first + 1]
+        chosen = (variables == 0) & (level > 0) & (estimate > 0)
+        log_k = np.log(estimate[chosen] / level[chosen])
+        held_back = np.clip(log_k, -2 * np.log(CAUTION), np.log(CAUTION))
+        angle[chosen] = sign * (log_k - held_back)
     return angle
 
 
 def balanced(program: Program, typical: Array) -> tuple[Program, ConeRotation | None]:
+    """Rotate the cones of squares for these magnitudes of θ; return the rotation too, if any."""
     first = np.array([block.rows[0] for block in program.soc])
     if not len(first) or not (angle := angles(program, first, typical)).any():
         return program, None
@@ -85,6 +96,5 @@ def balanced(program: Program, typical: Array) -> tuple[Program, ConeRotation | 
         both = light_cone(program, first, sign)
         half = both.scaled(np.exp(sign * angle)[both.row] / 2).moved(row=first[both.row])
         pieces += [half, half.scaled(sign).moved(row=half.row + 1)]
-    return replace(program, tensor=Tensor.joined(pieces).merged(CANCELLED)), ConeRotation(
-        first, angle
-    )
+    tensor = Tensor.joined(pieces).merged(CANCELLED)
+    return replace(program, tensor=tensor), ConeRotation(first, angle)
