@@ -16,7 +16,7 @@ SPARSE_COST = 6
 
 
 def matrix(row: Array, col: Array, value: Array, shape: tuple[int, int]) -> Matrix:
-    """The matrix with these entries, repeated ones summed."""
+    """Build the matrix with these entries, summing repeats; dense if that multiplies faster."""
     size = shape[0] * shape[1]
     if size <= SPARSE_OVERHEAD + SPARSE_COST * len(value):
         return sums(row * shape[1] + col, value, size).reshape(shape)
@@ -24,19 +24,19 @@ def matrix(row: Array, col: Array, value: Array, shape: tuple[int, int]) -> Matr
 
 
 def sums(index: Array, value: Array, size: int) -> Array:
-    """The sum of the real `value`s that share each index below `size`."""
+    """Sum the real values that share each index below `size`."""
     return np.bincount(index, value, size).astype(float, copy=False)
 
 
 def maxima(index: Array, value: Array, size: int) -> Array:
-    """The largest `value` at each index below `size`, and at least zero."""
+    """Return the largest value at each index below `size`, and at least zero."""
     largest = np.zeros(size)
     np.maximum.at(largest, index, value)
     return largest
 
 
 def positions(size: int, members: Array, start: int = 0) -> Array:
-    """Where each number below `size` stands among the members, and −1 for the others."""
+    """Return each number's position among the members, counted from `start`; −1 if absent."""
     position = np.full(size, -1)
     position[members] = np.arange(start, start + len(members))
     return position
@@ -47,31 +47,31 @@ def dense(A: Matrix) -> Array:
 
 
 def times(rows: Array, A: Matrix) -> Array:
-    """`rows @ A` in C order; SciPy multiplies fastest with the sparse factor on the left."""
+    """Return `rows @ A` in C order; SciPy is fastest with the sparse factor on the left."""
     if isinstance(A, np.ndarray):
         return rows @ A
     return np.ascontiguousarray((A.T @ rows.T).T)
 
 
 def gram(A: Matrix, weights: Array) -> Array:
-    """A·diag(weights)·Aᵀ."""
+    """Return A·diag(weights)·Aᵀ as a dense matrix."""
     if isinstance(A, np.ndarray):
         return (A * weights) @ A.T
     return (A.multiply(weights).tocsr() @ A.T).toarray()
 
 
 def largest(values: Array) -> float:
-    """The maximum norm, zero for no entries."""
+    """Return the maximum norm, which is zero for no entries."""
     return float(np.abs(values).max(initial=0.0))
 
 
 def adjoint(A: Array) -> Array:
-    """The conjugate transpose of each matrix in a stack."""
+    """Return the conjugate transpose of each matrix in a stack."""
     return A.conj().swapaxes(-1, -2)
 
 
 def reals(A: Array, trailing: int) -> Array:
-    """The last `trailing` axes as one real axis, with real and imaginary parts interleaved."""
+    """Flatten the last `trailing` axes into one, with real and imaginary parts interleaved."""
     kept = A.shape[: A.ndim - trailing]
     size = 1
     for length in A.shape[A.ndim - trailing :]:
@@ -80,7 +80,7 @@ def reals(A: Array, trailing: int) -> Array:
 
 
 def consecutive(sizes: list[int], start: int = 0) -> list[slice]:
-    """Slices of the given sizes, laid end to end."""
+    """Return slices of the given sizes, laid end to end."""
     slices = []
     for size in sizes:
         slices.append(slice(start, start + size))

@@ -1,6 +1,6 @@
-"""The standard form that the solver and the tracker work on, equilibrated and in flat vectors.
+"""The standard form that the solver and the tracker work on, scaled and in flat vectors.
 
-    minimise ⟨C, X⟩ subject to A(X) = b, X ∈ K;     maximise bᵀλ subject to Z = C − A*(λ) ∈ K*.
+    minimize ⟨C, X⟩ subject to A(X) = b, X ∈ K;     maximize bᵀλ subject to Z = C − A*(λ) ∈ K*.
 
 Free variables are a part of K. A, b and C are linear in the terms θ(t), of which θ₀ is 1. In code
 the multipliers λ are called y.
@@ -20,9 +20,9 @@ from .tensor import Tensor
 
 @dataclass(frozen=True)
 class Coefficients:
-    """A standard form in the user's units and compact coordinates.
+    """This is a standard form before scaling, in the user's units and compact coordinates.
 
-    `tensor` is [A b; C offset]. With `dual_reading` the user's problem is the second of the pair.
+    `tensor` is [A b; C offset]. With `dual_reading`, the user's problem is the maximization.
     """
 
     tensor: Tensor
@@ -31,16 +31,20 @@ class Coefficients:
     dual_reading: bool
 
     def pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """A, b, C and the offset of the objective."""
+        """Split the tensor into A, b, C and the offset of the objective."""
         tensor = self.tensor
-        cost, constant = tensor.row == self.m, tensor.col == self.blocks.size
-        A, b = tensor[~cost & ~constant], tensor[~cost & constant]
-        return A, b, tensor[cost & ~constant], tensor[cost & constant]
+        in_cost = tensor.row == self.m
+        in_constant = tensor.col == self.blocks.size
+        A = tensor[~in_cost & ~in_constant]
+        b = tensor[~in_cost & in_constant]
+        c = tensor[in_cost & ~in_constant]
+        offset = tensor[in_cost & in_constant]
+        return A, b, c, offset
 
 
 @dataclass(frozen=True)
 class DataBatch:
-    """The data at a batch of times, along the first axis."""
+    """This holds θ, b and C at a batch of times, along the first axis."""
 
     theta: Array
     b: Array
@@ -49,7 +53,11 @@ class DataBatch:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """The problem at one time. A has a column for each entry of the cones' support."""
+    """A snapshot is the scaled standard form at one time.
+
+    A has a column for each entry of the cones' support, and `At` is its transpose. `rows` holds the
+    same columns cone by cone, arranged for Schur assembly.
+    """
 
     form: "ScaledForm"
     data: DataBatch
@@ -70,13 +78,15 @@ class Snapshot:
         return self.form.cones
 
     def apply(self, x: Array) -> Array:
+        """Return A(x) for a flat vector x."""
         return self.A @ x[self.cones.support]
 
     def adjoint(self, y: Array) -> Array:
+        """Return A*(y) as a flat vector."""
         return self.cones.embedded(self.At @ y)
 
     def schur(self, x: Array, w: Array) -> Array:
-        """The matrix of λ ↦ A(triple(x, A*(λ), w))."""
+        """Assemble the Schur matrix, that of λ ↦ A(triple(x, A*(λ), w))."""
         M = np.zeros((self.form.m, self.form.m))
         for rows, at in zip(self.rows, self.cones.slices, strict=True):
             rows.add_schur(M, x[at], w[at])
@@ -84,7 +94,10 @@ class Snapshot:
 
 
 class MovingRows:
-    """A matrix that depends on θ, as one constant row for each pair of a term and a row."""
+    """This applies a matrix that is linear in θ at many times at once, without forming it.
+
+    It stores one constant row for each pair of a term and a row that occurs.
+    """
 
     def __init__(self, A: Tensor, m: int, columns: int) -> None:
         pairs, local = np.unique(A.term * m + A.row, return_inverse=True)
@@ -93,9 +106,11 @@ class MovingRows:
         self.scatter = matrix(np.arange(len(pairs)), self.row, np.ones(len(pairs)), (len(pairs), m))
 
     def image(self, theta: Array, x: Array) -> Array:
+        """Return A(θ)·x for a batch of θ and x."""
         return times(times(x, self.A.T) * theta[:, self.term], self.scatter)
 
     def adjoint(self, theta: Array, y: Array) -> Array:
+        """Return A(θ)ᵀ·y for a batch of θ and y."""
         return times(y[:, self.row] * theta[:, self.term], self.A)
 
 
@@ -104,52 +119,64 @@ def transposed(A: Matrix) -> Matrix:
 
 
 class ScaledForm:
-    """`typical` holds the magnitudes of θ for which the data are equilibrated."""
+    """This is the scaled standard form as a function of θ; `at` gives its snapshots.
+
+    `typical` holds the magnitudes of θ for which the scaling is chosen. `b`, `c` and `offset` have
+    a row for each term. A is the sum of `fixed` and `moving`, which is None if A is constant.
+    """
 
     def __init__(self, coefficients: Coefficients, typical: Array) -> None:
-        self.m, self.dual_reading = coefficients.m, coefficients.dual_reading
+        self.m = coefficients.m
+        self.dual_reading = coefficients.dual_reading
         self.layout = layout = Layout(coefficients.blocks, stacks(coefficients.blocks.psd))
         A, b, c, offset = coefficients.pieces()
-        sizes = [abs(piece.value) * typical[piece.term] for piece in (A, b, c)]
+        A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
         self.scaling = scaling = equilibrate(
-            Tensor(A.row, A.col, 0 * A.term, sizes[0]).merged(),
-            sums(b.row, sizes[1], self.m),
-            sums(c.col, sizes[2], layout.blocks.size),
+            Tensor(A.row, A.col, np.zeros_like(A.term), A_size).merged(),
+            sums(b.row, b_size, self.m),
+            sums(c.col, c_size, layout.blocks.size),
             layout,
             b_has_units=not self.dual_reading,
         )
-        self.value_unit, terms = scaling.primal * scaling.dual, len(typical)
+        terms = len(typical)
+        self.value_unit = scaling.primal * scaling.dual
         self.offset = sums(offset.term, offset.value, terms) / self.value_unit
         b_values = b.value * scaling.rows[b.row] / scaling.primal
         self.b = matrix(b.term, b.row, b_values, (terms, self.m))
 
-        c = self._flat(c.scaled(1 / scaling.dual))
-        pad = layout.padding
-        c = Tensor.joined([c, Tensor(0 * pad, pad, 0 * pad, np.ones(len(pad)))])
+        c = self._scaled_flat(c.scaled(1 / scaling.dual))
+        zeros = np.zeros_like(layout.padding)
+        padding_cost = Tensor(row=zeros, col=layout.padding, term=zeros, value=np.ones(len(zeros)))
+        c = Tensor.joined([c, padding_cost])
         self.c = matrix(c.term, c.col, c.value, (terms, layout.size))
-        self._arrange(self._flat(A.scaled(scaling.rows[A.row])), terms)
+        self._arrange(self._scaled_flat(A.scaled(scaling.rows[A.row])), terms)
 
-        owner = layout.block[scale_indices(layout)[2]]
+        _, _, compact_block = scale_indices(layout)
+        owner = layout.block[compact_block]
         # What the user's unit 1 is worth in each row, and at least in each block of X and of Z.
         self.row_unit = scaling.rows / scaling.primal
         self.x_unit = 1 / maxima(owner, scaling.primal * scaling.columns, self.cones.count)
         self.z_unit = 1 / maxima(owner, scaling.dual / scaling.columns, self.cones.count)
 
-    def _flat(self, compact: Tensor) -> Tensor:
+    def _scaled_flat(self, compact: Tensor) -> Tensor:
+        """Scale the columns of a tensor, and move them from compact to flat coordinates."""
         return self.layout.flattened(compact.scaled(self.scaling.columns[compact.col]))
 
     def _arrange(self, A: Tensor, terms: int) -> None:
-        """Store A for products, and plan its assembly; nothing large is allocated yet."""
+        """Store A for products, and arrange it for assembly; nothing large is allocated yet."""
         self.cones = cones = self.layout.product(A.col)
         A = A[A.value != 0].merged()
+        # Triplets that differ only in their term share one entry; `_values` maps θ to the entries.
         distinct = np.ones(len(A), bool)
         distinct[1:] = (np.diff(A.row) != 0) | (np.diff(A.col) != 0)
         row, col = A.row[distinct], A.col[distinct]
         self._values = matrix(A.term, distinct.cumsum() - 1, A.value, (terms, len(row)))
-        self._own = [np.flatnonzero((col >= at.start) & (col < at.stop)) for at in cones.slices]
-        self._plans = [
+        self._entries_of_cone = [
+            np.flatnonzero((col >= at.start) & (col < at.stop)) for at in cones.slices
+        ]
+        self._row_patterns = [
             cone.rows(row[own], col[own] - at.start, self.m)
-            for (cone, at), own in zip(cones.pieces, self._own, strict=True)
+            for (cone, at), own in zip(cones.pieces, self._entries_of_cone, strict=True)
         ]
         squares = Tensor(A.row, cones.block_of(A.col), A.term, A.value**2).merged()
         # The norm of each row of A within each block.
@@ -158,7 +185,8 @@ class ScaledForm:
         )
         if not isinstance(cones.support, slice):
             A = A.moved(col=np.searchsorted(cones.support, A.col))
-        self._pattern, shape = (row, A.col[distinct]), (self.m, cones.support_size)
+        self._pattern = (row, A.col[distinct])
+        shape = (self.m, cones.support_size)
         fixed, moving = A[A.term == 0], A[A.term > 0]
         self.fixed = matrix(fixed.row, fixed.col, fixed.value, shape)
         self.moving = MovingRows(moving, *shape) if len(moving) else None
@@ -166,16 +194,20 @@ class ScaledForm:
 
     @property
     def memory(self) -> float:
-        """Bytes that one linearisation takes: M, the system around it, its factors and assembly."""
-        return 8.0 * 4 * (self.m + self.cones.free) ** 2 + sum(plan.memory for plan in self._plans)
+        """Estimate the bytes of one linearization: M, its saddle system, factors and assembly."""
+        return 8.0 * 4 * (self.m + self.cones.free) ** 2 + sum(
+            pattern.memory for pattern in self._row_patterns
+        )
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}
 
     def data(self, theta: Array) -> DataBatch:
+        """Evaluate b and C for a batch of θ."""
         return DataBatch(theta, times(theta, self.b), times(theta, self.c))
 
     def at(self, theta: Array) -> Snapshot:
+        """Return the snapshot for one θ. A constant A is built once, and shared by all."""
         operator = self._operator
         if operator is None:
             values = times(theta, self._values)
@@ -183,20 +215,22 @@ class ScaledForm:
             if self.moving:
                 A = matrix(*self._pattern, values, self.fixed.shape)
             loaded = [
-                plan.load(values[own]) for plan, own in zip(self._plans, self._own, strict=True)
+                pattern.load(values[own])
+                for pattern, own in zip(self._row_patterns, self._entries_of_cone, strict=True)
             ]
             operator = A, transposed(A), loaded
             self._operator = None if self.moving else operator
         return Snapshot(self, self.data(theta[None]), *operator)
 
     def apply(self, theta: Array, supported: Array) -> Array:
-        """A(X) for a batch."""
+        """Return A(X) for a batch of θ and of X on the support."""
         image = times(supported, self.fixed.T)
         return image + self.moving.image(theta, supported) if self.moving else image
 
     def slack(self, theta: Array, points: Array, c: Array | None = None) -> Array:
-        """Z for a batch of points. If C is given, it becomes Z."""
-        y, z = points[:, : self.m], times(theta, self.c) if c is None else c
+        """Return Z = C − A*(y) for a batch of points. If `c` is given, Z overwrites it."""
+        y = points[:, : self.m]
+        z = times(theta, self.c) if c is None else c
         image = times(y, self.fixed)
         if self.moving:
             image += self.moving.adjoint(theta, y)
@@ -204,16 +238,17 @@ class ScaledForm:
         return z
 
     def explicit(self, snapshot: Snapshot) -> sp.csr_array:
-        """A with a column for every entry of the flat vector."""
+        """Return the snapshot's A with a column for every entry of the flat vector."""
         A = sp.coo_array(snapshot.A)
         col = A.col if isinstance(self.cones.support, slice) else self.cones.support[A.col]
         return sp.csr_array((A.data, (A.row, col)), shape=(self.m, self.cones.size))
 
     def unscaled_x(self, x: Array) -> Array:
-        """From the flat scaled vector to the user's units in compact coordinates."""
+        """Convert a flat scaled x to the user's units, in compact coordinates."""
         return self.layout.entries.pack(x) * (self.scaling.primal * self.scaling.columns)
 
     def unscaled_z(self, z: Array) -> Array:
+        """Convert a flat scaled z to the user's units, in compact coordinates."""
         return self.layout.entries.pack(z) * (self.scaling.dual / self.scaling.columns)
 
     def unscaled_y(self, y: Array) -> Array:

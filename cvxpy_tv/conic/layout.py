@@ -15,12 +15,15 @@ from .tensor import Tensor
 STACKED_ORDER = 40
 # A further stack costs as much Python as this many entries do arithmetic, so smaller blocks are
 # padded into a larger stack when that adds fewer.
-PADDING = 300
+PADDING_ENTRIES = 300
 
 
 @dataclass(frozen=True)
 class Blocks:
-    """The cone K. The compact vector holds its parts in this order, matrices as svec."""
+    """This lists the sizes of the blocks of the cone K.
+
+    The compact vector holds them in the order of the fields, with matrices as svec.
+    """
 
     free: int
     nonneg: int
@@ -33,7 +36,7 @@ class Blocks:
 
     @property
     def vector_size(self) -> int:
-        """Entries before the first matrix."""
+        """This is the number of entries before the first matrix."""
         return self.linear + sum(self.soc)
 
     @property
@@ -42,20 +45,27 @@ class Blocks:
 
 
 def svec_size(n: int, hermitian: bool) -> int:
+    """Return the number of real coordinates of a symmetric or Hermitian matrix of order n."""
     return n * n if hermitian else n * (n + 1) // 2
 
 
 def stacks(psd: tuple[tuple[int, bool], ...]) -> list[list[int]]:
-    """Group the blocks; the first of each group has its largest order."""
+    """Group the indices of the matrices into stacks, each with its largest matrix first."""
     alike = defaultdict(list)
     for index, block in enumerate(psd):
         alike[block].append(index)
     groups: list[list[int]] = []
-    for (n, hermitian), members in sorted(alike.items(), key=lambda kind: kind[0][::-1])[::-1]:
-        host, host_hermitian = psd[groups[-1][0]] if groups else (0, not hermitian)
+    # Hermitian matrices come first, and within each kind the largest.
+    for n, hermitian in sorted(alike, key=lambda block: (block[1], block[0]), reverse=True):
+        members = alike[n, hermitian]
+        fits_last_group = False
+        if groups:
+            host_order, host_hermitian = psd[groups[-1][0]]
+            added = len(members) * (host_order**2 - n**2)
+            fits_last_group = host_hermitian == hermitian and added <= PADDING_ENTRIES
         if n > STACKED_ORDER:
             groups += [[index] for index in members]
-        elif host_hermitian == hermitian and len(members) * (host**2 - n**2) <= PADDING:
+        elif fits_last_group:
             groups[-1] += members
         else:
             groups.append(members)
@@ -63,39 +73,48 @@ def stacks(psd: tuple[tuple[int, bool], ...]) -> list[list[int]]:
 
 
 class Layout:
-    """The map `entries` between compact and flat vectors, for one grouping of the matrices.
+    """A layout places the blocks in the flat vector, for one grouping of matrices into stacks.
 
-    A padded block has the identity as its cost in the corner that it does not use, so X is zero
-    there. `block` gives the position in the product of each block of `Blocks`.
+    `entries` maps between compact and flat vectors. `spans` locates each stack in the flat vector,
+    and `block` gives the position in the cone product of each block of `Blocks`.
+
+    A matrix smaller than its stack is padded. `padding` lists the diagonal entries that it does not
+    use; they get the cost one, so that X is zero there.
     """
 
     def __init__(self, blocks: Blocks, groups: list[list[int]]) -> None:
         self.blocks, self.groups = blocks, groups
         index, ones = np.arange(blocks.vector_size), np.ones(blocks.vector_size)
-        pieces = {-1: Triangle(index, index, ones < 0, index, index, ones, ones)}
+        imaginary = np.zeros(blocks.vector_size, bool)
+        # The vector blocks are the same in both coordinates, like the diagonal of a matrix.
+        vector_entries = Triangle(index, index, imaginary, index, index, ones, ones)
+        pieces = {}
         vectors = blocks.linear + len(blocks.soc)
         self.block = np.arange(vectors + len(blocks.psd))
         self.spans: list[slice] = []
         padding: list[int] = []
-        self.size, position = blocks.vector_size, vectors
+        self.size = blocks.vector_size
+        position = vectors
         for group in groups:
             order, hermitian = blocks.psd[group[0]]
-            width, start = 1 + hermitian, self.size
+            width = 2 if hermitian else 1  # reals per entry
+            start = self.size
             for member in group:
                 n = blocks.psd[member][0]
                 pieces[member] = triangle(n, hermitian, order).shifted(self.size)
                 padding += [self.size + width * i * (order + 1) for i in range(n, order)]
                 self.block[vectors + member] = position
-                self.size, position = self.size + width * order**2, position + 1
+                self.size += width * order**2
+                position += 1
             self.spans.append(slice(start, self.size))
         self.padding = np.array(padding, int)
-        ordered = [pieces[key] for key in sorted(pieces)]
+        ordered = [vector_entries] + [pieces[member] for member in sorted(pieces)]
         self.entries = Triangle(
             *(np.concatenate([getattr(p, f.name) for p in ordered]) for f in fields(Triangle))
         )
 
     def product(self, touched: Array) -> ConeProduct:
-        """The cones, for an A with entries in the flat columns `touched`."""
+        """Build the cones for an A with entries in the flat columns `touched`."""
         blocks = self.blocks
         cones: list[Cone] = [Linear(blocks.free, blocks.nonneg)] if blocks.linear else []
         if blocks.soc:
@@ -107,7 +126,7 @@ class Layout:
         return ConeProduct(cones)
 
     def flattened(self, tensor: Tensor) -> Tensor:
-        """The same rows, with flat columns in place of compact ones."""
+        """Return the same rows with flat columns in place of compact ones."""
         entries, col = self.entries, tensor.col
         upper = tensor.scaled(entries.weight[col]).moved(col=entries.upper[col])
         mirrored = np.flatnonzero((entries.upper != entries.lower)[col])

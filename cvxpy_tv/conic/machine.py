@@ -15,7 +15,7 @@ THREADED_ORDER = 1500
 
 
 def available_memory() -> float:
-    """Bytes, by the least of the machine's, the container's and the process's limits."""
+    """Return the least of the machine's, the container's and the process's limits, in bytes."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -31,15 +31,21 @@ def available_memory() -> float:
 
 
 @cache
-def controller() -> ThreadpoolController:
+def blas_controller() -> ThreadpoolController:
     return ThreadpoolController().select(user_api="blas")
 
 
-class OneThread:
-    """The limit is global to the process, so runs on several threads share one."""
+class BlasThreadLimit:
+    """This context manager keeps BLAS to one thread while any run is inside it.
+
+    The limit is global to the process, so the first run to enter sets it, and the last to leave
+    restores the earlier setting.
+    """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = ExitStack()
 
     @contextmanager
     def __call__(self, order: int) -> Iterator[None]:
@@ -49,7 +55,7 @@ class OneThread:
             return
         with self._lock:
             if not self._users:
-                self._undo.enter_context(controller().limit(limits=1))
+                self._undo.enter_context(blas_controller().limit(limits=1))
             self._users += 1
         try:
             yield
@@ -60,4 +66,4 @@ class OneThread:
                     self._undo.close()
 
 
-blas_threads = OneThread()
+blas_threads = BlasThreadLimit()

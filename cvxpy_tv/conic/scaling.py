@@ -13,11 +13,16 @@ from .arrays import Array, maxima, sums
 from .layout import Blocks, Layout, svec_size
 from .tensor import Tensor
 
-SWEEPS = 12
+# A scaling only needs the right order of magnitude. So both iterations stop after this many
+# sweeps, or sooner: least squares once no log factor changes by more than SETTLED_LOG_CHANGE, and
+# Ruiz's once the largest entry of every column is within RUIZ_FACTOR of one.
+MAX_SWEEPS = 12
+SETTLED_LOG_CHANGE = 0.05
+RUIZ_FACTOR = 3
 # Entries that spread over less than this factor carry no sign of mixed units.
-BALANCED = 100.0
+BALANCED_SPREAD = 100.0
 # An entry this far below the largest of both its row and its column says nothing about units.
-NEGLIGIBLE = 1e-4
+NEGLIGIBLE_ENTRY = 1e-4
 # Data this far below the largest of their kind are rounding errors.
 DATA_ROUNDING = 1e-13
 # The largest bound that is left in the scaled problem.
@@ -26,7 +31,10 @@ LOOSEST_BOUND = 1e4
 
 @dataclass(frozen=True)
 class Scaling:
-    """The scaled data are rows·A·columns, rows·b / primal and columns·C / dual."""
+    """These are the factors that take the user's data to the scaled data.
+
+    The scaled data are rows·A·columns, rows·b / primal and columns·C / dual.
+    """
 
     rows: Array
     columns: Array
@@ -35,84 +43,112 @@ class Scaling:
 
 
 def scale_indices(layout: Layout) -> tuple[Array, Array, Array]:
-    """`left`, `right` and the block of each compact column."""
+    """Return `left`, `right` and the block of each compact column.
+
+    A vector block has one factor in d, and a matrix has one for each of its rows.
+    """
     blocks = layout.blocks
     sizes = [1] * blocks.linear + list(blocks.soc) + [svec_size(*block) for block in blocks.psd]
     factors = np.array([1] * (blocks.linear + len(blocks.soc)) + [n for n, _ in blocks.psd])
     owner = np.repeat(np.arange(len(sizes)), sizes)
     first = (np.cumsum(factors) - factors)[owner]
     in_matrix = np.arange(len(owner)) >= blocks.vector_size
-    return first + layout.entries.i * in_matrix, first + layout.entries.j * in_matrix, owner
+    left = first + np.where(in_matrix, layout.entries.i, 0)
+    right = first + np.where(in_matrix, layout.entries.j, 0)
+    return left, right, owner
 
 
-class _Logs:
-    """The logarithms of the entries of A, and of the factors found so far."""
+class _LogScaling:
+    """This finds the scaling of A, working on logarithms throughout.
+
+    `size` holds those of A's entries, `r` those of the row factors and `d` those of the column
+    factors.
+    """
 
     def __init__(self, row: Array, left: Array, right: Array, size: Array, m: int, count: int):
-        self.row, self.left, self.right, self.size = row, left, right, np.log(size)
-        self.r, self.d = np.zeros(m), np.zeros(count)
+        self.row, self.left, self.right = row, left, right
+        self.size = np.log(size)
+        self.r = np.zeros(m)
+        self.d = np.zeros(count)
 
     def current(self) -> Array:
+        """Return the logarithms of the entries under the factors found so far."""
         return self.size + self.r[self.row] + self.d[self.left] + self.d[self.right]
 
-    def by_index(self, values: Array) -> Array:
+    def sum_by_factor(self, values: Array) -> Array:
+        """Sum a value per entry of A over the entries that each factor in d scales."""
         return sums(self.left, values, len(self.d)) + sums(self.right, values, len(self.d))
 
     def largest(self) -> tuple[Array, Array]:
-        size, count = np.exp(self.current()), len(self.d)
+        """Return the log of the largest entry for each row and each factor in d; 0 if none."""
+        size = np.exp(self.current())
+        count = len(self.d)
         columns = np.maximum(maxima(self.left, size, count), maxima(self.right, size, count))
         rows = maxima(self.row, size, len(self.r))
-        return np.log(rows + (rows == 0)), np.log(columns + (columns == 0))
+        return np.log(np.where(rows == 0, 1, rows)), np.log(np.where(columns == 0, 1, columns))
 
     def remove_units(self, b: Array) -> None:
-        """Least squares by alternating sweeps; the nonzero entries of b count as one column."""
+        """Bring the logarithms near zero in least squares, by alternating sweeps.
+
+        The nonzero entries of b count as one more column.
+        """
         rows, columns = self.largest()
         reference = np.minimum(rows[self.row], np.minimum(columns[self.left], columns[self.right]))
-        weight = (self.size > reference + np.log(NEGLIGIBLE)).astype(float)
+        weight = (self.size > reference + np.log(NEGLIGIBLE_ENTRY)).astype(float)
         given = b > DATA_ROUNDING * b.max(initial=0.0)
         constant = np.log(b, out=np.zeros(len(b)), where=given)
         per_row = np.maximum(sums(self.row, weight, len(self.r)) + given, 1)
-        per_index = np.maximum(self.by_index(weight), 1)
-        for _ in range(SWEEPS):
+        per_index = np.maximum(self.sum_by_factor(weight), 1)
+        for _ in range(MAX_SWEEPS):
+            # The column of b has a factor of its own, which centres its logarithms.
             side = given * (constant + self.r)
             side -= given * side.sum() / max(given.sum(), 1)
             self.r -= (sums(self.row, weight * self.current(), len(self.r)) + side) / per_row
-            self.d -= (change := self.by_index(weight * self.current()) / (2 * per_index))
-            if np.abs(change).max() < 0.05:
+            change = self.sum_by_factor(weight * self.current()) / (2 * per_index)
+            self.d -= change
+            if np.abs(change).max() < SETTLED_LOG_CHANGE:
                 break
-        if np.ptp(self.d) < np.log(BALANCED) / 2:
+        if np.ptp(self.d) < np.log(BALANCED_SPREAD) / 2:
             self.d[:] = 0
 
-    def level(self) -> None:
+    def ruiz(self) -> None:
+        """Bring the largest entry of each row and column near one, by Ruiz's iteration."""
         self.d -= np.median(self.d)
-        for _ in range(SWEEPS):
+        for _ in range(MAX_SWEEPS):
             self.r -= self.largest()[0]
             columns = self.largest()[1]
-            if columns.min() > -np.log(3):
+            if columns.min() > -np.log(RUIZ_FACTOR):
                 break
             self.d -= columns / 2
         else:
             self.r -= self.largest()[0]
 
 
-def unit(sizes: Array) -> float:
-    """The user's unit 1 if it lies among the sizes of the data, else the nearest of them.
+def data_unit(sizes: Array) -> float:
+    """Return the number by which to divide data of these sizes.
 
-    The largest size would let one loose bound such as x ≤ 1e9 hide every other error.
+    It is 1 if that lies among the sizes, and else the nearest of them. Dividing by the largest
+    would let one loose bound such as x ≤ 1e9 hide every other error.
     """
     sizes = sizes[sizes > DATA_ROUNDING * min(sizes.max(initial=0.0), 1.0)]
     return float(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
 
 
-def slacks(A: Tensor, blocks: Blocks) -> Tensor:
-    """The entries of the nonnegative variables that occur in one row only."""
-    entries = np.bincount(A.col[A.col < blocks.linear], minlength=blocks.linear + 1)
-    return A[(A.col >= blocks.free) & (entries[A.col.clip(max=blocks.linear)] == 1)]
+def slack_entries(A: Tensor, blocks: Blocks) -> Tensor:
+    """Return the entries of A for the nonnegative variables that occur in one row only."""
+    # One count past the linear variables stays zero, and stands for all the other columns.
+    counts = np.bincount(A.col[A.col < blocks.linear], minlength=blocks.linear + 1)
+    occurs_once = counts[A.col.clip(max=blocks.linear)] == 1
+    return A[(A.col >= blocks.free) & occurs_once]
 
 
-def tamed(scaling: Scaling, slack: Tensor, b: Array, c: Array, blocks: Blocks) -> Scaling:
-    """Scale down the inequalities whose bound is so loose that its rounding would swamp the rest:
-    rows with a slack in the primal reading, nonnegative variables in the dual one."""
+def with_loose_bounds_scaled(
+    scaling: Scaling, slack: Tensor, b: Array, c: Array, blocks: Blocks
+) -> Scaling:
+    """Scale down inequalities whose bound is so loose that its rounding would swamp the rest.
+
+    They are rows with a slack in the primal reading, and nonnegative variables in the dual one.
+    """
     rows, columns = scaling.rows.copy(), scaling.columns.copy()
     excess = np.maximum(rows * b / (LOOSEST_BOUND * scaling.primal), 1)[slack.row]
     rows[slack.row] /= excess
@@ -123,19 +159,23 @@ def tamed(scaling: Scaling, slack: Tensor, b: Array, c: Array, blocks: Blocks) -
 
 
 def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool) -> Scaling:
-    """Scale a problem given by typical magnitudes, in compact coordinates."""
+    """Find the scaling for typical magnitudes of A, b and c, given in compact coordinates."""
     left, right, owner = scale_indices(layout)
     A = A[A.value > 0]
-    logs = _Logs(A.row, left[A.col], right[A.col], A.value, len(b), int(right.max()) + 1)
-    slack = slacks(A, layout.blocks)
+    logs = _LogScaling(A.row, left[A.col], right[A.col], A.value, len(b), int(right.max()) + 1)
+    slack = slack_entries(A, layout.blocks)
     if len(A):
-        telling = b * b_has_units
-        telling[slack.row] = 0  # the bound of an inequality may be arbitrarily loose
-        spreads = np.ptp(logs.size), np.ptp(np.log(telling[telling > 0])) if telling.any() else 0
-        if max(spreads) > np.log(BALANCED):
-            logs.remove_units(telling)
-        logs.level()
+        b_with_units = b.copy() if b_has_units else np.zeros(len(b))
+        b_with_units[slack.row] = 0  # the bound of an inequality may be arbitrarily loose
+        spread = np.ptp(logs.size)
+        if b_with_units.any():
+            spread = max(spread, np.ptp(np.log(b_with_units[b_with_units > 0])))
+        if spread > np.log(BALANCED_SPREAD):
+            logs.remove_units(b_with_units)
+        logs.ruiz()
     rows, d = np.exp(logs.r), np.exp(logs.d)
     columns = d[left] * d[right]
-    units = unit(rows * b), unit(maxima(owner, columns * c, owner[-1] + 1))
-    return tamed(Scaling(rows, columns, *units), slack, b, c, layout.blocks)
+    primal = data_unit(rows * b)
+    dual = data_unit(maxima(owner, columns * c, owner[-1] + 1))
+    scaling = Scaling(rows, columns, primal, dual)
+    return with_loose_bounds_scaled(scaling, slack, b, c, layout.blocks)

@@ -10,7 +10,10 @@ from .arrays import Array, matrix, times
 
 @dataclass(frozen=True)
 class Tensor:
-    """Σₖ θₖ·Dₖ as triplets: `value[e]·θ[term[e]]` adds to entry (`row[e]`, `col[e]`); θ₀ = 1."""
+    """A tensor is a sparse matrix Σₖ θₖ·Dₖ, stored as a list of triplets with their terms.
+
+    Triplet e adds `value[e]·θ[term[e]]` to the entry (`row[e]`, `col[e]`). θ₀ is 1.
+    """
 
     row: Array
     col: Array
@@ -25,6 +28,7 @@ class Tensor:
 
     @staticmethod
     def joined(pieces: list["Tensor"]) -> "Tensor":
+        """Return the sum of the tensors, by listing all their triplets."""
         if not pieces:
             none = np.zeros(0, int)
             return Tensor(none, none, none, np.zeros(0))
@@ -38,10 +42,11 @@ class Tensor:
         return Tensor(self.col, self.row, self.term, self.value)
 
     def scaled(self, factor: Array | complex) -> "Tensor":
+        """Multiply the values by one factor, or by a factor for each triplet."""
         return Tensor(self.row, self.col, self.term, self.value * factor)
 
     def moved(self, row: Array | None = None, col: Array | None = None) -> "Tensor":
-        """The same values at other positions."""
+        """Return the same values in other rows or columns."""
         return Tensor(
             self.row if row is None else row,
             self.col if col is None else col,
@@ -50,15 +55,16 @@ class Tensor:
         )
 
     def at(self, theta: Array, shape: tuple[int, int]) -> sp.csr_array:
+        """Return the matrix for one θ."""
         return sp.csr_array((self.value * theta[self.term], (self.row, self.col)), shape=shape)
 
     def apply(self, theta: Array, x: Array, rows: int) -> Array:
-        """The product with x, for a batch of θ and x along the first axis."""
+        """Return the product with x, for a batch of θ and x along the first axis."""
         scatter = matrix(np.arange(len(self)), self.row, self.value, (len(self), rows))
         return times(theta[:, self.term] * x[:, self.col], scatter)
 
     def merged(self, noise: float = 0.0) -> "Tensor":
-        """Sorted by row, column and term, with repeated triplets summed.
+        """Sort the triplets by row, column and term, and sum the repeated ones.
 
         With `noise`, the real part is taken, and sums that cancel to that fraction are dropped.
         """
@@ -66,6 +72,7 @@ class Tensor:
             return Tensor(self.row, self.col, self.term, self.value.real)
         cols, terms = int(self.col.max()) + 1, int(self.term.max()) + 1
         if (int(self.row.max()) + 1) * cols * terms < 2**63:
+            # One integer key sorts faster than three, as long as it cannot overflow.
             key = (self.row * cols + self.col) * terms + self.term
             order = key.argsort(kind="stable")
             key = key[order]
@@ -79,7 +86,9 @@ class Tensor:
         if noise:
             total = total.real
             size = np.add.reduceat(np.abs(value), starts)
-            kept = ~(np.abs(total) <= noise * size) | np.isinf(size)
+            # Sums that are infinite or NaN do not count as cancelled.
+            cancelled = (np.abs(total) <= noise * size) & ~np.isinf(size)
+            kept = ~cancelled
             total, starts = total[kept], starts[kept]
         first = order[starts]
         return Tensor(self.row[first], self.col[first], self.term[first], total)

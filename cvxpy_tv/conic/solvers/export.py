@@ -21,8 +21,9 @@ from cvxpy_tv.conic.outcome import (
 
 
 def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:
-    """For each entry of a block's real form: its place in the flat block, and its sign."""
-    place = (np.arange(n)[:, None] * stride + np.arange(n)) * (1 + hermitian)
+    """Return the place in the flat block, and the sign, of each entry of a block's real form."""
+    width = 2 if hermitian else 1  # reals per entry
+    place = (np.arange(n)[:, None] * stride + np.arange(n)) * width
     if not hermitian:
         return place, np.ones((n, n))
     sign = np.kron([[1.0, -1.0], [1.0, 1.0]], np.ones((n, n)))
@@ -30,15 +31,19 @@ def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:
 
 
 class ExportedForm:
-    """`map` takes the flat vector to the solver's, and its transpose takes the multiplier back.
+    """This translates between the flat vector and the cone vector of an outside solver.
+
+    `map` takes the flat vector to the solver's, and its transpose takes the multiplier back.
 
     Matrices are listed in full, or with `packed` as the svec of their upper triangle by columns.
     """
 
     def __init__(self, form: ScaledForm, packed: bool) -> None:
-        self.form, layout = form, form.layout
+        self.form = form
+        layout = form.layout
         self.blocks = layout.blocks
-        columns, values = [np.arange(self.blocks.vector_size)], [np.ones(self.blocks.vector_size)]
+        columns = [np.arange(self.blocks.vector_size)]
+        values = [np.ones(self.blocks.vector_size)]
         self.orders = []
         for group, span in zip(layout.groups, layout.spans, strict=True):
             stride = self.blocks.psd[group[0]][0]
@@ -48,7 +53,8 @@ class ExportedForm:
                 self.orders.append(len(place))
                 if packed:
                     j, i = np.tril_indices(len(place))
-                    place, sign = place[i, j], sign[i, j] * np.where(i == j, 1, np.sqrt(2))
+                    place = place[i, j]
+                    sign = sign[i, j] * np.where(i == j, 1, np.sqrt(2))
                 columns.append(start + place.ravel())
                 values.append(sign.ravel())
         col = np.concatenate(columns)
@@ -58,6 +64,7 @@ class ExportedForm:
         self._constant: sp.csc_array | None = None
 
     def A(self, problem: Snapshot) -> sp.csc_array:
+        """Return the solver's constraint matrix, the mapped A*; it is cached if A is constant."""
         A = self._constant
         if A is None:
             A = (self.map @ self.form.explicit(problem).T).tocsc()
@@ -65,21 +72,29 @@ class ExportedForm:
         return A
 
     def x(self, multiplier: Array) -> Array:
+        """Return the flat x for the solver's multiplier."""
         entries = self.form.layout.entries
         return entries.unpack(entries.pack(self._back @ multiplier), self.form.layout.size)
 
 
 def clarabel_work(form: ScaledForm) -> float:
-    """About the flops of one Clarabel iteration: it factors a dense block per matrix, of the
-    side of its svec, against the rows."""
-    sides = [
-        (n * (1 + hermitian) + 1) * n * (1 + hermitian) / 2
-        for n, hermitian in form.layout.blocks.psd
-    ]
+    """Estimate the flops of one Clarabel iteration.
+
+    For each matrix, Clarabel factors a dense block whose side is the length of its svec, and
+    eliminates it from the rows.
+    """
+    orders = [2 * n if hermitian else n for n, hermitian in form.layout.blocks.psd]
+    sides = [n * (n + 1) / 2 for n in orders]
     return sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides) + form.m**3 / 3
 
 
 class Clarabel:
+    """This solves snapshots of one form with Clarabel, bypassing CVXPY.
+
+    Clarabel's primal problem is our dual, so `STATUSES` swaps infeasible and unbounded. Any other
+    outcome is passed on as a candidate, for the certificate to judge.
+    """
+
     STATUSES = {
         "PrimalInfeasible": UNBOUNDED,
         "DualInfeasible": INFEASIBLE,

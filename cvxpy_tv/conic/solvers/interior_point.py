@@ -1,7 +1,12 @@
-"""An infeasible primal-dual interior-point method: HKM direction, Mehrotra's corrector."""
+"""An infeasible primal-dual interior-point method: HKM direction, Mehrotra's corrector.
+
+The iterate is (x, y, z), and w is the inverse of z. The residuals are rₚ = b − A·x and
+r_d = c − A*·y − z. Each step solves [M B; Bᵀ 0], where M is the Schur matrix of x and w, and B
+holds the columns of A for the free variables.
+"""
 
 from collections.abc import Iterator
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -12,115 +17,182 @@ from cvxpy_tv.conic.outcome import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, S
 
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
 
+# This is only a backstop: a run that stalls is ended by PATIENCE.
 MAX_ITERATIONS = 100
+# The first iterate is this many times the size of the data, since infeasible methods do best
+# when they start beyond the solution.
+START_FACTOR = 5
+# A direction is refined at most this often, and only while its error in A·dx = rₚ could move the
+# objective by more than this share of the gap.
 REFINEMENTS = 8
+HARMLESS_GAP_SHARE = 0.01
+# A relative dual residual below this is rounding error, and is taken as zero.
+DUAL_ROUNDING = 1e-14
+# An error has improved when it falls below this share of its lowest value so far.
+IMPROVEMENT = 0.9
+# Above this error one measure may have to grow for another to fall, so each counts as progress.
+EARLY_ERROR = 1e-3
 # Most problems that have a Slater point become feasible within this many iterations.
-EAGER = 4
+EAGER_ITERATIONS = 4
 # Give up after this many iterations in which neither the error nor a ray has improved.
 PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
 RAY_ERROR = 1e-13
-# If the method stalls short of that, it still is a proof below the first of these errors, and an
-# inaccurate one below the second.
-STALLED_RAY_ERRORS = (1e-9, 1e-6)
+# If the method stalls short of that, a ray with this error still counts as a proof,
+STALLED_RAY_ERROR = 1e-9
+# and one with this error as an inaccurate proof.
+INACCURATE_RAY_ERROR = 1e-6
+
+
+class Errors(NamedTuple):
+    """These measure how far an iterate is from each of the three ways in which a run can end."""
+
+    solution: float  # as an optimal point: the worst of both residuals and the relative gap
+    infeasible: float  # of (y, z) as a ray that proves infeasibility
+    unbounded: float  # of x as a ray that proves unboundedness
+    # These make up `solution`, and are watched separately early in a run.
+    primal: float
+    dual: float
+    gap: float  # ⟨x, z⟩
+
+    @property
+    def ray(self) -> float:
+        return min(self.infeasible, self.unbounded)
+
+    def improves_on(self, lowest: "Errors") -> bool:
+        """Tell whether any error that counts as progress is clearly below its lowest so far."""
+        improved = Errors(*(np.array(self) < IMPROVEMENT * np.array(lowest)))
+        if lowest.solution > EARLY_ERROR:
+            return any(improved)
+        return any((improved.solution, improved.infeasible, improved.unbounded))
 
 
 class InteriorPoint:
+    """This is one run of the interior-point method on a snapshot; `guesses` drives it."""
+
     def __init__(self, problem: Snapshot) -> None:
-        self.problem, self.cones = problem, problem.cones
+        self.problem = problem
+        self.cones = problem.cones
         self.iterations = 0
         self.B = dense(problem.A[:, : self.cones.free])
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
         self.signed = np.arange(self.cones.size) >= self.cones.free
-        breadth = np.linalg.norm(problem.c) / np.sqrt(max(self.cones.degree, 1))
-        self.x = 5 * self.b_size * identity
-        self.z = 5 * (self.c_size + breadth) * identity
+        c_rms = np.linalg.norm(problem.c) / np.sqrt(max(self.cones.degree, 1))
+        self.x = START_FACTOR * self.b_size * identity
+        self.z = START_FACTOR * (self.c_size + c_rms) * identity
         self.y = np.zeros(problem.form.m)
 
     def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
-        """An iterate for each accuracy, while they can be reached; then the best, or a ray."""
-        wanted, best, lowest, idle = list(accuracies), None, np.full(6, np.inf), 0
-        errors = self._errors()
-        while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors[0]):
-            if min(errors[1:3]) < RAY_ERROR:
-                yield SolverAnswer(INFEASIBLE if errors[1] < RAY_ERROR else UNBOUNDED)
+        """Iterate, and yield the best point so far each time it meets the next of the accuracies.
+
+        If the run ends before the last accuracy, yield the status that a ray proves, or else the
+        best point that has not been yielded yet.
+        """
+        wanted = list(accuracies)
+        best = None
+        lowest = Errors(*np.full(len(Errors._fields), np.inf))
+        idle = 0
+        errors = self._update_residuals()
+        while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors.solution):
+            if errors.ray < RAY_ERROR:
+                yield SolverAnswer(INFEASIBLE if errors.infeasible < RAY_ERROR else UNBOUNDED)
                 return
-            if errors[0] < lowest[0]:
+            if errors.solution < lowest.solution:
                 best = SolverAnswer(OPTIMAL, self.x, self.y)
-            # Far from the solution, one error may have to grow for another to fall.
-            watched = 6 if lowest[0] > 1e-3 else 3
-            idle = 0 if (errors < 0.9 * lowest)[:watched].any() else idle + 1
-            lowest = np.minimum(errors, lowest)
-            if best and lowest[0] <= wanted[0]:
+            idle = 0 if errors.improves_on(lowest) else idle + 1
+            lowest = Errors(*np.minimum(errors, lowest))
+            if best and lowest.solution <= wanted[0]:
                 yield best
-                best, wanted = None, [accuracy for accuracy in wanted if accuracy < lowest[0]]
+                best = None
+                wanted = [accuracy for accuracy in wanted if accuracy < lowest.solution]
                 if not wanted:
                     return
             try:
                 with np.errstate(all="ignore"):
                     self._step()
-                    errors = self._errors()
+                    errors = self._update_residuals()
             except np.linalg.LinAlgError:
                 break
-        if (ray := min(lowest[1:3])) < min(STALLED_RAY_ERRORS[1], lowest[0]):
-            status = INFEASIBLE if lowest[1] < lowest[2] else UNBOUNDED
-            yield SolverAnswer(status if ray < STALLED_RAY_ERRORS[0] else status + INACCURATE)
+        if lowest.ray < min(INACCURATE_RAY_ERROR, lowest.solution):
+            status = INFEASIBLE if lowest.infeasible < lowest.unbounded else UNBOUNDED
+            yield SolverAnswer(status if lowest.ray < STALLED_RAY_ERROR else status + INACCURATE)
         elif best:
             yield best
 
-    def _errors(self) -> Array:
-        """Of the iterate as a solution, as a proof of infeasibility and as an unbounded ray; then
-        its primal and its dual infeasibility, and ⟨x, z⟩."""
+    def _update_residuals(self) -> Errors:
+        """Store the residuals and the gap that the next step needs, and return the errors."""
         problem = self.problem
-        image, pull = problem.apply(self.x), problem.adjoint(self.y) + self.z
-        self.primal_residual, self.dual_residual = problem.b - image, problem.c - pull
-        primal, dual, self.gap = problem.c @ self.x, problem.b @ self.y, self.x @ self.z
-        missed = largest(self.primal_residual / (1 + np.abs(problem.b)))
+        primal_image = problem.apply(self.x)
+        dual_image = problem.adjoint(self.y) + self.z
+        self.primal_residual = problem.b - primal_image
+        self.dual_residual = problem.c - dual_image
+        self.gap = self.x @ self.z
+        primal_value = problem.c @ self.x
+        dual_value = problem.b @ self.y
+
+        primal_error = largest(self.primal_residual / (1 + np.abs(problem.b)))
         self.dual_error = largest(self.dual_residual) / self.c_size
-        gap = max(self.gap, abs(primal - dual)) / (1 + abs(dual))
-        no_x = largest(pull) * self.b_size / dual if dual > 0 else np.inf
-        no_y = largest(image) * self.c_size / -primal if primal < 0 else np.inf
-        return np.array(
-            [max(missed, self.dual_error, gap), no_x, no_y, missed, self.dual_error, self.gap]
-        )
+        gap_error = max(self.gap, abs(primal_value - dual_value)) / (1 + abs(dual_value))
+        infeasible = unbounded = np.inf
+        if dual_value > 0:
+            infeasible = float(largest(dual_image) * self.b_size / dual_value)
+        if primal_value < 0:
+            unbounded = float(largest(primal_image) * self.c_size / -primal_value)
+        solution = max(primal_error, self.dual_error, float(gap_error))
+        return Errors(solution, infeasible, unbounded, primal_error, self.dual_error, self.gap)
 
     def _step(self) -> None:
+        """Take one predictor-corrector step."""
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         w = cones.inverse(z)
         system = ShiftedSaddle(self.problem.schur(x, w), self.B)
-        if self.dual_error < 1e-14:
+        if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
             drift = self.dual_residual
         else:
             drift = cones.triple(x, self.dual_residual, w)
 
+        # The predictor aims at zero gap.
         aim = -x * self.signed
         dx, dy, dz = self._direction(system, w, aim - drift, aim)
-        primal, dual = cones.reach(x, dx, 1.0, rough=True), cones.reach(z, dz, 1.0, rough=True)
-        shortest = min(primal, dual)
+        primal_step = cones.reach(x, dx, 1.0, rough=True)
+        dual_step = cones.reach(z, dz, 1.0, rough=True)
+        shortest = min(primal_step, dual_step)
         if cones.degree:
-            kept = max((x + primal * dx) @ (z + dual * dz), 0) / self.gap
-            centring = min(kept, 1) ** max(1, 3 * shortest**2)
+            # The corrector centres the more, the less of the gap the predictor would close.
+            gap_left = max((x + primal_step * dx) @ (z + dual_step * dz), 0) / self.gap
+            centring = min(gap_left, 1) ** max(1, 3 * shortest**2)
             aim += centring * self.gap / cones.degree * w - cones.triple(dx, dz, w)
             # Without a Slater point, meeting A·x = b ahead of the gap would drive y to infinity.
-            if self.iterations > EAGER and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
+            is_late = self.iterations > EAGER_ITERATIONS
+            if is_late and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
                 self.primal_residual = self.primal_residual * (1 - centring)
             dx, dy, dz = self._refined(system, w, self._direction(system, w, aim - drift, aim))
 
+        # Go 90% of the way to the boundary after a short predictor, and 99% after a full one.
         fraction = 0.9 + 0.09 * shortest
-        primal, dual = (fraction * cones.reach(v, dv, 1 / fraction) for v, dv in ((x, dx), (z, dz)))
-        self.x, self.y, self.z = x + primal * dx, self.y + dual * dy, z + dual * dz
+        primal_step = fraction * cones.reach(x, dx, 1 / fraction)
+        dual_step = fraction * cones.reach(z, dz, 1 / fraction)
+        self.x = x + primal_step * dx
+        self.y = self.y + dual_step * dy
+        self.z = z + dual_step * dz
 
     def _direction(self, system: ShiftedSaddle, w: Array, known: Array, aim: Array) -> Direction:
-        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim, where dx would be
-        `known` if dy were zero."""
+        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim.
+
+        `known` is what dx would be if dy were zero.
+        """
         q = self.primal_residual - self.problem.apply(known)
         dx, dy, dz = self._response(system, w, q, self.dual_residual)
         return aim + dx, dy, dz
 
     def _response(self, system: ShiftedSaddle, w: Array, q: Array, residual: Array) -> Direction:
+        """Solve the saddle system for dy, and recover dz and dx as if the aim were zero.
+
+        `q` is the right-hand side of the rows of M, and `residual` stands for r_d.
+        """
         m, free = len(self.y), self.cones.free
         solution = system.solve(np.concatenate((q, residual[:free])))
         dz = residual - self.problem.adjoint(solution[:m])
@@ -130,25 +202,32 @@ class InteriorPoint:
         return dx, solution[:m], dz
 
     def _refined(self, system: ShiftedSaddle, w: Array, direction: Direction) -> Direction:
-        """Near the end M has lost the digits that A·dx = rₚ needs; its operator has not. This is
-        the conjugate residual method, with the factors of M as its preconditioner."""
+        """Correct a direction until it meets A·dx = rₚ well enough.
+
+        Near the solution, M has lost digits that applying A and the triple product still has. So
+        this runs the conjugate residual method on those, with the factors of M as preconditioner.
+        """
         weight = 1 + np.abs(self.y)
+        harmless = HARMLESS_GAP_SHARE * self.gap
         searched: list[tuple[Direction, Array]] = []
         missed = self.primal_residual - self.problem.apply(direction[0])
-        while len(searched) < REFINEMENTS and np.abs(missed) @ weight > 0.01 * self.gap:
-            more = self._response(system, w, missed, np.zeros(len(w)))
-            image = weight * self.problem.apply(more[0])
-            for earlier, known in searched:
-                overlap = known @ image / (known @ known)
-                more, image = plus(more, -overlap, earlier), image - overlap * known
+        while len(searched) < REFINEMENTS and np.abs(missed) @ weight > harmless:
+            correction = self._response(system, w, missed, np.zeros(len(w)))
+            image = weight * self.problem.apply(correction[0])
+            for earlier, earlier_image in searched:
+                overlap = earlier_image @ image / (earlier_image @ earlier_image)
+                correction = add_multiple(correction, -overlap, earlier)
+                image = image - overlap * earlier_image
             if not image @ image > 0:
                 break
-            searched.append((more, image))
+            searched.append((correction, image))
             length = image @ (weight * missed) / (image @ image)
-            direction, missed = plus(direction, length, more), missed - length * image / weight
+            direction = add_multiple(direction, length, correction)
+            missed = missed - length * image / weight
         return direction
 
 
-def plus(first: Direction, factor: float, second: Direction) -> Direction:
+def add_multiple(first: Direction, factor: float, second: Direction) -> Direction:
+    """Return first + factor·second."""
     dx, dy, dz = (a + factor * b for a, b in zip(first, second, strict=True))
     return dx, dy, dz
