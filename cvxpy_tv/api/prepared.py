@@ -17,7 +17,8 @@ from cvxpy_tv.modeling.delegate.named_solver import NamedSolver
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.tracking.cold import ColdSolver
-from cvxpy_tv.tracking.data.curve import Curve, InterpolatedCurve
+from cvxpy_tv.tracking.data.curve import Curve
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.trajectory import PathSolver
 

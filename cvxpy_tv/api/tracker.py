@@ -16,7 +16,7 @@ from cvxpy_tv.modeling.validation import (
     check_problem,
     checked_time,
 )
-from cvxpy_tv.tracking.data.curve import InterpolatedCurve
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.drivers.online import OnlineDriver
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series

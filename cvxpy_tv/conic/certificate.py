@@ -25,13 +25,17 @@ BATCH_ENTRIES = 100_000
 
 @dataclass(frozen=True)
 class Certificate:
-    """Per point: the user's objective, as a minimum in the user's units; the largest error."""
+    """A certificate holds, for each point, the user's objective and the largest relative error.
+
+    The objective is in the user's units, and negated if it is a maximum.
+    """
 
     value: Array
     residual: Array
 
 
 def batches(form: ScaledForm, count: int, terms_only: bool = False) -> list[slice]:
+    """Split `count` points into batches that fit the cache, with their Z or with only θ."""
     size = max(1, BATCH_ENTRIES // max(0 if terms_only else form.cones.size, len(form.offset)))
     return [slice(start, start + size) for start in range(0, count, size)]
 
@@ -41,7 +45,7 @@ def unit(users: Array, terms: Array) -> Array:
 
 
 class Residuals:
-    """The errors of a batch of points in the equations A(X) = b and Z·X = 0."""
+    """The residuals of a batch of points in the equations A(X) = b and Z·X = 0."""
 
     def __init__(self, form: ScaledForm, theta: Array, partition: Partition, points: Array) -> None:
         self.form, self.partition, self.points = form, partition, points
@@ -67,7 +71,7 @@ class Residuals:
         stationary = (self.defect / self.block_size).max(axis=1)
         return _worst(self.primal, stationary, self.gap)
 
-    def verdict(self, tol: float) -> Certificate:
+    def certificate(self, tol: float) -> Certificate:
         """Adds X ∈ K and Z ∈ K*. An eigenvalue of Z can fall short by about ‖Z·G‖ on a path."""
         form = self.form
         slack = 2 * self.defect + CHOLESKY_ROOM * self.block_size
@@ -92,6 +96,6 @@ def certify(
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     for batch in batches(form, len(finite)):
         chosen = finite[batch]
-        verdict = Residuals(form, theta[chosen], partition, points[chosen]).verdict(tol)
+        verdict = Residuals(form, theta[chosen], partition, points[chosen]).certificate(tol)
         value[chosen], residual[chosen] = verdict.value, verdict.residual
     return Certificate(value, residual)

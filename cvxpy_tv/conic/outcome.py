@@ -1,4 +1,4 @@
-"""What a cold solve returns, in CVXPY's words."""
+"""What a solver returns: its answer, and a status in CVXPY's words."""
 
 from dataclasses import dataclass
 
@@ -14,7 +14,7 @@ INACCURATE = "_inaccurate"
 
 @dataclass(frozen=True)
 class SolverAnswer:
-    """A solver's claim about the standard form: a status and, with a solution, x and y."""
+    """An answer is a solver's claim about the standard form: a status, and perhaps x and y."""
 
     status: str
     x: Array | None = None
@@ -22,11 +22,11 @@ class SolverAnswer:
 
 
 def kind(status: str) -> str:
-    """The status without a word on accuracy."""
+    """Return the status without its word on accuracy."""
     return status.removesuffix(INACCURATE)
 
 
 def dualized(status: str) -> str:
-    """What a status of one problem of the pair says about the other."""
+    """Return what a status of one problem of the pair says about the other."""
     swapped = {INFEASIBLE: UNBOUNDED, UNBOUNDED: INFEASIBLE}
     return status.replace(kind(status), swapped.get(kind(status), kind(status)))

@@ -14,8 +14,10 @@ from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
-from cvxpy_tv.tracking.corrector.newton import Corrector, State
+from cvxpy_tv.tracking.corrector.newton import Corrector
+from cvxpy_tv.tracking.corrector.state import State
 
+from .backoff import Backoff
 from .parametric import ParametricProblem
 
 Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
@@ -28,25 +30,12 @@ HANDOVERS = [1e-4, 1e-7]
 CLARABEL_FASTER, CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3e6, 1e8, 3e10
 
 
-class Backoff:
-    """Lets a remedy that keeps failing be tried ever more rarely."""
-
-    LONGEST = 32
-
-    def __init__(self) -> None:
-        self.pause = self.waiting = 0
-
-    def due(self) -> bool:
-        self.waiting -= 1
-        return self.waiting < 0
-
-    def note(self, helped: bool) -> None:
-        self.waiting = 0 if helped else self.pause
-        self.pause = 0 if helped else min(max(1, 3 * self.pause), self.LONGEST)
-
-
 class ColdSolver:
-    """`named` is the user's choice of solver; `last_resort` takes what Clarabel cannot hold."""
+    """The cold solver answers at one time with no starting point, by one solver after another.
+
+    `named` is the user's choice, which replaces all others.
+    `last_resort` takes the problems that are too large for Clarabel.
+    """
 
     def __init__(
         self, parametric: ParametricProblem, named: Solver | None, last_resort: Solver | None
@@ -117,7 +106,7 @@ class ColdSolver:
         )
         for attempt, solver in enumerate(solvers):
             is_dear = solver is not None and clarabel_work(self.parametric.form) > CLARABEL_CHEAP
-            if attempt and ((best.solved and is_dear) or not self._second_solver.due()):
+            if attempt and ((best.solved and is_dear) or not self._second_solver.take_turn()):
                 break
             best, state = self._try(
                 t, problem, self._guesses(solver, problem, resume), resume, best
@@ -154,7 +143,7 @@ class ColdSolver:
                 best = raw
             if best.status == outcome.OPTIMAL and (not resume or best.residual < HANDOVERS[-1]):
                 break
-            if not resume and self._polishing.due():
+            if not resume and self._polishing.take_turn():
                 found = self._polished(t, problem, guess.x, guess.y)
                 self._polishing.note(found is not None)
                 if found:
@@ -162,7 +151,9 @@ class ColdSolver:
         return best, None
 
     def _judged(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
-        return self.parametric.judged(np.array([t]), problem.data.theta, partition, point[None])[0]
+        return self.parametric.certified_against(
+            problem.data.theta, np.array([t]), partition, point[None]
+        )[0]
 
     def _polished(
         self, t: float, problem: Snapshot, x: Array, y: Array

@@ -26,7 +26,10 @@ REACH = 1e-2
 
 @dataclass(frozen=True)
 class OneSidedLimit:
-    """θ, x and λ as time comes from one side: each has its value, then its derivative."""
+    """A one-sided limit holds θ, x and λ as time comes from the side of `toward`.
+
+    Each has two rows: its value, and its derivative.
+    """
 
     toward: float
     theta: Array
@@ -35,6 +38,7 @@ class OneSidedLimit:
 
 
 def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
+    """Return θ and its one-sided derivative at t, or None if the data are too rough."""
     if (series := curve.expand(t, toward, ORDER)) is None:
         return None
     return series.coefficients[:2] / np.array([[1.0], [series.width]])
@@ -43,7 +47,7 @@ def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
 def limits(
     parametric: ParametricProblem, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
 ) -> list[OneSidedLimit | None]:
-    """From each side that lies in the span; None where the path could not be followed."""
+    """Return the limit from each side within the span; None where no path could be followed."""
     t, length = sample.t, abs(span[1] - span[0])
     found: list[OneSidedLimit | None] = []
     for end in span:
@@ -60,23 +64,23 @@ def limits(
 
 
 def is_brief(segment: SeriesSegment, span: float) -> bool:
-    """A series on so short a step is all rounding, or lies next to a singularity."""
+    """Whether the series is so short that it is all rounding, or lies beside a singularity."""
     return abs(segment.reach) < NEAR * span
 
 
 def beside(trajectory: Trajectory, t: float, toward: float, span: float) -> Segment | None:
-    """The segment of t; or the next on that side, if t is its end for all that is known."""
+    """Return the segment of t; or the next on that side, if t is as good as its end."""
     own, other = (trajectory.segment_at(s) for s in (t, t + np.copysign(NEAR * span, toward - t)))
     if own is None or other is None or own is other:
         return own
-    shorter = min(abs(segment.end - segment.start) for segment in (own, other))
+    shorter = min(segment.length for segment in (own, other))
     return other if min(abs(other.start - t), abs(other.end - t)) <= 10 * NEAR * shorter else own
 
 
 def fresh_segment(
     parametric: ParametricProblem, sample: Sample, toward: float, span: float
 ) -> SeriesSegment | None:
-    """A series from the sample on. An event that lies at the sample is crossed first."""
+    """Compute a series from the sample on. A crossing at the sample is passed first."""
     assert sample.partition is not None and sample.point is not None
     x, y = sample.partition.x(sample.point), sample.point[: parametric.form.m]
     if state := Corrector(parametric.at(sample.t), parametric.work).polish(sample.t, x, y):

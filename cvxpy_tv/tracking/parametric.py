@@ -1,4 +1,4 @@
-"""A time-varying standard form, with what every method needs to work on it."""
+"""The standard form as a function of time, with what every method needs to work on it."""
 
 from dataclasses import dataclass, field
 
@@ -10,8 +10,10 @@ from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
 from cvxpy_tv.conic.sample import Sample, WorkCounts
-from cvxpy_tv.tracking.corrector.newton import ITERATIONS, Corrector, State
-from cvxpy_tv.tracking.data.curve import Curve
+
+from .corrector.newton import ITERATIONS, Corrector
+from .corrector.state import State
+from .data.curve import Curve
 
 # Samples keep their θ up to this many terms; more are a matrix that can be evaluated again.
 KEPT_TERMS = 2000
@@ -19,6 +21,12 @@ KEPT_TERMS = 2000
 
 @dataclass
 class ParametricProblem:
+    """A parametric problem is a standard form together with the curve θ(t) that its data follow.
+
+    It corrects and certifies points at any time, to the tolerance `tol`, and counts that `work`.
+    With `keeps_terms` every sample keeps its θ, because the curve may not give it again.
+    """
+
     form: ScaledForm
     curve: Curve
     tol: float
@@ -31,44 +39,42 @@ class ParametricProblem:
     def correct(
         self, t: float, partition: Partition, point: Array, patience: int = ITERATIONS
     ) -> State | None:
-        return Corrector(self.at(t), self.work, patience).state(t, partition, point)
+        """Turn a guess into the optimal state at t, in at most `patience` Newton steps."""
+        if not np.isfinite(point).all():
+            return None
+        return Corrector(self.at(t), self.work, patience).correct(t, partition, point)
 
     def certified(self, times: Array, partition: Partition, points: Array) -> list[Sample]:
-        """The points with their verdicts against the true data."""
+        """Certify each point against the true data of its time."""
         samples = []
         for batch in batches(self.form, len(times), terms_only=True):
-            samples += self.judged(times[batch], self.curve(times[batch]), partition, points[batch])
+            theta = self.curve(times[batch])
+            samples += self.certified_against(theta, times[batch], partition, points[batch])
         return samples
 
-    def judged(
-        self, times: Array, theta: Array, partition: Partition, points: Array
+    def certified_against(
+        self, theta: Array, times: Array, partition: Partition, points: Array
     ) -> list[Sample]:
+        """Certify each point against data that have been evaluated already."""
         with np.errstate(all="ignore"):
-            verdict = certify(self.form, theta, partition, points, self.tol)
-        keep = self.keeps_terms or theta.shape[1] <= KEPT_TERMS
-        rows = zip(
-            times.tolist(),
-            verdict.value.tolist(),
-            verdict.residual.tolist(),
-            points,
-            theta,
-            strict=True,
-        )
+            certificate = certify(self.form, theta, partition, points, self.tol)
+        values, residuals = certificate.value.tolist(), certificate.residual.tolist()
+        keeps_theta = self.keeps_terms or theta.shape[1] <= KEPT_TERMS
         return [
             Sample(
                 t,
-                self.status(error),
-                value,
-                error,
+                self._status(residuals[k]),
+                values[k],
+                residuals[k],
                 partition,
-                point,
+                points[k],
                 partition.ranks,
-                own if keep else None,
+                theta[k] if keeps_theta else None,
             )
-            for t, value, error, point, own in rows
+            for k, t in enumerate(times.tolist())
         ]
 
-    def status(self, residual: float) -> str:
+    def _status(self, residual: float) -> str:
         if residual <= self.tol:
             return OPTIMAL
         return OPTIMAL_INACCURATE if np.isfinite(residual) else SOLVER_ERROR

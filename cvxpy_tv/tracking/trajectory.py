@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR
 from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts
-from cvxpy_tv.tracking.corrector.newton import State
+from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, Stepper
 
 from .parametric import ParametricProblem
@@ -20,6 +20,8 @@ Solve: TypeAlias = Callable[[float, bool], tuple[Sample, State | None]]
 
 @dataclass(frozen=True)
 class StatusChange:
+    """A change of status at time t, in the direction of the run."""
+
     t: float
     before: str
     after: str
@@ -27,7 +29,10 @@ class StatusChange:
 
 @dataclass
 class Trajectory:
-    """Plain numbers, in the order of the run. `direction` is the sign of its time."""
+    """A trajectory is all that a run has found, as plain numbers in the order of the run.
+
+    `direction` is the sign of the run's time.
+    """
 
     direction: float
     work: WorkCounts
@@ -37,11 +42,9 @@ class Trajectory:
 
     def sample_at(self, t: float) -> Sample | None:
         index = bisect_left(self.samples, self.direction * t, key=lambda s: self.direction * s.t)
-        return (
-            self.samples[index]
-            if index < len(self.samples) and self.samples[index].t == t
-            else None
-        )
+        if index < len(self.samples) and self.samples[index].t == t:
+            return self.samples[index]
+        return None
 
     def segment_at(self, t: float) -> Segment | None:
         sign = self.direction
@@ -52,25 +55,27 @@ class Trajectory:
 
 
 def corrected(parametric: ParametricProblem, segment: Segment, t: float) -> Sample | None:
-    guess = segment.guess(parametric, t)
-    state = parametric.correct(t, segment.partition, guess) if np.isfinite(guess).all() else None
-    return (
-        parametric.certified(np.array([t]), state.partition, state.point[None])[0]
-        if state
-        else None
-    )
+    """Correct a segment's point at t by Newton's method, and certify the result."""
+    state = parametric.correct(t, segment.partition, segment.guess(parametric, t))
+    if state is None:
+        return None
+    return parametric.certified(np.array([t]), state.partition, state.point[None])[0]
 
 
 @dataclass(frozen=True)
 class PathSolver:
-    """The means to answer at a time: a cold solve, and a stepper unless nothing is tracked."""
+    """A path solver answers at any time: from a segment if there is one, else by a cold solve.
+
+    `solve(t, resume)` is the cold solve; with `resume` it also tries for a state to follow from.
+    `stepper` is None if nothing is tracked.
+    """
 
     solve: Solve
     work: WorkCounts
     stepper: Stepper | None = None
 
     def samples(self, segment: Segment, times: Array) -> list[Sample]:
-        """Certified points of a segment. One that fails is corrected, or else solved afresh."""
+        """Certify points of a segment. One that fails is corrected, or else solved afresh."""
         assert self.stepper is not None
         parametric = self.stepper.parametric
         samples = parametric.certified(times, segment.partition, segment.points(parametric, times))
@@ -93,6 +98,7 @@ class PathSolver:
         return sample if fresh.status == SOLVER_ERROR and sample.residual <= USABLE else fresh
 
     def answer(self, trajectory: Trajectory, t: float) -> Sample:
+        """Return the sample at any time, reusing what the trajectory holds."""
         if sample := trajectory.sample_at(t):
             return sample
         if segment := trajectory.segment_at(t):

@@ -12,7 +12,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.tracking.data.curve import InterpolatedCurve
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.derivatives import OneSidedLimit, limits, with_slope
 from cvxpy_tv.tracking.trajectory import Trajectory
 

@@ -26,13 +26,31 @@ JUMP = 1e-4
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """At time `t`, `subject` goes from `before` to `after`, in the direction of the run.
+    """An event is a change along a path: at time `t`, `subject` goes from `before` to `after`.
 
-    kind          subject                        before and after
-    "rank"        matrix variable or inequality  its rank
-    "active_set"  inequality, bounded variable   where it binds, as booleans
-    "jump"        variable                       its value
-    "status"      None                           the status
+    Events are made by `Path.events`, and speak in the direction of the run.
+
+    Attributes
+    ----------
+    t : float
+        The time.
+    kind : str
+        "rank" for a matrix variable or inequality, with its rank before and after.
+        "active_set" for an inequality or a bounded variable, with booleans for where it binds.
+        "jump" for a variable, with its value on either side.
+        "status" for no subject, with the status on either side.
+    subject : cvxpy.Variable, cvxpy.Constraint or None
+        The user's own object.
+    before, after
+        As `kind` says.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable(nonneg=True, name="x")
+    >>> (event,) = tv.track(cp.Problem(cp.Minimize((x - t) ** 2)), t, (0.5, -1)).events
+    >>> event.kind, event.subject is x, abs(event.t) < 1e-6, event.after
+    ('active_set', True, True, True)
     """
 
     t: float

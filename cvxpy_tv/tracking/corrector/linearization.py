@@ -4,6 +4,7 @@ Each order solves [M N; Nᵀ 0]·(λₖ, sₖ) = (bₖ − A(x̂), g) with x̂, 
 cones' charts. Newton's step is order 1 of the series that removes the present residuals.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive, largest, times
-from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.cones import NOISE, Partition
 from cvxpy_tv.conic.cones.product import side_by_side
 from cvxpy_tv.conic.form import DataBatch, MovingRows, Snapshot
 from cvxpy_tv.conic.linalg.dense import Saddle
@@ -22,11 +23,17 @@ from .null_space import NullSpace
 INCONSISTENT = 0.02
 # Null directions of a solution have pivots of about this times the squared distance from it.
 NEARLY_NULL = 100.0
+# A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
+OVERSHOOT = 100 * NOISE
 
 
 @dataclass(frozen=True)
 class NewtonStep:
-    """A Newton step: the change of the point and its relative size; (λ, s) and their equations."""
+    """A Newton step is the `change` of a point, with the linear system that gave it.
+
+    `solution` is (λ, s) for the right-hand side `rhs`.
+    `size` is the largest change relative to the point, and `residual` the largest entry of `rhs`.
+    """
 
     change: Array
     solution: Array
@@ -36,9 +43,11 @@ class NewtonStep:
 
 
 class Linearization:
-    """At `point`; `guide` replaces the dual slack in the curvature where that is singular.
+    """A linearization is the factored Newton system of the optimality conditions at one point.
 
-    Unless it `is_true` to the point, it serves for one Newton step and no series.
+    Just after a change of face the dual slack z may be singular off the face. A `guide` then takes
+    its place in the curvature. Such a linearization is not `is_exact`: it serves for one Newton
+    step, and for no series.
     """
 
     def __init__(
@@ -46,7 +55,8 @@ class Linearization:
     ) -> None:
         self.problem, self.partition, self.m = problem, partition, problem.form.m
         self.z = problem.c - problem.adjoint(point[: self.m])
-        self.guide, self.is_true = self.z if guide is None else guide, guide is None
+        self.guide = self.z if guide is None else guide
+        self.is_exact = guide is None
         M = np.zeros((self.m, self.m))
         self.charts = [
             face.chart(point[own], self.guide[at], rows, M)
@@ -63,8 +73,13 @@ class Linearization:
         return NullSpace(self.problem, self.saddle, self.charts, self.columns)
 
     def lift(self, s: Array) -> Array:
-        """The change of x within its face."""
+        """Return the change of x within its face that has the coordinates s."""
         return side_by_side([chart.lift(s[own]) for chart, _, own in self._pieces])
+
+    def interior(self) -> tuple[Array, Array]:
+        """Return x, and x + z pushed into the cone; a move of either in its face moves that sum."""
+        x = self.partition.x(self.point)
+        return x, x + self.guide + OVERSHOOT * self.problem.cones.identity()
 
     def _begin(self, order: int, c: Array) -> None:
         for chart, at in zip(self.charts, self.problem.cones.slices, strict=True):
@@ -84,6 +99,7 @@ class Linearization:
         return np.concatenate([y, *parts])
 
     def newton(self) -> NewtonStep:
+        """Compute the step that removes the residuals of the point."""
         self._begin(1, self.z[None])
         rhs = self._right_side(1, self.problem.b - self.problem.A @ self.x, None)
         solution = self.saddle.solve(rhs)
@@ -94,34 +110,37 @@ class Linearization:
             change, solution, rhs, largest(change / (1 + np.abs(self.point))), largest(rhs)
         )
 
-    def without_near_null(self, step: NewtonStep) -> NewtonStep:
-        """The step without the directions that are as near null as the point is near a solution,
-        provided that they hold little of the residual. Otherwise the step itself."""
+    def without_near_null(self, step: NewtonStep) -> "Linearization | None":
+        """Return a copy that treats as null the directions which will be null at the solution.
+
+        Return None if there are none, or if they hold much of the step's residual.
+        """
         wider = self.saddle.widened(min(NEARLY_NULL * step.residual**2, 1e-4))
         if wider is None or wider.rays(step.rhs)[2] > INCONSISTENT:
-            return step
-        self.saddle, self.is_true = wider, False
-        vars(self).pop("null_space", None)
-        return self.newton()
+            return None
+        calmer = copy.copy(self)
+        calmer.saddle, calmer.is_exact = wider, False
+        vars(calmer).pop("null_space", None)
+        return calmer
 
     def along(self, dy: Array, ds: Array) -> Array:
-        """The step of the point for a null direction."""
+        """Return the change of the point for a null direction."""
         self._begin(1, np.zeros((0, len(self.z))))
         self._right_side(1, 0.0, None)
         return self._complete(1, np.concatenate((dy, ds)))
 
     def orders(self, data: DataBatch, order: int) -> Iterator[Array]:
-        """The point's coefficients from order 1 on, for data with these coefficients."""
+        """Yield the point's coefficients from order 1 on, for data with these coefficients."""
         degree, moving = len(data.b) - 1, self.problem.form.moving
-        motion = OperatorSeries(moving, data.theta, order) if moving else None
-        if motion:
-            motion.record(0, self.x, self.point[: self.m])
+        operator = OperatorSeries(moving, data.theta, order) if moving else None
+        if operator:
+            operator.record(0, self.x, self.point[: self.m])
         self._begin(order, data.c[1:])
         for k in range(1, order + 1):
             b: Array | float = data.b[k] if k <= degree else 0.0
-            known = motion.adjoint(k) if motion else None
-            if motion:
-                b = b - motion.image(k)
+            known = operator.adjoint(k) if operator else None
+            if operator:
+                b = b - operator.image(k)
             solution = self.saddle.solve(self._right_side(k, b, known))
             if self.saddle.singular:
                 drift = data.c[k] if k <= degree else None
@@ -129,20 +148,21 @@ class Linearization:
                     drift = (0.0 if drift is None else drift) - self.problem.cones.embedded(known)
                 solution = self.null_space.least_change(solution, drift)
             coefficient = self._complete(k, solution)
-            if motion:
+            if operator:
                 x = side_by_side([chart.supported(k) for chart in self.charts])
-                motion.record(k, x, solution[: self.m])
+                operator.record(k, x, solution[: self.m])
             yield coefficient
 
 
 class OperatorSeries:
-    """What the higher coefficients of A add to each order of A(X) and of A*(λ)."""
+    """The series of a moving A: what its higher orders add to each order of A(X) and A*(λ)."""
 
     def __init__(self, rows: MovingRows, theta: Array, order: int) -> None:
         self.rows, self.weights = rows, theta[1:, rows.term]
         self.images, self.multipliers = np.zeros((2, order + 1, len(rows.term)))
 
     def record(self, k: int, x: Array, y: Array) -> None:
+        """Take in order k of x and λ, which all later orders need."""
         self.images[k], self.multipliers[k] = self.rows.A @ x, y[self.rows.row]
 
     def _convolved(self, k: int, history: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Choosing among optima that are not unique.
+"""The choice among optima that are not unique.
 
 Null directions of the Newton matrix move x or z within the optimal face. The path keeps to the
 middle of that face, so that it meets the boundary only where the whole face does: each order
@@ -20,7 +20,11 @@ BREADTH = 10.0
 
 
 class NullDirections:
-    """Null directions, with the barrier's gradient and its Hessian applied to them."""
+    """The null directions of one side, primal or dual, in the metric of that side's barrier.
+
+    It is built from their orthonormal `basis`, the barrier's gradient, and its Hessian applied to
+    the basis. `step` is Newton's step towards the centre, and `decrement` its length in the metric.
+    """
 
     def __init__(self, basis: Array, gradient: Array, curved: Array, size: float) -> None:
         self.basis, self.size = basis, size
@@ -32,11 +36,16 @@ class NullDirections:
         self.decrement = float(np.sqrt(max(-gradient @ self.step, 0)))
 
     def least(self, v: Array) -> Array:
+        """Return the shortest vector in the metric that differs from v by a null direction."""
         return v - self.steer @ (v @ self.curved)
 
 
 class NullSpace:
-    """`loose` marks the margins, of x and then of z, that some null direction moves."""
+    """The null space of a singular Newton matrix, which picks one of the solutions of each system.
+
+    `primal` and `dual` are None on a side whose optimum is unique.
+    `loose` marks the margins, of x and then of z, that some null direction moves.
+    """
 
     def __init__(
         self, problem: Snapshot, saddle: Saddle, charts: list[Chart], columns: list[slice]

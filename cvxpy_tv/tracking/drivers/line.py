@@ -1,11 +1,11 @@
-"""From one problem to the next along the straight line between their data, while that pays."""
+"""The driver of `solve(method="tv")`: it follows the straight line from one θ to the next."""
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample, WorkCounts
-from cvxpy_tv.tracking.cold import Backoff
+from cvxpy_tv.tracking.backoff import Backoff
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.methods.series import SeriesSegment
@@ -20,11 +20,13 @@ USUAL_COST = 12.0
 
 
 class LineBudget:
-    """Stops as soon as the rest of the line looks dearer than a cold solve."""
+    """The line budget stops as soon as the rest of the line looks dearer than a cold solve."""
 
     def __init__(self, work: WorkCounts, cold_cost: float) -> None:
         self.work, self.cold_cost = work, cold_cost
-        self.steps, self.before, self.stride = 0, work.factorizations, np.inf
+        self.steps = 0
+        self.before = work.factorizations
+        self.stride = np.inf
         self.crossed = False
 
     def spend(self, segment: Segment) -> None:
@@ -32,7 +34,7 @@ class LineBudget:
         self.crossed = (
             self.steps == 1 and isinstance(segment, SeriesSegment) and abs(segment.reach) > 0.5
         )
-        self.stride = max(abs(segment.end - segment.start), segment.end / self.steps)
+        self.stride = max(segment.length, segment.end / self.steps)
 
     def lasts(self, t: float, end: float) -> bool:
         spent = STEP_COST * self.steps + self.work.factorizations - self.before
@@ -42,17 +44,17 @@ class LineBudget:
 
 
 class LineDriver:
+    """The line driver reaches each new θ from the last, or solves cold if that does not pay."""
+
     def __init__(self, path_solver: PathSolver) -> None:
         assert path_solver.stepper is not None
-        self.path_solver, self.stepper, self.parametric = (
-            path_solver,
-            path_solver.stepper,
-            path_solver.stepper.parametric,
-        )
+        self.path_solver, self.stepper = path_solver, path_solver.stepper
+        self.parametric = self.stepper.parametric
         self.last: Sample | None = None
         self.cold_cost, self._following = USUAL_COST, Backoff()
 
     def move(self, theta: Array) -> Sample:
+        """Return the sample for these terms."""
         last, sample = self.last, None
         self.parametric.curve = LinearCurve(
             theta if last is None or last.theta is None else last.theta, theta
@@ -60,7 +62,7 @@ class LineDriver:
         if last and last.theta is not None:
             if np.array_equal(last.theta, theta):
                 return last
-            if last.status == OPTIMAL and self._following.due():
+            if last.status == OPTIMAL and self._following.take_turn():
                 sample = self._followed(last)
                 self._following.note(sample is not None)
         self.last = sample or self._cold()
@@ -81,7 +83,7 @@ class LineDriver:
 
     def _cold(self) -> Sample:
         before = self.parametric.work.factorizations
-        sample, _ = self.path_solver.solve(1.0, self._following.waiting <= 0)
+        sample, _ = self.path_solver.solve(1.0, self._following.is_due)
         if self.last is None:
             self.cold_cost = max(self.parametric.work.factorizations - before, USUAL_COST)
         return sample

@@ -1,10 +1,10 @@
-"""Following the path on demand, in constant memory."""
+"""The driver for times that come one by one, which works in constant memory."""
 
 import numpy as np
 
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.cold import Backoff
+from cvxpy_tv.tracking.backoff import Backoff
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
@@ -14,7 +14,10 @@ FORESIGHT = 200.0
 
 
 class OnlineDriver:
-    """Keeps one segment. Only with `foresight` does it work beyond the time that it is asked."""
+    """The online driver answers at each time that it is given, for `Tracker`.
+
+    It keeps one segment. Only with `foresight` does it work beyond the time that it is asked.
+    """
 
     def __init__(self, path_solver: PathSolver, foresight: bool) -> None:
         self.path_solver, self.foresight = path_solver, foresight
@@ -32,7 +35,7 @@ class OnlineDriver:
         return self.sample
 
     def _still_optimal(self, t: float) -> Sample | None:
-        """The last answer, if it was for this time and the data there have not been revised."""
+        """Return the last sample, if it was for this time and the data there have not been revised."""
         last, stepper = self.sample, self.path_solver.stepper
         if not (stepper and last and last.t == t and last.partition and last.point is not None):
             return None
@@ -40,13 +43,14 @@ class OnlineDriver:
         return last if sample.status == last.status == OPTIMAL else None
 
     def _covers(self, t: float) -> bool:
-        segment = self.segment
-        return segment is not None and (segment.start - t) * (segment.end - t) <= 0
+        return self.segment is not None and self.segment.covers(t)
 
     def _reach(self, t: float) -> bool:
+        """Follow the path until the segment covers t, and return whether that succeeded."""
         if self.follower and self.sample and t != self.follower.t and not self._covers(t):
             span = abs(t - self.sample.t) or abs(t - self.follower.t)
-            end = t + self.foresight * np.copysign(FORESIGHT * span, t - self.follower.t)
+            ahead = FORESIGHT * span if self.foresight else 0.0
+            end = t + np.copysign(ahead, t - self.follower.t)
             for self.segment in self.follower.follow(end, span):  # noqa: B020
                 if self._covers(t):
                     break
@@ -56,7 +60,8 @@ class OnlineDriver:
         if self.sample and self.sample.solved and self._resumed:
             self._resuming.note(False)
         stepper = self.path_solver.stepper
-        self._resumed = bool(stepper) and self._resuming.due()
+        self._resumed = bool(stepper) and self._resuming.take_turn()
         sample, state = self.path_solver.solve(t, self._resumed)
-        self.segment, self.follower = None, Follower(stepper, state) if stepper and state else None
+        self.segment = None
+        self.follower = Follower(stepper, state) if stepper and state else None
         return sample

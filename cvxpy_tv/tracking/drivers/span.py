@@ -1,4 +1,4 @@
-"""A whole span: follow the path where that works, and solve where it does not."""
+"""The driver for a whole span: it follows the path where that works, and solves elsewhere."""
 
 from collections import deque
 from collections.abc import Callable
@@ -9,8 +9,8 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.cold import Backoff
-from cvxpy_tv.tracking.corrector.newton import State
+from cvxpy_tv.tracking.backoff import Backoff
+from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.stepping.budget import StepBudget
 from cvxpy_tv.tracking.stepping.follower import Follower
@@ -30,17 +30,20 @@ RESOLUTION = 4e-7
 
 
 class SpanDriver:
-    """Fills `trajectory` as it goes, so that an exception leaves the part that is done.
+    """The span driver computes the samples of a whole span, for `track`.
 
-    Without `times` it reports a grid, and the ends of all segments.
+    It fills `trajectory` as it goes, so that an exception leaves the part that is done.
+    Without `times` it reports an even grid, and the ends of all segments.
     """
 
     def __init__(
         self, path_solver: PathSolver, span: tuple[float, float], times: Array | None
     ) -> None:
-        self.path_solver, (self.start, self.end) = path_solver, span
-        self.length, self.sign = abs(self.end - self.start), 1.0 if span[1] >= span[0] else -1.0
-        self.chosen = times is not None
+        self.path_solver = path_solver
+        self.start, self.end = span
+        self.length = abs(self.end - self.start)
+        self.sign = 1.0 if self.end >= self.start else -1.0
+        self.times_are_given = times is not None
         if times is None:
             times = np.linspace(*span, DEFAULT_TIMES if self.length else 1)
         self.pending = deque(times.tolist())
@@ -49,6 +52,7 @@ class SpanDriver:
         self.known: KnownStatus | None = None
 
     def go(self, progress: Callable[[float], None]) -> Trajectory:
+        """Run over the span, and tell `progress` the fraction that is done."""
         try:
             self._go(progress)
         except Exception:
@@ -58,13 +62,14 @@ class SpanDriver:
         return self.trajectory
 
     def _go(self, progress: Callable[[float], None]) -> None:
-        stepper, resuming = self.path_solver.stepper if self.length else None, Backoff()
+        stepper = self.path_solver.stepper if self.length else None
+        resuming = Backoff()
         t: float | None = self.start if stepper else self.pending[0]
         while t is not None:
-            resume = stepper is not None and resuming.due()
+            resume = stepper is not None and resuming.take_turn()
             credit = PROBATION if self._was_slow() else 1.0
             sample, state = self.path_solver.solve(t, resume)
-            self._arrive(sample, state if stepper else None)
+            state = self._arrive(sample, state if stepper else None)
             reached, needed = t, 1 / DEFAULT_TIMES
             if stepper and state:
                 self.follower = follower = Follower(stepper, state)
@@ -72,7 +77,9 @@ class SpanDriver:
                 for segment in follower.follow(self.end, self.length, budget):
                     self._cover(segment)
                     progress(abs(segment.end - self.start) / self.length)
-                reached, needed = follower.t, WORTHWHILE if follower.too_slow else needed
+                reached = follower.t
+                if follower.too_slow:
+                    needed = WORTHWHILE
             headway = abs(reached - t) > needed * self.length
             if resume and sample.solved:
                 resuming.note(headway)
@@ -84,14 +91,18 @@ class SpanDriver:
         return bool(self.follower and self.follower.too_slow and self.known and self.known.sample)
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
+        """Return the time of the next cold solve, or None if the run is over."""
         if not self.pending and (reached == self.end or not self.path_solver.stepper):
             return None
         t = self.pending[0] if self.pending else self.end
-        leap = RESTART_GAP * self.length
-        return reached + self.sign * leap if headway and abs(t - reached) > 2 * leap else t
+        gap = RESTART_GAP * self.length
+        return reached + self.sign * gap if headway and abs(t - reached) > 2 * gap else t
 
-    def _arrive(self, sample: Sample, state: State | None) -> None:
-        """Take in a cold solve, and what can be learnt about the gap behind it."""
+    def _arrive(self, sample: Sample, state: State | None) -> State | None:
+        """Take in a cold solve, and follow the path backwards from it over the gap behind.
+
+        Return the state to go on from.
+        """
         behind: list[Segment] = []
         if state and self.known and self.path_solver.stepper and not self._was_slow():
             behind = list(
@@ -102,30 +113,32 @@ class SpanDriver:
         )
         if self.known and sample.status != SOLVER_ERROR:
             self._locate(self.known, KnownStatus(behind[-1].end, OPTIMAL, True) if behind else mark)
+        # A unique optimum that could not be reached from the other side may have jumped.
         jumped = state is not None and state.is_unique
-        for segment in reversed(behind):
-            segment.start, segment.end = segment.end, segment.start
-            segment.jumped, jumped = jumped, segment.jumped
-            self._cover(segment, sample.t)
         if state and not behind:
-            state.jumped = jumped
+            state = state.with_jump(jumped)
+        for segment in reversed(behind):
+            self._cover(segment.reversed(jumped), sample.t)
+            jumped = segment.jumped
         while self.pending and self.pending[0] == sample.t:
             self._report([sample])
             self.pending.popleft()
         if sample.status != SOLVER_ERROR:
             self.known = mark
+        return state
 
     def _cover(self, segment: Segment, solved: float | None = None) -> None:
         """Report the requested times of a segment, except one that is `solved` already."""
         self.trajectory.segments.append(segment)
-        self.known, times = KnownStatus(segment.end, OPTIMAL, True), []
+        self.known = KnownStatus(segment.end, OPTIMAL, near_change=True)
+        times = []
         for t in self.pending:
             if self.sign * t > self.sign * segment.end or t == solved:
                 break
             times.append(t)
         due = len(times)
-        if not self.chosen:
-            grid = times if segment.dense else []
+        if not self.times_are_given:
+            grid = times if segment.has_dense_output else []
             times = sorted({segment.start, *grid, segment.end}, reverse=self.sign < 0)
             times = [t for t in times if self._is_new(t)]
         if times:
@@ -138,14 +151,14 @@ class SpanDriver:
         return not samples or self.sign * t > self.sign * samples[-1].t
 
     def _report(self, samples: list[Sample]) -> None:
-        self.trajectory.samples += [s for s in samples if self.chosen or self._is_new(s.t)]
+        self.trajectory.samples += [s for s in samples if self.times_are_given or self._is_new(s.t)]
 
     def _locate(self, first: KnownStatus, last: KnownStatus) -> None:
         """Record the changes of status, each at the side that has a solution if one does."""
         for left, right in brackets(self.path_solver.solve, first, last, RESOLUTION * self.length):
             edge = right if right.status == OPTIMAL else left
             self.trajectory.changes.append(StatusChange(edge.t, left.status, right.status))
-            if edge.sample and not self.chosen:
+            if edge.sample and not self.times_are_given:
                 self._report([edge.sample])
 
     def _salvage(self) -> None:

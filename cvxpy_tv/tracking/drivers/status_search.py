@@ -1,4 +1,4 @@
-"""Locating where the status changes, by cold solves between two times of different status."""
+"""The search for where the status changes, by cold solves between two times of different status."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,38 +12,44 @@ from cvxpy_tv.tracking.trajectory import Solve
 
 @dataclass(frozen=True)
 class KnownStatus:
-    """A time whose status is known; `strained` if a segment ends there or a solver had trouble."""
+    """A time whose status is known, from a segment or from the `sample` of a cold solve.
+
+    `near_change` says that a segment ends there or that a solver had trouble, both of which
+    mostly happen right beside a change of status.
+    """
 
     t: float
     status: str
-    strained: bool = False
+    near_change: bool = False
     sample: Sample | None = None
 
 
 def brackets(
     solve: Solve, left: KnownStatus, right: KnownStatus, resolution: float
 ) -> Iterator[tuple[KnownStatus, KnownStatus]]:
-    """The marks on both sides of each change that is found, at most `resolution` apart.
+    """Yield the two sides of each change of status that is found, at most `resolution` apart.
 
-    Trouble is mostly at the change itself, so the search starts next to it and widens.
+    The search bisects. If one end is near a change, it starts beside that end and widens.
     """
     reach = resolution
     while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
-        step = min(reach, gap / 2) if left.strained or right.strained else gap / 2
-        step, reach = np.copysign(step, right.t - left.t), 10 * reach
-        if (t := left.t + step if left.strained else right.t - step) in (left.t, right.t):
+        step = min(reach, gap / 2) if left.near_change or right.near_change else gap / 2
+        step = np.copysign(step, right.t - left.t)
+        reach *= 10
+        t = left.t + step if left.near_change else right.t - step
+        if t in (left.t, right.t):
             break
-        sample = solve(t, False)[0]
-        if (status := kind(sample.status)) == SOLVER_ERROR:  # only a solution proves itself
+        sample, _ = solve(t, False)
+        status = kind(sample.status)
+        if status == SOLVER_ERROR:  # only a solution proves itself
             status = right.status if left.status == OPTIMAL else left.status
         if status == left.status:
-            left = KnownStatus(t, status, left.strained, sample)
+            left = KnownStatus(t, status, left.near_change, sample)
         elif status == right.status:
-            right = KnownStatus(t, status, right.strained, sample)
+            right = KnownStatus(t, status, right.near_change, sample)
         else:
-            yield from brackets(
-                solve, left, middle := KnownStatus(t, status, False, sample), resolution
-            )
+            middle = KnownStatus(t, status, False, sample)
+            yield from brackets(solve, left, middle, resolution)
             left = middle
     if left.status != right.status:
         yield left, right

@@ -1,80 +1,127 @@
-"""A stretch of the path on one face, and the interface of the methods that make them."""
+"""The interface of a method: its settings, its stepper, and the segments that it makes."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.tracking.corrector.newton import State
+from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Segment(ABC):
-    """Covers the times from `start` to `end`. It was made at `origin`, which may lie between.
+    """A segment is a stretch of the path on one partition, from `start` to `end`.
 
-    It `jumped` if the solution was discontinuous on the way to the origin. A segment that is
-    `ends_on_schedule`, by a knot or by the user, is no sign of trouble however short.
+    It was made from the state at `origin`, which lies at the start or just after it.
+    `jumped` says that the solution is discontinuous at the start.
+    `ends_on_schedule` says that a knot or a fixed step set the end, so a short one is no trouble.
+    `ends_at_kink` says that the data are not smooth at the end.
+    `was_shortened` says that rounding cut the step short of what its series promised.
     """
 
-    dense = False  # whether points inside it come for free
-    ends_on_schedule = False
-    ends_at_kink = False  # whether it ends at a kink or a jump of the data
-    was_shortened = False  # whether a better start might have made it much longer
+    # Whether points inside the segment cost no factorization.
+    has_dense_output: ClassVar[bool] = False
 
-    def __init__(self, state: State, end: float) -> None:
-        self.origin = self.start = state.t
-        self.end, self.partition, self.jumped = end, state.partition, state.jumped
+    partition: Partition
+    origin: float
+    start: float
+    end: float
+    jumped: bool = False
+    ends_on_schedule: bool = False
+    ends_at_kink: bool = False
+    was_shortened: bool = False
 
     @abstractmethod
-    def points(self, parametric: ParametricProblem, times: Array) -> Array: ...
+    def points(self, parametric: ParametricProblem, times: Array) -> Array:
+        """Return the point at each time, one a row."""
 
     def forecast(self, parametric: ParametricProblem, times: Array) -> tuple[Array, Array]:
-        """θ and points in which an eigenvalue can change its sign, to look for a crossing."""
+        """Return θ and points whose eigenvalues can change sign, to search for a crossing."""
         return parametric.curve(times), self.points(parametric, times)
 
     def guess(self, parametric: ParametricProblem, t: float) -> Array:
-        """A start for the corrector: just beyond a crossing, or where the point was not good."""
+        """Return a start for the corrector at t, which may lie just beyond the end."""
         return self.points(parametric, np.array([t]))[0]
 
-    def accept(self) -> None:  # noqa: B027
-        """Drop what only `forecast` needs."""
+    @property
+    def length(self) -> float:
+        return abs(self.end - self.start)
+
+    def covers(self, t: float) -> bool:
+        return (self.start - t) * (self.end - t) <= 0
+
+    def without_forecast(self) -> Self:
+        """Return the segment without what only `forecast` needs, to be stored."""
+        return self
+
+    def starting_at(self, t: float) -> Self:
+        """Return the segment extended back to t, over the sliver after a crossing."""
+        return replace(self, start=t)
+
+    def cut_at(self, t: float) -> Self:
+        """Return the part of the segment up to t."""
+        return replace(self, end=t, ends_on_schedule=False, ends_at_kink=False)
+
+    def reversed(self, jumped: bool) -> Self:
+        """Return the segment as seen in the other direction of time."""
+        return replace(self, start=self.end, end=self.start, jumped=jumped)
 
 
+@dataclass(frozen=True, eq=False, kw_only=True)
 class StationarySegment(Segment):
-    """Stands still over the sliver between a crossing and the end of the path."""
+    """A stationary segment holds one point, between a crossing and an end just beyond it."""
 
-    def __init__(self, state: State) -> None:
-        super().__init__(state, state.t)
-        self.point = state.point
+    point: Array
+
+    @staticmethod
+    def at(state: State) -> "StationarySegment":
+        return StationarySegment(
+            partition=state.partition,
+            origin=state.t,
+            start=state.t,
+            end=state.t,
+            jumped=state.jumped,
+            point=state.point,
+        )
 
     def points(self, parametric: ParametricProblem, times: Array) -> Array:
         return np.tile(self.point, (len(times), 1))
 
 
 class Stepper(ABC):
-    """A method at work on one path."""
+    """A stepper is a method at work on one path; it remembers what step length to try next."""
 
-    pace = 200.0  # steps per span that are worth taking, apart from those that end on events
-    promises_tol = True  # whether a point that misses the tolerance is to be corrected
+    # The number of steps a span that are worth taking, apart from those that end on crossings.
+    pace = 200.0
+    # Whether a point that misses the tolerance is to be corrected.
+    promises_tol = True
 
     def __init__(self, parametric: ParametricProblem) -> None:
         self.parametric = parametric
 
     @abstractmethod
     def extend(self, state: State, end: float) -> Segment | None:
-        """A segment from the state towards the end, or None if no step is accurate."""
+        """Return a segment from the state towards the end, or None if no step is accurate."""
+
+    def note_cut(self, segment: Segment) -> None:  # noqa: B027
+        """Learn that the last segment was cut short, to this one."""
 
     def forget(self) -> None:  # noqa: B027
         """Take the next step as if it were the first."""
 
-    def resume(self, segment: Segment) -> State | None:
-        """The state at the end of a segment."""
+    def state_after(self, segment: Segment) -> State | None:
+        """Compute the state at the end of a segment."""
         point = segment.points(self.parametric, np.array([segment.end]))[0]
         return self.parametric.correct(segment.end, segment.partition, point)
 
 
 class Method(ABC):
-    """A way to follow the path."""
+    """A method is the user's choice of how to follow the path, with its settings."""
 
     @abstractmethod
-    def _stepper(self, parametric: ParametricProblem) -> Stepper | None: ...
+    def _stepper(self, parametric: ParametricProblem) -> Stepper | None:
+        """Return a stepper for this problem, or None if every time is solved afresh."""

@@ -25,13 +25,17 @@ NULL = 1e-12
 
 
 class HorizontalShare:
-    """A semidefinite stack's share of the system: Nᵀ·Δλ − D·s = g, and x̂."""
+    """A semidefinite stack's share of the horizontal Newton system.
+
+    That is its rows Nᵀ·Δλ − D·s = g, and the change `x` of X that does not depend on (Δλ, s).
+    """
 
     def __init__(self, face: FactoredFace, part: Array, z: Array, rows: ConeRows, M: Array) -> None:
         assert isinstance(rows, BlockRows)
         self.face, Z = face, face.stack.matrices(z)
         U, values = face.eigenbasis(part)
-        self.U, self.values = U, values = U, np.maximum(values, NOISE)
+        values = np.maximum(values, NOISE)
+        self.U, self.values = U, values
         self.Y = U * np.sqrt(values)[:, None, :]
         lifted, excess = compressed(Z, U)
         self.W = np.linalg.inv(lifted) - excess
@@ -56,7 +60,7 @@ class HorizontalShare:
         return flat.reshape(*s.shape[:-1], face.stack.count, face.width, face.width)
 
     def parts(self, w: Array, s: Array) -> tuple[Array, Array]:
-        """Y + ΔY; and the same step taken in G and S, where an eigenvalue can turn negative."""
+        """Return Y + ΔY; and the same step taken in G and S, where an eigenvalue can turn negative."""
         face, core = self.face, self._core(s)
         G = self.V + self.W @ face.stack.product_sum(w[None], self.U[None])
         Y = G * np.sqrt(self.values)[:, None, :] + self.V @ (self.to_a * core)
@@ -66,7 +70,7 @@ class HorizontalShare:
 
 
 class ChartShare:
-    """Any other cone's share, with the curvature of the last point."""
+    """The share of any other cone: its chart's Newton step, with the last point's curvature."""
 
     def __init__(self, chart: Chart, z: Array) -> None:
         self.chart, self.N = chart, chart.N
@@ -80,7 +84,7 @@ class ChartShare:
 
 
 def newton_step(problem: Snapshot, partition: Partition, point: Array, last_z: Array) -> Array:
-    """The next point, and its twin in which eigenvalues can change sign."""
+    """Return the next point, and its twin in which eigenvalues can change sign."""
     m = partition.m
     z, M = problem.c - problem.adjoint(point[:m]), np.zeros((m, m))
     shares = [
@@ -102,6 +106,7 @@ def newton_step(problem: Snapshot, partition: Partition, point: Array, last_z: A
 
 
 def solve(K: Array, rhs: Array) -> Array:
+    """Solve by LU, or by least squares if the matrix is singular."""
     lu, pivots, singular = sla.lapack.dgetrf(K)
     if singular or not sla.lapack.dgecon(lu, np.abs(K).sum(axis=0).max())[0] > NULL:
         return np.linalg.lstsq(K, rhs, rcond=NULL)[0]

@@ -1,14 +1,14 @@
 """The algorithm of Bellon, Dressler, Kungurtsev, Mareček and Uschmajew (arXiv 2210.08387)."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.conic.cones import OffFace
-from cvxpy_tv.tracking.corrector.newton import State
+from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
 from .base import Method, Segment, Stepper
@@ -16,15 +16,44 @@ from .horizontal import newton_step
 
 # A step that has shrunk below this fraction of its setting will not recover.
 SHORTEST = 1e-10
+# A time this fraction of a step from a point of the grid is that point.
+ON_GRID = 1e-9
 
 
 @dataclass(frozen=True)
 class Newton(Method):
-    """The published algorithm: one Newton step in the horizontal space per time step.
+    """The published method: one Newton step in the horizontal space for each time step.
 
-    `step` is the first Δt. A step whose residual exceeds the tolerance is tried again with
-    `shrink`·Δt, and an accepted one is followed by `grow`·Δt. With `adaptive=False` every step is
-    Δt, and points report the residual that results.
+    Its residual falls with the square of the step, so use it with a `tol` of about 1e-4.
+
+    Parameters
+    ----------
+    step : float
+        The first time step.
+    shrink : float
+        A step whose residual exceeds the tolerance is tried again, shorter by this factor.
+    grow : float
+        An accepted step is followed by one that is longer by this factor.
+    adaptive : bool
+        If False, every step has the length `step`, and points report the residual that results.
+
+    Returns
+    -------
+    Newton
+        A value for the `method` argument of `track`, `track_many`, `Tracker` and `compare`.
+
+    Raises
+    ------
+    ValueError
+        Unless `step` is positive, `shrink` lies between 0 and 1, and `grow` is at least 1.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(x), [x >= t])
+    >>> tv.track(problem, t, (0, 1), method=tv.Newton(step=0.25, adaptive=False)).t.tolist()
+    [0.0, 0.25, 0.5, 0.75, 1.0]
     """
 
     step: float = 0.1
@@ -44,92 +73,122 @@ class Newton(Method):
         return NewtonStepper(parametric, self)
 
 
-class NewtonSegment(Segment):
-    """Every time in it is one Newton step away from the origin.
+@dataclass(frozen=True)
+class Landing:
+    """A landing is where one Newton step arrives: θ there, and the point in two forms.
 
-    Where a column of Y is born, Y grows like √t and no fixed step can follow it. Such a step is
-    taken `in_eigenvalues`: the same solution of the system is added to G and S instead.
+    `point` has the step added to Y. `signed` has it added to G and S instead, where an eigenvalue
+    can turn negative and so reveal a crossing.
     """
 
-    def __init__(self, state: State, end: float, theta: Array, in_eigenvalues: bool) -> None:
-        super().__init__(state, end)
-        self.point, self.theta, self.in_eigenvalues = state.point, theta, in_eigenvalues
-        self._last: tuple[float, Array, Array] | None = None
+    theta: Array
+    point: Array
+    signed: Array
 
-    def step(self, parametric: ParametricProblem, t: float) -> tuple[Array, Array]:
-        """θ and the result of `newton_step` at t."""
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NewtonSegment(Segment):
+    """A segment in which every time is one Newton step away from the `point` at the origin.
+
+    After a rise of the rank, the new column of Y grows like √t and no fixed step can follow it.
+    Such a step is taken `in_eigenvalues`: its signed form is the one that is reported.
+    """
+
+    point: Array
+    theta: Array
+    in_eigenvalues: bool
+    # The landing at the end is asked for several times, and each would cost a factorization.
+    _at_end: dict[float, Landing] = field(default_factory=dict)
+
+    def landing(self, parametric: ParametricProblem, t: float) -> Landing:
         if t == self.origin:
-            return self.theta, np.array([self.point, self.point])
-        if self._last is not None and self._last[0] == t:
-            return self._last[1:]
-        problem, form = parametric.at(t), parametric.form
-        last_z = form.slack(self.theta[None], self.point[None])[0]
+            return Landing(self.theta, self.point, self.point)
+        if t in self._at_end:
+            return self._at_end[t]
+        landing = self._step_to(parametric, t)
+        if t == self.end:
+            self._at_end.clear()
+            self._at_end[t] = landing
+        return landing
+
+    def _step_to(self, parametric: ParametricProblem, t: float) -> Landing:
+        problem = parametric.at(t)
+        last_z = parametric.form.slack(self.theta[None], self.point[None])[0]
         parametric.work.factorizations += 1
         try:
             with np.errstate(all="ignore"):
-                points = newton_step(problem, self.partition, self.point, last_z)
+                point, signed = newton_step(problem, self.partition, self.point, last_z)
         except (OffFace, np.linalg.LinAlgError):
-            points = np.full((2, len(self.point)), np.nan)
-        if self.in_eigenvalues:
-            points[0] = points[1]
-        if t == self.end:
-            self._last = t, problem.data.theta[0], points
-        return problem.data.theta[0], points
+            point = signed = np.full(len(self.point), np.nan)
+        return Landing(problem.data.theta[0], signed if self.in_eigenvalues else point, signed)
 
     def points(self, parametric: ParametricProblem, times: Array) -> Array:
-        return np.array([self.step(parametric, t)[1][0] for t in times])
+        return np.array([self.landing(parametric, t).point for t in times])
 
     def forecast(self, parametric: ParametricProblem, times: Array) -> tuple[Array, Array]:
-        steps = [self.step(parametric, t) for t in times]
-        return np.array([theta for theta, _ in steps]), np.array([both[1] for _, both in steps])
+        landings = [self.landing(parametric, t) for t in times]
+        return np.array([one.theta for one in landings]), np.array([one.signed for one in landings])
 
     def guess(self, parametric: ParametricProblem, t: float) -> Array:
-        return self.step(parametric, t)[1][1]
+        return self.landing(parametric, t).signed
 
 
 class NewtonStepper(Stepper):
+    """The stepper of `Newton`. It shrinks and grows the time step, or keeps it to a grid."""
+
     def __init__(self, parametric: ParametricProblem, method: Newton) -> None:
         super().__init__(parametric)
-        self.method, self.step, self.promises_tol = method, method.step, method.adaptive
-        self.pace = 300 / math.sqrt(
-            parametric.tol
-        )  # a residual of Δt² asks for about 1 / √tol steps
-        self.grid_origin: float | None = None
-        self.ranks: Array | None = None  # of the last step
-
-    def _next_time(self, t: float, end: float) -> float:
-        """Fixed steps keep to their grid, whatever events come between."""
-        direction = math.copysign(1, end - t)
-        if self.grid_origin is None or self.method.adaptive:
-            self.grid_origin = t
-        taken = math.floor(direction * (t - self.grid_origin) / self.step + 1e-9)
-        target = self.grid_origin + direction * (taken + 1) * self.step
-        return end if direction * (end - target) < 1e-9 * self.step else target
+        self.method = method
+        self.step = method.step
+        self.promises_tol = method.adaptive
+        self.pace = 300 / math.sqrt(parametric.tol)  # a residual of Δt² needs about 1 / √tol steps
+        self._grid_origin: float | None = None
+        self._last_ranks: Array | None = None
 
     def extend(self, state: State, end: float) -> Segment | None:
         parametric, method, ranks = self.parametric, self.method, state.partition.ranks
         theta = parametric.curve(np.array([state.t]))[0]
-        born = not method.adaptive and self.ranks is not None and bool((ranks > self.ranks).any())
-        self.ranks = ranks
+        has_risen = self._last_ranks is not None and bool((ranks > self._last_ranks).any())
+        self._last_ranks = ranks
+        if self._grid_origin is None or method.adaptive:
+            self._grid_origin = state.t
         while self.step > SHORTEST * min(method.step, abs(end - state.t)):
-            segment = NewtonSegment(state, self._next_time(state.t, end), theta, born)
-            residual, taken = self._residual(segment), abs(segment.end - state.t)
+            segment = NewtonSegment(
+                partition=state.partition,
+                origin=state.t,
+                start=state.t,
+                end=self._next_time(self._grid_origin, state.t, end),
+                jumped=state.jumped,
+                ends_on_schedule=not method.adaptive,
+                point=state.point,
+                theta=theta,
+                in_eigenvalues=has_risen and not method.adaptive,
+            )
+            residual = self._residual(segment)
             if not method.adaptive:
-                segment.ends_on_schedule = True
                 return segment if residual < np.inf else None
-            if residual <= parametric.tol and taken:
-                self.step = method.grow * taken
+            if residual <= parametric.tol and segment.length:
+                self.step = method.grow * segment.length
                 return segment
             parametric.work.rejected += 1
-            self.step = method.shrink * taken
+            self.step = method.shrink * segment.length
         self.step = method.step
         return None
 
-    def _residual(self, segment: NewtonSegment) -> float:
-        form, (theta, points) = self.parametric.form, segment.step(self.parametric, segment.end)
-        with np.errstate(all="ignore"):
-            return Residuals(form, theta[None], segment.partition, points[:1]).equations()[0]
+    def _next_time(self, grid_origin: float, t: float, end: float) -> float:
+        """Return the first time of the grid after t, so that crossings do not shift fixed steps."""
+        direction = math.copysign(1, end - t)
+        taken = math.floor(direction * (t - grid_origin) / self.step + ON_GRID)
+        target = grid_origin + direction * (taken + 1) * self.step
+        return end if direction * (end - target) < ON_GRID * self.step else target
 
-    def resume(self, segment: Segment) -> State | None:
+    def _residual(self, segment: NewtonSegment) -> float:
+        landing = segment.landing(self.parametric, segment.end)
+        theta, point = landing.theta[None], landing.point[None]
+        with np.errstate(all="ignore"):
+            return Residuals(self.parametric.form, theta, segment.partition, point).equations()[0]
+
+    def state_after(self, segment: Segment) -> State | None:
+        """Return the landing itself: the published method has no corrector between steps."""
         point = segment.points(self.parametric, np.array([segment.end]))[0]
         return State(segment.end, segment.partition, point)

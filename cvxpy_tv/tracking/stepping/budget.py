@@ -17,15 +17,21 @@ EVENT_COST, TROUBLE_COST = 0.02, 5.0
 
 
 class StoppingRule(Protocol):
-    def spend(self, segment: Segment) -> None: ...
+    """A stopping rule tells the follower when further steps no longer pay."""
+
+    def spend(self, segment: Segment) -> None:
+        """Account for a step that was taken."""
 
     def lasts(self, t: float, end: float) -> bool:
         """Whether to take another step from t towards the end."""
 
 
 class StepBudget:
-    """Each step is paid for, and covering the `span` earns `pace` steps. It starts with the share
-    `credit` of its reserve."""
+    """A step budget is the stopping rule for a span: steps cost, and progress earns.
+
+    Covering the whole `span` earns `pace` steps. Savings are capped at a reserve, of which the
+    budget starts with the share `credit`.
+    """
 
     def __init__(self, pace: float, span: float, credit: float = 1.0) -> None:
         self.per_time = pace / span
@@ -35,14 +41,14 @@ class StepBudget:
         self.recent: deque[bytes] = deque(maxlen=MEMORY)
 
     def spend(self, segment: Segment) -> None:
-        earned = self.per_time * abs(segment.end - segment.start)
+        earned = self.per_time * segment.length
         cost = TROUBLE_COST if earned < CRAWL or segment.ends_at_kink else 1.0
         if (face := segment.partition.ranks.tobytes()) not in self.recent:
             self.recent.append(face)
             cost = EVENT_COST
-        self.left = min(self.left + earned, self.reserve) - (
-            0.0 if segment.ends_on_schedule else cost
-        )
+        self.left = min(self.left + earned, self.reserve)
+        if not segment.ends_on_schedule:
+            self.left -= cost
 
     def lasts(self, t: float, end: float) -> bool:
         return self.left > 0

@@ -1,0 +1,60 @@
+"""Recentring: Newton's method on the barrier of an optimal face that holds more than one point."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones import NOISE, ConeProduct, Partition
+
+from .linearization import Linearization
+from .null_space import NullDirections
+
+# Recentring stops at this Newton decrement, within which no margin is off by a factor of two.
+CENTRED = 0.4
+# It also stops after this many steps, or when a step changes the decrement by less than this.
+CENTRING_STEPS, CENTRING_PROGRESS = 12, 1e-3
+# The line search tries these fractions of the way to the boundary.
+LENGTHS = np.concatenate((np.geomspace(1e-6, 0.5, 30), 1 - np.geomspace(0.4, 1e-3, 12)))
+
+
+def centred(
+    linearization: Linearization, linearize: Callable[[Partition, Array], Linearization]
+) -> Linearization:
+    """Return the linearization at a point near the centre; the given one if it is near already."""
+    previous = np.inf
+    for _ in range(CENTRING_STEPS):
+        both = linearization.null_space.primal, linearization.null_space.dual
+        off_centre = [side if side and side.decrement > CENTRED else None for side in both]
+        decrement = sum(side.decrement for side in off_centre if side)
+        if not decrement or abs(decrement - previous) < CENTRING_PROGRESS:
+            break
+        point = centring_step(linearization, *off_centre)
+        linearization, previous = linearize(linearization.partition, point), decrement
+    return linearization
+
+
+def centring_step(
+    linearization: Linearization, primal: NullDirections | None, dual: NullDirections | None
+) -> Array:
+    """Return the point after one damped Newton step on the barriers of the given sides."""
+    problem = linearization.problem
+    _, interior = linearization.interior()
+    dy, ds = np.zeros(linearization.m), np.zeros(linearization.partition.dimension)
+    if primal:
+        dx = linearization.lift(primal.step)
+        ds = primal.step * best_length(problem.cones, interior, dx, primal.size)
+    if dual:
+        dz = -problem.adjoint(dual.step)
+        dy = dual.step * best_length(problem.cones, interior, dz, dual.size)
+    return linearization.point + linearization.along(dy, ds)
+
+
+def best_length(cones: ConeProduct, interior: Array, move: Array, size: float) -> float:
+    """Minimise −log det + trace / size along a line, from the eigenvalues of the move."""
+    spectrum = cones.spectrum(interior, move)
+    slope = cones.identity() @ move / size
+    reach = 1 / max(-spectrum.min(), slope / len(spectrum), NOISE)
+    lengths = reach * LENGTHS
+    barrier = slope * lengths - np.log1p(lengths[:, None] * spectrum).sum(axis=1)
+    return lengths[barrier.argmin()]

@@ -1,0 +1,50 @@
+"""The state from which a method takes a step."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones import NOISE, Partition
+
+from .linearization import Linearization
+
+
+@dataclass(frozen=True)
+class State:
+    """A state is an optimal point at time t, with the factored Newton system at that point.
+
+    `jumped` says that the solution is discontinuous on the way to t.
+    Only `tv.Newton`, which has no use for it, makes states without a `linearization`.
+    """
+
+    t: float
+    partition: Partition
+    point: Array
+    linearization: Linearization | None = None
+    jumped: bool = False
+
+    def with_jump(self, jumped: bool) -> "State":
+        return replace(self, jumped=jumped)
+
+    @property
+    def is_strict(self) -> bool:
+        """Whether x and z are strictly complementary."""
+        assert self.linearization is not None
+        every = np.ones(2 * len(self.partition.ranks), bool)
+        margins = self.partition.margins(self.point[None], self.linearization.z[None], every)
+        return bool(margins.min() > 10 * NOISE)
+
+    @property
+    def is_unique(self) -> bool:
+        """Whether the user's variables are unique: X in the primal reading, λ in the dual one."""
+        assert self.linearization is not None
+        of_x, of_z = np.split(self.loose, 2)
+        return not (of_z if self.linearization.problem.form.dual_reading else of_x).any()
+
+    @property
+    def loose(self) -> Array:
+        """A mask of the margins, of x and then of z, that depend on a choice among optima."""
+        if self.linearization and self.linearization.saddle.singular:
+            return self.linearization.null_space.loose.ravel()
+        return np.zeros(2 * len(self.partition.ranks), bool)
