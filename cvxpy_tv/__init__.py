@@ -1,4 +1,9 @@
-"""Time-varying semidefinite programs in CVXPY: one solve, then the whole certified path."""
+"""Follow the solution of a CVXPY problem as a Parameter changes, and certify every point.
+
+`track` returns the whole path over a span of times, `Tracker` advances on demand, and `track_many`
+runs independent paths on an executor. Importing the package also registers the solve method
+``problem.solve(method="tv")``, which starts each solve of an existing loop from the last one.
+"""
 
 from cvxpy_tv.api.many import track_many
 from cvxpy_tv.api.results.events import Event

@@ -21,25 +21,28 @@ from cvxpy_tv.tracking.methods.resolve import Resolve
 from cvxpy_tv.tracking.methods.series import Series
 
 # Rounding errors leave residuals of about a tenth of this.
-TIGHTEST = 1e-14
+TIGHTEST_TOL = 1e-14
 
 
 @dataclass(frozen=True)
 class Options:
+    """The options are the checked `method`, `tol` and `solver` of a call."""
+
     method: Method
     tol: float
     solver: str | None
 
 
 def checked_options(method: Method | None, tol: float, solver: str | None) -> Options:
+    """Return the options with their defaults filled in, or raise for one that is not valid."""
     method = Series() if method is None else method
     if not isinstance(method, Method):
         raise ValueError(
             f"`method` must be tv.Series(), tv.Newton() or tv.Resolve(), not {method!r}."
         )
-    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not TIGHTEST <= tol < 1:
+    if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= tol < 1:
         raise ValueError(
-            f"`tol` must be a number from {TIGHTEST:g} to below 1, such as 1e-8, not {tol!r}."
+            f"`tol` must be a number from {TIGHTEST_TOL:g} to below 1, such as 1e-8, not {tol!r}."
         )
     if isinstance(method, Resolve) and method.solver is not None:
         solver = method.solver
@@ -47,7 +50,7 @@ def checked_options(method: Method | None, tol: float, solver: str | None) -> Op
 
 
 def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[float, float]:
-    """Refuse a problem or a span that cannot be followed."""
+    """Return the span as two floats, or raise if the problem cannot be followed over it."""
     check_parameter(t)
     check_problem(problem, t)
     try:
@@ -66,6 +69,7 @@ def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[flo
 
 
 def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
+    """Return the requested times as floats, or raise unless they run through the span in order."""
     if t_eval is None:
         return None
     try:
@@ -74,10 +78,11 @@ def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
         times = np.zeros(0)
     if times.dtype.kind not in "iuf" or times.ndim != 1 or not len(times):
         raise ValueError("`t_eval` must be a vector of at least one real time, or None.")
-    if len(outside := times[~((times >= min(span)) & (times <= max(span)))]):
+    inside = (times >= min(span)) & (times <= max(span))
+    if not inside.all():
         raise ValueError(
-            f"`t_eval` holds {outside[0]}, which is outside `t_span` {span}. Drop that time, or "
-            "widen the span."
+            f"`t_eval` holds {times[~inside][0]}, which is outside `t_span` {span}. Drop that "
+            "time, or widen the span."
         )
     times = times.astype(float)
     if (np.diff(times) * (span[1] - span[0]) <= 0).any():

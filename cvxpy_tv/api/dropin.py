@@ -1,5 +1,7 @@
 """`problem.solve(method="tv")`: each call follows the line from the last data to the new."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from dataclasses import replace
@@ -86,7 +88,45 @@ def solve(
     tol: float = 1e-8,
     **others: object,
 ) -> float | None:
-    """Solve for the present values of all Parameters, and store the result as CVXPY does."""
+    """Solve for the present values of all Parameters, starting from the last call's solution.
+
+    This is what ``problem.solve(method="tv")`` calls. It stores the result as CVXPY does.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A continuous problem that follows the DCP rules.
+    solver : str, optional
+        The CVXPY solver for the solves from scratch, as in `track`.
+    warm_start : bool
+        Whether to start from the last solution.
+    verbose : bool
+        Whether to print the status and the work.
+    tol : float
+        The largest relative residual of a solution that is called optimal.
+    **others
+        CVXPY's options for its own compile, which have no effect.
+
+    Returns
+    -------
+    float
+        The optimal value.
+
+    Raises
+    ------
+    ValueError, cp.error.DCPError, cp.error.ParameterError, cp.error.SolverError
+        As in `track`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv
+    >>> c, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == c])
+    >>> for c.value in (1.0, 1.1):
+    ...     print(round(problem.solve(method="tv"), 6), problem.status)
+    2.0 optimal
+    2.2 optimal
+    """
     began = time.perf_counter()
     unknown = {name for name, value in others.items() if value or name not in OTHER_MODES}
     if unknown := unknown - COMPILER_OPTIONS:

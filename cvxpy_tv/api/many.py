@@ -5,12 +5,15 @@ that is compiled elsewhere can silently mix up its variables. The trajectory tha
 numbers too, and is read through the caller's own model.
 """
 
+from __future__ import annotations
+
 import pickle
 import time
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
+from dataclasses import dataclass
 
 import cvxpy as cp
 from numpy.typing import ArrayLike
@@ -24,23 +27,36 @@ from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import Options, checked_options
-from .track import Job, attach
+from .track import Job, attach_path
+
+# The warning spells out this many notes, and counts the rest.
+LISTED_NOTES = 3
 
 
-def work(run: SpanDriver | bytes, order: int) -> tuple[Trajectory, float, Exception | None]:
-    """What a worker does. A failure comes back beside the part of the path that was reached."""
-    began, failure = time.perf_counter(), None
-    ready: SpanDriver = pickle.loads(run) if isinstance(run, bytes) else run
+@dataclass(frozen=True)
+class WorkerResult:
+    """A worker returns the trajectory as far as it got, and the exception that stopped it."""
+
+    trajectory: Trajectory
+    seconds: float
+    failure: Exception | None
+
+
+def run_driver(payload: SpanDriver | bytes, order: int) -> WorkerResult:
+    """Run a driver, which may be pickled. `order` is that of the largest matrix it factors."""
+    began = time.perf_counter()
+    driver: SpanDriver = pickle.loads(payload) if isinstance(payload, bytes) else payload
+    failure = None
     try:
         with blas_threads(order):
-            ready.go(lambda fraction: None)
+            driver.go(lambda fraction: None)
     except Exception as error:
         failure = error
-    return ready.trajectory, time.perf_counter() - began, failure
+    return WorkerResult(driver.trajectory, time.perf_counter() - began, failure)
 
 
-def packed(job: Job, run: SpanDriver) -> bytes | None:
-    """The run as bytes, or None if it must stay in this process.
+def pickled(job: Job, driver: SpanDriver) -> bytes | None:
+    """Return the driver as bytes, or None if it must stay in this process.
 
     A bare callback may read a global t, of which another process has its own. A problem that is not
     tracked needs CVXPY's compiler.
@@ -51,50 +67,53 @@ def packed(job: Job, run: SpanDriver) -> bytes | None:
     with suppress(Exception):
         import cloudpickle  # takes lambdas and functions of the main script, if it is installed
 
-        return cloudpickle.dumps(run)
+        return cloudpickle.dumps(driver)
     with suppress(Exception):
-        return pickle.dumps(run)
+        return pickle.dumps(driver)
     return None
 
 
 class PendingJob:
-    """One job on its way; any failure becomes its result."""
+    """A pending job is compiled and, if it can be, submitted. Any failure becomes its result."""
 
     def __init__(
         self, request: tuple, t_eval: ArrayLike | None, options: Options, executor: Executor | None
-    ):
+    ) -> None:
         self.failure: Exception | None = None
         self.future: Future | None = None
         try:
             if not isinstance(request, tuple | list) or len(request) != 3:
                 raise ValueError("Each job must be a tuple (problem, t, t_span).")
-            self.job = job = Job.of(request[0], request[1], request[2], t_eval, options)
-            self.run = SpanDriver(job.prepared.path_solver, job.span, job.times)
-            self.order = job.prepared.order
+            problem, t, t_span = request
+            self.job = Job.of(problem, t, t_span, t_eval, options)
+            self.driver = self.job.driver()
             if executor is not None:
-                payload = (
-                    self.run if isinstance(executor, ThreadPoolExecutor) else packed(job, self.run)
-                )
-                self.future = (
-                    None if payload is None else executor.submit(work, payload, self.order)
-                )
+                self._submit(executor)
         except Exception as error:
             self.failure = error
 
+    def _submit(self, executor: Executor) -> None:
+        shares_memory = isinstance(executor, ThreadPoolExecutor)
+        payload = self.driver if shares_memory else pickled(self.job, self.driver)
+        if payload is not None:
+            self.future = executor.submit(run_driver, payload, self.job.prepared.order)
+
     def result(self) -> Path | Exception:
+        """Wait for the worker, or run the job here if it was not submitted."""
         if self.failure is not None:
             return self.failure
         try:
-            trajectory, seconds, failure = (
-                self.future.result() if self.future else work(self.run, self.order)
-            )
+            if self.future:
+                done = self.future.result()
+            else:
+                done = run_driver(self.driver, self.job.prepared.order)
         except Exception as error:  # the worker died
             return error
-        path = self.job.path(trajectory, seconds, whole=failure is None)
-        if failure is None:
+        path = self.job.path(done.trajectory, done.seconds, whole=done.failure is None)
+        if done.failure is None:
             return path
-        attach(failure, path)
-        return failure
+        attach_path(done.failure, path)
+        return done.failure
 
 
 def track_many(
@@ -107,10 +126,38 @@ def track_many(
     solver: str | None = None,
     progress: bool | None = None,
 ) -> list[Path | Exception]:
-    """The paths of many `(problem, t, t_span)`, in the jobs' order. The options are `track`'s.
+    """Track many independent problems, one after the other or on an executor.
 
-    A job that fails has its exception in its place, and the call warns once. Ctrl-C carries the
-    results so far as `.paths`.
+    Parameters
+    ----------
+    jobs : iterable of (problem, t, t_span)
+        The first three arguments of `track`, for each path.
+    executor : concurrent.futures.Executor, optional
+        A running pool of threads or processes, or Dask's ``client.get_executor()``. By default
+        the jobs run in turn.
+    t_eval, method, tol, solver, progress
+        As in `track`, for all jobs.
+
+    Returns
+    -------
+    list of Path or Exception
+        The paths in the order of the jobs. A job that fails has its exception in its place, and
+        the call warns once. Ctrl-C carries the results so far as `.paths`.
+
+    Raises
+    ------
+    ValueError
+        If `jobs` is a single job, or `executor`, `method` or `tol` is not valid.
+    cp.error.SolverError
+        If `solver` is not installed or does not run.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> jobs = [(cp.Problem(cp.Minimize(x), [x >= k * t]), t, (1, 2)) for k in (1, 3)]
+    >>> [path.value.round(6) for path in tv.track_many(jobs, t_eval=[1, 2])]
+    [array([1., 2.]), array([3., 6.])]
     """
     options = checked_options(method, tol, solver)
     if isinstance(jobs, tuple) and jobs and isinstance(jobs[0], cp.Problem):
@@ -120,28 +167,32 @@ def track_many(
     pending: list[PendingJob] = []
     results: list[Path | Exception] = []
     try:
-        pending += (PendingJob(request, t_eval, options, executor) for request in jobs)
+        for request in jobs:
+            pending.append(PendingJob(request, t_eval, options, executor))
         with Progress(progress) as bar:
-            for one in pending:
-                results.append(one.result())
+            for job in pending:
+                results.append(job.result())
                 bar(len(results) / len(pending))
     except BaseException as error:
-        for one in pending:
-            if one.future:
-                one.future.cancel()
+        for job in pending:
+            if job.future:
+                job.future.cancel()
         error.paths = results  # type: ignore[attr-defined]
         raise
-    warn(results)
+    warn_once(results)
     return results
 
 
-def warn(results: list[Path | Exception]) -> None:
+def warn_once(results: list[Path | Exception]) -> None:
+    """Give one warning for all the jobs that failed or have points that are not optimal."""
     notes = []
     for index, result in enumerate(results):
         if isinstance(result, Exception):
             notes.append(f"Job {index} failed, and its result is the exception: {result!r}.")
         elif note := result._record.prepared.notice(result._samples):
             notes.append(f"Job {index}: {note}")
+    if len(notes) > LISTED_NOTES:
+        unlisted = len(notes) - LISTED_NOTES
+        notes[LISTED_NOTES:] = [f"{unlisted} more jobs failed or have such a note."]
     if notes:
-        more = f" {len(notes) - 3} more jobs failed or have such a note." * (len(notes) > 3)
-        warnings.warn(" ".join(notes[:3]) + more, stacklevel=3)
+        warnings.warn(" ".join(notes), stacklevel=3)

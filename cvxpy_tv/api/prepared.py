@@ -1,4 +1,4 @@
-"""A compiled model together with the engine that answers for it."""
+"""A compiled model together with the solver that answers for it at any time."""
 
 from collections import Counter
 from contextlib import AbstractContextManager, suppress
@@ -29,11 +29,17 @@ CALLBACK_STEP = 1 / 8
 # Fractions of the span at which sources are sampled for their size: off the round numbers, where
 # zeros and poles like to be.
 SIZE_PROBES = np.array([0.037, 0.113])
+# SCS is the last resort for problems too large for Clarabel; its default of 100,000 iterations
+# would take hours there.
+LAST_RESORT_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
 class PreparedProblem:
-    """`parametric` is None for a problem that cannot be tracked, and `obstacle` then says why."""
+    """A prepared problem is a compiled model with everything that is needed to solve it.
+
+    `parametric` is None for a problem that cannot be tracked, and `obstacle` then says why.
+    """
 
     model: Model | UntrackedModel
     path_solver: PathSolver
@@ -45,29 +51,28 @@ class PreparedProblem:
     def tracked(
         model: Model, curve: Curve, options: Options, keeps_terms: bool = False
     ) -> "PreparedProblem":
+        """Prepare a scaled model to be tracked while its terms θ move along the curve."""
         parametric = ParametricProblem(model.form, curve, options.tol, keeps_terms=keeps_terms)
         named = NamedSolver(model.form, options.solver) if options.solver else None
-        solve = ColdSolver(parametric, named, NamedSolver(model.form, cp.SCS, max_iters=5000))
-        return PreparedProblem(
-            model,
-            PathSolver(solve, parametric.work, options.method._stepper(parametric)),
-            options,
-            parametric,
-        )
+        last_resort = NamedSolver(model.form, cp.SCS, max_iters=LAST_RESORT_ITERATIONS)
+        cold_solver = ColdSolver(parametric, named, last_resort)
+        path_solver = PathSolver(cold_solver, parametric.work, options.method._stepper(parametric))
+        return PreparedProblem(model, path_solver, options, parametric)
 
     @property
     def order(self) -> int:
-        """The side of the largest matrix that is factored."""
+        """The order of the largest matrix that is factored."""
         if self.parametric is None:
             return 0
         form = self.parametric.form
         return max([form.m, *(n for n, _ in form.layout.blocks.psd)])
 
     def threads(self) -> AbstractContextManager[None]:
+        """Return a context in which BLAS uses as many threads as pay at this size."""
         return blas_threads(self.order)
 
     def notice(self, samples: list[Sample]) -> str:
-        """All that the user should be warned of, for one warning."""
+        """Return the text of the one warning that these samples call for, or an empty string."""
         notes = []
         if isinstance(self.model, UntrackedModel):
             solver = self.model.loop.solver
@@ -75,7 +80,8 @@ class PreparedProblem:
                 f"{self.obstacle}, which cannot be tracked: {solver} solves each time afresh."
             )
         if others := [sample for sample in samples if sample.status != OPTIMAL]:
-            counts = ", ".join(f"{n} {s}" for s, n in Counter(s.status for s in others).items())
+            statuses = Counter(sample.status for sample in others)
+            counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
             notes.append(
                 f"{len(others)} of {len(samples)} points are not optimal at tol = "
                 f"{self.options.tol:g} ({counts}), the first at t = {others[0].t:g}. See their "
@@ -87,38 +93,42 @@ class PreparedProblem:
 def compiled(
     problem: cp.Problem, t: cp.Parameter | None, options: Options, origin: float = 0.0
 ) -> Model | PreparedProblem:
-    """The model; or, if it cannot be tracked, the finished setup that solves it plainly."""
+    """Compile the problem to a model that has yet to be scaled.
+
+    A problem that cannot be tracked needs no scaling, and comes back prepared for CVXPY to solve.
+    """
     try:
         return Model(problem, t, origin)
     except Untrackable as obstacle:
-        plain = UntrackedModel(problem, t, options.solver, options.tol)
-        return PreparedProblem(
-            plain,
-            PathSolver(plain.solve, plain.work),
-            options,
-            obstacle=f"The problem's {obstacle}",
-        )
+        model = UntrackedModel(problem, t, options.solver, options.tol)
+        path_solver = PathSolver(model.solve, model.work)
+        return PreparedProblem(model, path_solver, options, obstacle=f"The problem's {obstacle}")
 
 
 def typical_terms(terms: Terms, span: tuple[float, float]) -> Array:
-    theta = terms(np.array(span[:1]))
+    """Estimate the magnitudes of θ over the span, from its values near the start."""
+    start, end = span
+    theta = terms(np.array([start]))
     with suppress(Exception):  # the run reports such a failure when it gets there
-        theta = np.vstack((theta, terms(span[0] + SIZE_PROBES * (span[1] - span[0]))))
-    return terms.typical(theta, max(span, key=lambda end: abs(end - terms.origin)))
+        theta = np.vstack((theta, terms(start + SIZE_PROBES * (end - start))))
+    farthest = max(span, key=lambda time: abs(time - terms.origin))
+    return terms.typical(theta, farthest)
 
 
 def for_span(
     problem: cp.Problem, t: cp.Parameter, span: tuple[float, float], options: Options
 ) -> PreparedProblem:
-    is_far = min(map(abs, span)) > abs(span[1] - span[0])
-    if isinstance(model := compiled(problem, t, options, span[0] * is_far), PreparedProblem):
+    """Compile and scale the problem for a run over the span."""
+    length = abs(span[1] - span[0])
+    # Far from zero, powers of t would cancel, so the data are expanded about the start.
+    origin = span[0] if min(map(abs, span)) > length else 0.0
+    model = compiled(problem, t, options, origin)
+    if isinstance(model, PreparedProblem):
         return model
-    terms = model.terms
-    callbacks = any(
-        isinstance(p, cp.CallbackParam) and not len(getattr(p, "knots", ()))
-        for p in problem.parameters()
+    has_opaque_callback = any(
+        isinstance(parameter, cp.CallbackParam) and not len(getattr(parameter, "knots", ()))
+        for parameter in problem.parameters()
     )
-    longest = CALLBACK_STEP * abs(span[1] - span[0]) if callbacks else np.inf
-    return PreparedProblem.tracked(
-        model.scaled(typical_terms(terms, span)), InterpolatedCurve(terms, longest), options
-    )
+    longest_step = CALLBACK_STEP * length if has_opaque_callback else np.inf
+    scaled = model.scaled(typical_terms(model.terms, span))
+    return PreparedProblem.tracked(scaled, InterpolatedCurve(model.terms, longest_step), options)

@@ -1,5 +1,7 @@
 """`canonicalize`: the standard form of a problem, to look at."""
 
+from __future__ import annotations
+
 from typing import NamedTuple
 
 import cvxpy as cp
@@ -20,37 +22,67 @@ from cvxpy_tv.modeling.validation import (
 
 
 class Data(NamedTuple):
-    """Minimise C·x subject to A·x = b with x in the cones. A is sparse."""
+    """The data at one time are those of: minimise C·x subject to A·x = b, with x in the cones.
+
+    Attributes
+    ----------
+    A : scipy.sparse.csr_array
+    b, C : ndarray
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> A, b, C = tv.canonicalize(problem, t).at(3.0)
+    >>> A.shape, C
+    ((1, 4), array([1., 0., 0., 1.]))
+    """
 
     A: sp.csr_array
-    b: Array
-    C: Array
+    b: np.ndarray
+    C: np.ndarray
 
 
 class StandardForm:
-    """The problem in the user's units, without repeated rows, before equilibration.
+    """The standard form of a problem is: minimise C·x subject to A·x = b, with x in the cones.
 
-    `cones` lists the parts of x as (kind, n): "free", "nonneg" and "soc" take n entries, "psd" the
-    n² entries of a matrix, and "hermitian" those as pairs of real and imaginary part. With
-    `reading == "dual"` the user's variables are the multipliers of A·x = b. Either way the user's
-    optimal value is `sign`·(C·x) + `offset(s)`.
+    `canonicalize` returns it. It is in the user's units, and has no repeated rows.
+
+    Attributes
+    ----------
+    cones : list of (str, int)
+        The parts of x as (kind, n). "free", "nonneg" and "soc" take n entries, "psd" the n² entries
+        of a matrix, and "hermitian" those as pairs of real and imaginary part.
+    reading : {"primal", "dual"}
+        Whether the user's variables are in x, or are the multipliers of A·x = b.
+    sign : float
+        The user's optimal value is `sign`·(C·x) + `offset(s)`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> tv.canonicalize(problem, t)
+    <StandardForm: primal reading, 1 equations, cones [('psd', 2)]>
     """
 
     def __init__(self, model: Model) -> None:
-        self._model, coefficients = model, model.reading.coefficients
-        blocks, self._m = coefficients.blocks, coefficients.m
+        coefficients = model.reading.coefficients
+        blocks = coefficients.blocks
+        self._model = model
+        self._m = coefficients.m
         self._layout = Layout(blocks, [[index] for index in range(len(blocks.psd))])
         A, self._b, C, self._offset = coefficients.pieces()
-        self._A, self._C = self._layout.flattened(A), self._layout.flattened(C)
+        self._A = self._layout.flattened(A)
+        self._C = self._layout.flattened(C)
         self.reading: str = "dual" if coefficients.dual_reading else "primal"
         self.sign: float = -model.sense if coefficients.dual_reading else model.sense
-        cones = [
-            ("free", blocks.free),
-            ("nonneg", blocks.nonneg),
-            *(("soc", n) for n in blocks.soc),
-        ]
+        cones = [("free", blocks.free), ("nonneg", blocks.nonneg)]
+        cones += [("soc", n) for n in blocks.soc]
         cones += [("hermitian" if hermitian else "psd", n) for n, hermitian in blocks.psd]
-        self.cones: list[tuple[str, int]] = [cone for cone in cones if cone[1]]
+        self.cones: list[tuple[str, int]] = [(kind, n) for kind, n in cones if n]
 
     def __repr__(self) -> str:
         cones = brief(self.cones, 200)
@@ -61,7 +93,35 @@ class StandardForm:
         return terms(np.array([checked_time(terms.t, s, "`s`")]))[0]
 
     def at(self, s: float) -> Data:
-        theta, b, C, size = self._theta(s), self._b, self._C, self._layout.size
+        """Evaluate A, b and C at a time.
+
+        Parameters
+        ----------
+        s : float
+            The time.
+
+        Returns
+        -------
+        Data
+            The named tuple (A, b, C), in which A is sparse.
+
+        Raises
+        ------
+        ValueError
+            If `s` is not a finite number that `t` may take, or the data are not finite there.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> A, b, C = tv.canonicalize(problem, t).at(3.0)
+        >>> (A.toarray() / b).round(6)
+        array([[0.      , 0.166667, 0.166667, 0.      ]])
+        """
+        theta = self._theta(s)
+        b, C = self._b, self._C
+        size = self._layout.size
         return Data(
             self._A.at(theta, (self._m, size)),
             sums(b.row, b.value * theta[b.term], self._m),
@@ -69,22 +129,93 @@ class StandardForm:
         )
 
     def offset(self, s: float) -> float:
+        """Evaluate the part of the user's objective that no variable enters.
+
+        Parameters
+        ----------
+        s : float
+            The time.
+
+        Returns
+        -------
+        float
+            What must be added to `sign`·(C·x) to give the user's value.
+
+        Raises
+        ------
+        ValueError
+            As in `at`.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable(nonneg=True)
+        >>> tv.canonicalize(cp.Problem(cp.Minimize(x + t**2)), t).offset(3.0)
+        9.0
+        """
         return float(self._model.sense * self._offset.value @ self._theta(s)[self._offset.term])
 
-    def split(self, x: Array) -> list[Array]:
-        """A vector such as C or a row of A as a vector or matrix per cone."""
+    def split(self, x: np.ndarray) -> list[np.ndarray]:
+        """Cut a vector, such as C or a row of A, into its parts.
+
+        Parameters
+        ----------
+        x : ndarray
+            A vector as long as C.
+
+        Returns
+        -------
+        list of ndarray
+            One vector or matrix for each entry of `cones`.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> form = tv.canonicalize(problem, t)
+        >>> form.split(form.at(3.0).C)[0].tolist()
+        [[1.0, 0.0], [0.0, 1.0]]
+        """
         x = np.ascontiguousarray(x, float)
         sizes = [{"psd": n * n, "hermitian": 2 * n * n}.get(kind, n) for kind, n in self.cones]
-        return [
-            x[own].view(complex if kind == "hermitian" else float).reshape(n, n)
-            if kind in ("psd", "hermitian")
-            else x[own]
-            for (kind, n), own in zip(self.cones, consecutive(sizes), strict=True)
-        ]
+        parts = []
+        for (kind, n), entries in zip(self.cones, consecutive(sizes), strict=True):
+            part = x[entries].view(complex) if kind == "hermitian" else x[entries]
+            parts.append(part.reshape(n, n) if kind in ("psd", "hermitian") else part)
+        return parts
 
 
 def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
-    """Compile the problem once; `.at(s)` then gives A, b and C at any time."""
+    """Compile a problem to its standard form, whose data can then be evaluated at any time.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A continuous problem that follows the DCP rules.
+    t : cp.Parameter
+        The real scalar Parameter that plays the part of time.
+
+    Returns
+    -------
+    StandardForm
+        Its method `at(s)` gives A, b and C.
+
+    Raises
+    ------
+    cp.error.SolverError
+        If the problem is mixed-integer, or needs an exponential or a power cone.
+    ValueError, cp.error.DCPError, cp.error.ParameterError
+        As in `track`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> tv.canonicalize(problem, t).cones
+    [('psd', 2)]
+    """
     check_parameter(t)
     check_problem(problem, t)
     if not any(isinstance(parameter, cp.CallbackParam) for parameter in problem.parameters()):

@@ -1,5 +1,7 @@
 """`track`: the whole path of one problem."""
 
+from __future__ import annotations
+
 import time
 import warnings
 from collections.abc import Callable
@@ -23,7 +25,7 @@ from .prepared import PreparedProblem, for_span
 
 @dataclass(frozen=True)
 class Job:
-    """A checked and compiled request. `seconds` is what that took."""
+    """A job is a request for one path, checked and compiled. `seconds` is what that took."""
 
     problem: cp.Problem
     prepared: PreparedProblem
@@ -38,7 +40,8 @@ class Job:
         t_span: ArrayLike,
         t_eval: ArrayLike | None,
         options: Options,
-    ) -> "Job":
+    ) -> Job:
+        """Check the arguments and compile the problem."""
         began = time.perf_counter()
         span = checked_span(problem, t, t_span)
         times = checked_times(t_eval, span)
@@ -46,30 +49,34 @@ class Job:
             prepared = for_span(problem, t, span, options)
         return Job(problem, prepared, span, times, time.perf_counter() - began)
 
+    def driver(self) -> SpanDriver:
+        """Return a driver that is ready to compute the trajectory."""
+        return SpanDriver(self.prepared.path_solver, self.span, self.times)
+
     def path(self, trajectory: Trajectory, seconds: float, whole: bool = True) -> Path:
-        """A path that is not `whole` spans only the times that were reached."""
-        span = self.span
+        """Wrap a trajectory as a path. One that is not `whole` spans only the times reached."""
+        start, end = self.span
         if not whole:
-            span = span[0], trajectory.samples[-1].t if trajectory.samples else span[0]
-        return Path(
-            RunRecord(self.problem, self.prepared, trajectory, span), self.seconds + seconds
-        )
+            end = trajectory.samples[-1].t if trajectory.samples else start
+        record = RunRecord(self.problem, self.prepared, trajectory, (start, end))
+        return Path(record, self.seconds + seconds)
 
     def run(self, progress: Callable[[float], None]) -> Path:
-        began, run = (
-            time.perf_counter(),
-            SpanDriver(self.prepared.path_solver, self.span, self.times),
-        )
+        """Compute the path, and tell `progress` the fraction of the span that is done."""
+        began = time.perf_counter()
+        driver = self.driver()
         try:
             with self.prepared.threads():
-                run.go(progress)
+                driver.go(progress)
         except BaseException as error:
-            attach(error, self.path(run.trajectory, time.perf_counter() - began, whole=False))
+            so_far = self.path(driver.trajectory, time.perf_counter() - began, whole=False)
+            attach_path(error, so_far)
             raise
-        return self.path(run.trajectory, time.perf_counter() - began)
+        return self.path(driver.trajectory, time.perf_counter() - began)
 
 
-def attach(error: BaseException, path: Path) -> None:
+def attach_path(error: BaseException, path: Path) -> None:
+    """Let an exception carry the part of the path that was reached before it."""
     error.path = path  # type: ignore[attr-defined]
     error.add_note(f"The {len(path.t)} points that were reached are in this exception's `.path`.")
 
@@ -87,22 +94,56 @@ def track(
 ) -> Path:
     """Follow the solution of `problem` as the scalar Parameter `t` runs over `t_span`.
 
-    Parameters
-    ----------
-    t_span, t_eval
-        As in `scipy.integrate.solve_ivp`; time may run backwards. Without `t_eval` the path holds
-        both ends, the events, and enough times to plot.
-    method
-        `Series()`, which is the default, `Newton()` or `Resolve()`.
-    tol
-        The largest relative residual of a point that is called optimal.
-    solver
-        The CVXPY solver for cold solves; None takes the built-in interior-point method.
-    progress
-        Whether to show a bar. None shows one on a terminal or in a notebook after two seconds.
-
     The problem, its variables and `t` are left as they were. An exception in mid-run, Ctrl-C
     included, carries the path so far as `.path`.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A continuous problem that follows the DCP rules. It need not be DPP. Its other Parameters
+        keep the values that they have now.
+    t : cp.Parameter
+        The real scalar Parameter that plays the part of time.
+    t_span : (float, float)
+        The first and the last time. Time may run backwards.
+    t_eval : array_like, optional
+        The times to report, within the span and in its order. By default the path holds both
+        ends, the events, and enough times to plot.
+    method : Series, Newton or Resolve, optional
+        How to get from one time to the next. The default is `Series()`.
+    tol : float
+        The largest relative residual of a point that is called optimal, from 1e-14 to below 1.
+    solver : str, optional
+        The CVXPY solver for the solves from scratch, such as the first. The default is the
+        built-in interior-point method.
+    progress : bool, optional
+        Whether to show a bar. By default one appears after two seconds, on a terminal or in a
+        notebook.
+
+    Returns
+    -------
+    Path
+        The solution at every time of the span. The call warns once if a point is not optimal.
+
+    Raises
+    ------
+    ValueError
+        If an argument is not valid, nothing depends on `t`, or the data are not finite.
+    cp.error.DCPError
+        If the problem is not convex by the DCP rules.
+    cp.error.ParameterError
+        If another Parameter has no value.
+    cp.error.SolverError
+        If the problem is mixed-integer or too large for memory, or `solver` cannot be used.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> path = tv.track(problem, t, (1, 2), t_eval=[1, 1.5, 2])
+    >>> path.value.round(6)
+    array([2., 3., 4.])
     """
     job = Job.of(problem, t, t_span, t_eval, checked_options(method, tol, solver))
     with Progress(progress) as bar:

@@ -1,5 +1,7 @@
 """`Tracker`: the path on demand, for data that arrive as time goes on."""
 
+from __future__ import annotations
+
 import warnings
 
 import cvxpy as cp
@@ -26,14 +28,42 @@ from .arguments import checked_options
 from .prepared import PreparedProblem, compiled
 
 # A start beyond this is a date or an offset, and the data are expanded about it.
-FAR = 10.0
+FAR_START = 10.0
+# A derivative may look back this many advances, so that a short one still leaves it room.
+LOOKBACK_ADVANCES = 100
+# Polynomial data can be looked at anywhere, so there it gets at least this much room each way.
+LEAST_LOOKAROUND = 1e-3
 
 
 class Tracker:
-    """Follows `problem` from `t0` to wherever `advance` is told, in constant memory.
+    """A tracker follows the solution of `problem` to each time it is told, in constant memory.
 
-    The options are `track`'s. If another Parameter gets a new value between two calls, the next
-    one compiles and solves afresh.
+    It has no end time, and suits data that arrive as time goes on. If another Parameter gets a new
+    value between two calls of `advance`, the second compiles and solves afresh.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A continuous problem that follows the DCP rules.
+    t : cp.Parameter
+        The real scalar Parameter that plays the part of time.
+    t0 : float
+        The time at which the problem is first solved.
+    method, tol, solver
+        As in `track`.
+
+    Raises
+    ------
+    ValueError, cp.error.DCPError, cp.error.ParameterError, cp.error.SolverError
+        As in `track`.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> tracker = tv.Tracker(cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t]), t, 1.0)
+    >>> [round(tracker.advance(s).value, 6) for s in (1.5, 4.0, 2.0)]
+    [3.0, 8.0, 4.0]
     """
 
     def __init__(
@@ -49,68 +79,106 @@ class Tracker:
         self._options = checked_options(method, tol, solver)
         check_parameter(t)
         check_problem(problem, t)
-        self._problem, self._t, self._warned = problem, t, False
-        self._last = self._turn = self._checked(t0, "`t0`")
-        self._reach = 0.0
-        check_dependence(problem, t, self._last)
-        self._compile(self._last)
-        self.advance(self._last)
-
-    def _checked(self, s: float, name: str) -> float:
-        s = checked_time(self._t, s, name)
-        check_coverage(self._problem, self._t, (s,))
-        return s
-
-    def _compile(self, s: float) -> None:
-        with blas_threads(0):
-            found = compiled(self._problem, self._t, self._options, origin=s * (abs(s) > FAR))
-        self._use(self._scaled(found, s) if isinstance(found, Model) else found)
-
-    def _scaled(self, model: Model, s: float) -> PreparedProblem:
-        terms = model.terms
-        model = model.scaled(
-            terms.typical(terms(np.array([s])), terms.origin + max(abs(s - terms.origin), 1.0))
-        )
-        return PreparedProblem.tracked(
-            model, InterpolatedCurve(terms), self._options, keeps_terms=True
-        )
-
-    def _use(self, prepared: PreparedProblem) -> None:
-        foresight = prepared.model.terms.is_polynomial and isinstance(self._options.method, Series)
-        self._prepared, self._online = prepared, OnlineDriver(prepared.path_solver, foresight)
+        self._problem = problem
+        self._t = t
+        self._warned = False
+        start = self._checked_time(t0, "`t0`")
+        self._last_time = start
+        self._last_turn = start  # where the direction of travel last changed
+        self._lookback = 0.0
+        check_dependence(problem, t, start)
+        self._compile(start)
+        self.advance(start)
 
     def advance(self, s: float) -> Point:
-        """The certified point at `s`, earlier or later. The data are not evaluated beyond `s`."""
-        s = self._checked(s, "`s`")
+        """Move to the time `s`, earlier or later, without evaluating the data beyond it.
+
+        Parameters
+        ----------
+        s : float
+            The new time.
+
+        Returns
+        -------
+        Point
+            The certified solution at `s`. The tracker warns at the first point that is not optimal.
+
+        Raises
+        ------
+        ValueError
+            If `s` is not a finite number that `t` may take, or the data are not finite there.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable()
+        >>> tracker = tv.Tracker(cp.Problem(cp.Minimize(x), [x >= t**2]), t, 0.0)
+        >>> print(tracker.advance(3.0)[x].round(6))
+        9.0
+        """
+        s = self._checked_time(s, "`s`")
         model = self._prepared.model
         if model.terms.outdated():
             check_problem(self._problem, self._t)
             self._compile(s)
         elif isinstance(model, Model) and not model.suits(model.terms(np.array([s]))[0]):
-            self._use(self._scaled(model, s))
+            self._restart(self._scaled(model, s))
         with self._prepared.threads():
             sample = self._online.advance(s)
         if not self._warned and (note := self._prepared.notice([sample])):
             self._warned = True
             warnings.warn(note, stacklevel=2)
-        span = self._surroundings(s)
-        return Point(RunRecord(self._problem, self._prepared, self._recent(), span), sample)
+        self._note_move(s)
+        record = RunRecord(self._problem, self._prepared, self._last_step(), self._surroundings())
+        return Point(record, sample)
 
-    def _surroundings(self, s: float) -> tuple[float, float]:
-        """Where a derivative may look: back along the way that was travelled."""
-        if (s - self._last) * (self._last - self._turn) < 0:
-            self._turn = self._last
-        self._reach = min(max(100 * abs(s - self._last), self._reach), abs(s - self._turn))
-        self._last = s
+    def _checked_time(self, s: float, name: str) -> float:
+        s = checked_time(self._t, s, name)
+        check_coverage(self._problem, self._t, (s,))
+        return s
+
+    def _compile(self, s: float) -> None:
+        """Compile the problem for the present values of the other Parameters, to start at `s`."""
+        origin = s if abs(s) > FAR_START else 0.0
+        with blas_threads(0):
+            found = compiled(self._problem, self._t, self._options, origin)
+        self._restart(self._scaled(found, s) if isinstance(found, Model) else found)
+
+    def _scaled(self, model: Model, s: float) -> PreparedProblem:
+        """Scale the model for the size that the data have at `s`."""
+        terms = model.terms
+        farthest = terms.origin + max(abs(s - terms.origin), 1.0)
+        model = model.scaled(terms.typical(terms(np.array([s])), farthest))
+        curve = InterpolatedCurve(terms)
+        return PreparedProblem.tracked(model, curve, self._options, keeps_terms=True)
+
+    def _restart(self, prepared: PreparedProblem) -> None:
+        """Go on with this prepared problem; the next advance is a cold solve."""
+        foresight = prepared.model.terms.is_polynomial and isinstance(self._options.method, Series)
+        self._prepared = prepared
+        self._online = OnlineDriver(prepared.path_solver, foresight)
+
+    def _note_move(self, s: float) -> None:
+        """Record a move to `s`, and how far back the way now runs straight."""
+        move = s - self._last_time
+        if move * (self._last_time - self._last_turn) < 0:
+            self._last_turn = self._last_time
+        wanted = max(LOOKBACK_ADVANCES * abs(move), self._lookback)
+        self._lookback = min(wanted, abs(s - self._last_turn))
+        self._last_time = s
+
+    def _surroundings(self) -> tuple[float, float]:
+        """Return the span in which a derivative may look: back along the way that was travelled."""
+        now = self._last_time
         if self._online.foresight:  # nothing is evaluated, so it can look both ways
-            reach = max(self._reach, 1e-3)
-            return s - reach, s + reach
-        return s - np.copysign(self._reach, s - self._turn), s
+            reach = max(self._lookback, LEAST_LOOKAROUND)
+            return now - reach, now + reach
+        return now - np.copysign(self._lookback, now - self._last_turn), now
 
-    def _recent(self) -> Trajectory:
+    def _last_step(self) -> Trajectory:
+        """Return the latest segment as a trajectory, from which a point takes its derivatives."""
         segment = self._online.segment
         if segment is None:
             return Trajectory(1.0, WorkCounts())
-        return Trajectory(
-            np.copysign(1.0, segment.end - segment.start), WorkCounts(), [], [segment]
-        )
+        direction = np.copysign(1.0, segment.end - segment.start)
+        return Trajectory(direction, WorkCounts(), segments=[segment])

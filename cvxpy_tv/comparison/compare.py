@@ -1,5 +1,7 @@
 """`compare`: our methods beside the loop over `problem.solve()`."""
 
+from __future__ import annotations
+
 import numbers
 import time
 from collections.abc import Callable, Iterable
@@ -23,16 +25,25 @@ from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series
 
-from .peers import NotRun, Peer, Timing
+from .peers import Measurement, NotRun, Peer, Timing
 from .table import Comparison, Row
 
-USUAL_SOLVERS, OPTIONAL_SOLVERS = (cp.CLARABEL, cp.SCS), (cp.SDPA, cp.CVXOPT, cp.MOSEK)
+# CVXPY installs the first two; the others are compared if they are installed and run.
+USUAL_SOLVERS = (cp.CLARABEL, cp.SCS)
+OPTIONAL_SOLVERS = (cp.SDPA, cp.CVXOPT, cp.MOSEK)
 
 
 class OutOfTime(BaseException):
-    """Ends a run at once, as Ctrl-C does."""
+    """This exception ends a run whose budget is spent. As with Ctrl-C, nothing on the way traps it.
+
+    `fraction` is the part of the span that was done, and `path` the path so far.
+    """
 
     path: Path
+
+    def __init__(self, fraction: float) -> None:
+        super().__init__(fraction)
+        self.fraction = fraction
 
 
 def compare(
@@ -50,50 +61,77 @@ def compare(
 
     Parameters
     ----------
-    t_eval
-        The grid; by default 101 even times.
-    methods
-        By default `Series()`. The first always covers the whole grid, and is the reference.
-    solvers
-        Names of CVXPY solvers. By default Clarabel, SCS with warm starts, and those of SDPA, CVXOPT
-        and MOSEK that are installed and run.
-    budget
-        Seconds for each further row. What needs more is timed on a part of the grid.
+    problem, t, t_span
+        As in `track`.
+    t_eval : array_like, optional
+        The grid of times. The default is 101 even ones.
+    methods : iterable of Series, Newton or Resolve, optional
+        The default is `Series()`. The first always covers the whole grid, and is the reference.
+    solvers : iterable of str, optional
+        Names of CVXPY solvers. The default is Clarabel, SCS with warm starts, and those of SDPA,
+        CVXOPT and MOSEK that are installed and run.
+    tol : float
+        The tolerance that every method and solver is given.
+    budget : float
+        The seconds for each row after the first. What needs more is timed on a part of the grid.
+
+    Returns
+    -------
+    Comparison
+        One row for each method and solver, which print as a table. A solver that fails or cannot
+        be run has a row that says so.
+
+    Raises
+    ------
+    ValueError, cp.error.DCPError, cp.error.ParameterError, cp.error.SolverError
+        As in `track`; ValueError also if `budget` is not a positive number.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> comparison = tv.compare(problem, t, (1, 2), t_eval=[1, 2], solvers=[cp.CLARABEL])
+    >>> [row.name for row in comparison.rows]
+    ['tv.Series', 'CLARABEL']
     """
     methods = [methods] if isinstance(methods, Method) else list(methods or [Series()])
     settings = [checked_options(method, tol, None) for method in methods]
     span = checked_span(problem, t, t_span)
-    times = checked_times(t_eval, span)
-    times = (
-        np.linspace(*span, DEFAULT_TIMES if span[0] != span[1] else 1) if times is None else times
-    )
+    times = checked_grid(t_eval, span)
     if not isinstance(budget, numbers.Real) or not budget > 0:
         raise ValueError(f"`budget` must be a positive number of seconds, not {budget!r}.")
-    names = (
-        usable_solvers()
-        if solvers is None
-        else [solvers]
-        if isinstance(solvers, str)
-        else list(solvers)
-    )
+    names = solver_names(solvers)
 
-    def ours(options: Options, seconds: float) -> Timing:
+    def time_ours(options: Options, seconds: float) -> Timing:
         fresh = cp.Problem(problem.objective, problem.constraints)
-        return time_method(Job.of(fresh, t, span, times, options), seconds)
+        return time_job(Job.of(fresh, t, span, times, options), seconds)
 
-    reference = ours(settings[0], np.inf)
-    rows = [row(label(methods[0]), lambda: reference, reference)]
-    rows += [row(label(o.method), partial(ours, o, budget), reference) for o in settings[1:]]
+    def time_theirs(name: str) -> Timing:
+        return Peer(problem, t, checked_solver(name), tol, budget).run(times)
+
+    reference = time_ours(settings[0], np.inf)
+    rows = [summary_row(method_label(methods[0]), reference, reference)]
+    for options in settings[1:]:
+        measure = partial(time_ours, options, budget)
+        rows.append(measured_row(method_label(options.method), measure, reference))
     for name in names:
-
-        def theirs(name: str = name) -> Timing:
-            return Peer(problem, t, checked_solver(name), tol, budget).run(times)
-
-        rows.append(row(f"{name}{' (warm)' * (str(name).upper() == cp.SCS)}", theirs, reference))
+        rows.append(measured_row(solver_label(name), partial(time_theirs, name), reference))
     return Comparison(tuple(rows), len(times), tol)
 
 
-def usable_solvers() -> list[str]:
+def checked_grid(t_eval: ArrayLike | None, span: tuple[float, float]) -> Array:
+    """Return the requested times, or by default even ones."""
+    times = checked_times(t_eval, span)
+    if times is not None:
+        return times
+    return np.linspace(*span, DEFAULT_TIMES if span[0] != span[1] else 1)
+
+
+def solver_names(solvers: Iterable[str] | None) -> list[str]:
+    """Return the solvers that were asked for, or by default those that are known to run."""
+    if solvers is not None:
+        return [solvers] if isinstance(solvers, str) else list(solvers)
     names = list(USUAL_SOLVERS)
     for name in OPTIONAL_SOLVERS:
         with suppress(cp.error.SolverError):
@@ -101,74 +139,78 @@ def usable_solvers() -> list[str]:
     return names
 
 
-def label(method: Method) -> str:
+def method_label(method: Method) -> str:
+    """Name a method, with its arguments unless they are the defaults."""
     return f"tv.{type(method).__name__}" if method == type(method)() else f"tv.{method!r}"
 
 
-def time_method(job: Job, budget: float) -> Timing:
-    began, done = time.perf_counter(), [1.0]
+def solver_label(name: str) -> str:
+    return f"{name} (warm)" if str(name).upper() == cp.SCS else str(name)
 
-    def watch(fraction: float) -> None:
+
+def time_job(job: Job, budget: float) -> Timing:
+    """Run one of our methods. If the budget ends first, scale its time up to the whole span."""
+    began = time.perf_counter()
+
+    def stop_when_late(fraction: float) -> None:
         if time.perf_counter() - began > budget and 0 < fraction < 1:
-            done[0] = fraction
-            raise OutOfTime
+            raise OutOfTime(fraction)
 
+    done = 1.0
     try:
-        path = job.run(watch)
+        path = job.run(stop_when_late)
     except OutOfTime as stop:
-        path = stop.path
-    timing, model = (
-        Timing(job.seconds + (path.stats.seconds - job.seconds) / done[0]),
-        job.prepared.model,
-    )
+        path, done = stop.path, stop.fraction
+    timing = Timing(job.seconds + (path.stats.seconds - job.seconds) / done)
+    model = job.prepared.model
     with job.prepared.threads():
         for index, sample in enumerate(path._samples):
-            residual = (
-                audited(model, sample)
-                if sample.solved and isinstance(model, Model)
-                else sample.residual
-            )
-            timing.found[index] = (
-                sample.status,
-                path.value[index] if sample.solved else np.nan,
-                residual,
-            )
+            value = path.value[index] if sample.solved else np.nan
+            residual = sample.residual
+            if sample.solved and isinstance(model, Model):
+                residual = audited(model, sample)
+            timing.found[index] = Measurement(sample.status, value, residual)
     return timing
 
 
-def row(name: str, measure: Callable[[], Timing], reference: Timing) -> Row:
+def measured_row(name: str, measure: Callable[[], Timing], reference: Timing) -> Row:
+    """Take a timing and return its row. A failure becomes the row's note."""
     try:
         timing = measure()
     except NotRun as reason:
         return Row(name, note=str(reason))
     except Exception as error:  # solvers raise types of their own
         return Row(name, note=f"failed: {type(error).__name__}: {brief(error, 120)}")
+    return summary_row(name, timing, reference)
+
+
+def summary_row(name: str, timing: Timing, reference: Timing) -> Row:
+    """Sum up a timing, and how it differs from the reference at the times that it solved."""
     if not timing.found:
         return Row(name, note="stopped: the budget ended before the first time of the grid")
-    statuses, values, residuals = zip(*timing.found.values(), strict=True)
-    own_statuses, own_values, _ = zip(
-        *(reference.found[index] for index in timing.found), strict=True
-    )
-    if (failed := sum(status in cp.settings.ERROR for status in statuses)) == len(statuses):
+    pairs = [(found, reference.found[index]) for index, found in timing.found.items()]
+    failed = sum(found.status in cp.settings.ERROR for found, _ in pairs)
+    if failed == len(pairs):
         return Row(name, note=f"failed: the solver gave no answer at any of {failed} times")
-    differing = (
-        sum(kind(a) != kind(b) for a, b in zip(statuses, own_statuses, strict=True)) - failed
-    )
-    notes = [f"failed at {failed} times at this tolerance"] * (failed > 0) + [
-        f"another status at {differing} times"
-    ] * (differing > 0)
-    apart = np.abs(np.subtract(values, own_values)) / (1 + np.abs(own_values))
+    differing = sum(kind(found.status) != kind(own.status) for found, own in pairs) - failed
+    notes = []
+    if failed > 0:
+        notes.append(f"failed at {failed} times at this tolerance")
+    if differing > 0:
+        notes.append(f"another status at {differing} times")
+    differences = [abs(found.value - own.value) / (1 + abs(own.value)) for found, own in pairs]
     return Row(
         name,
-        timing.seconds,
-        timing.seconds / reference.seconds,
-        worst(np.array(residuals)),
-        worst(apart),
-        len(statuses),
-        len(statuses) < len(reference.found),
-        "; ".join(notes),
+        seconds=timing.seconds,
+        speedup=timing.seconds / reference.seconds,
+        residual=worst([found.residual for found, _ in pairs]),
+        disagreement=worst(differences),
+        points=len(pairs),
+        extrapolated=len(pairs) < len(reference.found),
+        note="; ".join(notes),
     )
 
 
-def worst(values: Array) -> float:
+def worst(values: list[float]) -> float:
+    """Return the largest value that is not NaN, or NaN if all are."""
     return float(np.fmax.reduce(values))

@@ -1,21 +1,49 @@
 """The result of `compare`: a table and a plot."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpy_tv.report import plots, tables
+from cvxpy_tv.report.plots import Axes
 
 HEADER = ("method", "seconds", "speed-up", "worst residual", "value differs by", "note")
 
 
 @dataclass(frozen=True)
 class Row:
-    """One method or solver. Figures that could not be measured are NaN, and `note` says why.
+    """A row holds the figures of one method or solver. Those that were not measured are NaN.
 
-    `seconds` includes compiling and the start; if `extrapolated`, it is scaled up from `points`
-    times. `speedup` is how many times faster the first row is. `disagreement` is the largest
-    difference from the first row's value, relative to 1 + its size.
+    Attributes
+    ----------
+    name : str
+        The method or the solver.
+    seconds : float
+        The wall time for the whole grid, with compiling and the first solve.
+    speedup : float
+        How many times faster the first row is.
+    residual : float
+        The worst relative residual.
+    disagreement : float
+        The largest difference from the first row's value, relative to 1 + its size.
+    points : int
+        The number of times that were solved.
+    extrapolated : bool
+        Whether `seconds` was scaled up from a part of the grid.
+    note : str
+        What went wrong, if anything.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(x), [x >= t])
+    >>> comparison = tv.compare(problem, t, (0, 1), t_eval=[0, 1], solvers=[cp.CLARABEL])
+    >>> clarabel = comparison.rows[1]
+    >>> clarabel.points, clarabel.disagreement < 1e-6
+    (2, True)
     """
 
     name: str
@@ -27,27 +55,51 @@ class Row:
     extrapolated: bool = False
     note: str = ""
 
-    def cells(self) -> list[str]:
-        def shown(value: float, layout: str) -> str:
-            return "–" if np.isnan(value) else layout.format(value)
 
-        seconds = "~" * self.extrapolated + shown(
-            self.seconds, "{:.3g}" if self.seconds < 999 else "{:,.0f}"
-        )
-        notes = [f"extrapolated from {self.points} of the times"] * self.extrapolated + [self.note]
-        return [
-            self.name,
-            seconds,
-            shown(self.speedup, "{:.3g}×" if self.speedup < 999 else "{:,.0f}×"),
-            shown(self.residual, "{:.1e}"),
-            shown(self.disagreement, "{:.1e}"),
-            "; ".join(filter(None, notes)),
-        ]
+def formatted(value: float, layout: str) -> str:
+    """Format a figure, or return a dash if it was not measured."""
+    return "–" if np.isnan(value) else layout.format(value)
+
+
+def cells(row: Row) -> list[str]:
+    """Return the texts of a row, one for each column of the header."""
+    seconds = formatted(row.seconds, "{:.3g}" if row.seconds < 999 else "{:,.0f}")
+    notes = [row.note] if row.note else []
+    if row.extrapolated:
+        seconds = f"~{seconds}"
+        notes.insert(0, f"extrapolated from {row.points} of the times")
+    return [
+        row.name,
+        seconds,
+        formatted(row.speedup, "{:.3g}×" if row.speedup < 999 else "{:,.0f}×"),
+        formatted(row.residual, "{:.1e}"),
+        formatted(row.disagreement, "{:.1e}"),
+        "; ".join(notes),
+    ]
 
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """Methods and CVXPY solvers on one grid of `times` times, all at the tolerance `tol`."""
+    """A comparison holds the timings of methods and solvers on one grid, and prints as a table.
+
+    Attributes
+    ----------
+    rows : tuple of Row
+        The methods, and then the solvers.
+    times : int
+        The number of times in the grid.
+    tol : float
+        The tolerance that all were given.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, x = cp.Parameter(), cp.Variable()
+    >>> problem = cp.Problem(cp.Minimize(x), [x >= t])
+    >>> comparison = tv.compare(problem, t, (0, 1), t_eval=[0, 1], solvers=[cp.CLARABEL])
+    >>> print(repr(comparison).splitlines()[0])
+    2 times at tol = 1e-08; speed-up of tv.Series over each row
+    """
 
     rows: tuple[Row, ...]
     times: int
@@ -58,28 +110,56 @@ class Comparison:
         return f"{self.times} times at tol = {self.tol:g}; speed-up of {first} over each row"
 
     def __repr__(self) -> str:
-        table = tables.text([HEADER, *(row.cells() for row in self.rows)], numeric=range(1, 5))
+        table = tables.text([HEADER, *map(cells, self.rows)], numeric=range(1, 5))
         return f"{self._caption()}\n{table}"
 
     def _repr_html_(self) -> str:
-        return tables.html([HEADER, *(row.cells() for row in self.rows)], self._caption())
+        return tables.html([HEADER, *map(cells, self.rows)], self._caption())
 
-    def plot(self, ax: plots.Axes | None = None) -> plots.Axes:
-        """Wall times as bars, hatched where extrapolated, each with its speed-up and residual."""
+    def plot(self, ax: Axes | None = None) -> Axes:
+        """Draw the wall times as bars, hatched where extrapolated, with speed-up and residual.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. The default is a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib is not installed.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable()
+        >>> problem = cp.Problem(cp.Minimize(x), [x >= t])
+        >>> comparison = tv.compare(problem, t, (0, 1), t_eval=[0, 1], solvers=[cp.CLARABEL])
+        >>> comparison.plot().get_xlabel()
+        'wall time for 2 times (s)'
+        """
         ax = plots.single_axes(ax)
         seconds = np.array([row.seconds for row in self.rows])
-        low, high = np.nanmin(seconds) / 2, np.nanmax(seconds)
+        left = np.nanmin(seconds) / 2
+        longest = np.nanmax(seconds)
         for place, row in enumerate(self.rows):
-            cells = row.cells()
-            label, at = f" {cells[1]} s, {cells[2]}, residual {cells[3]}", row.seconds
             if np.isnan(row.seconds):
-                label, at = f" {row.note.partition(':')[0]}", low
-            else:
-                colour, hatch = "C7" if place else "C0", "//" * row.extrapolated
-                ax.barh(place, row.seconds, color=colour, hatch=hatch, edgecolor="white")
-            ax.text(at, place, label, va="center", fontsize="small")
+                verdict = row.note.partition(":")[0]
+                ax.text(left, place, f" {verdict}", va="center", fontsize="small")
+                continue
+            colour = "C0" if place == 0 else "C7"
+            hatch = "//" if row.extrapolated else ""
+            ax.barh(place, row.seconds, color=colour, hatch=hatch, edgecolor="white")
+            _, duration, speedup, residual, *_ = cells(row)
+            label = f" {duration} s, {speedup}, residual {residual}"
+            ax.text(row.seconds, place, label, va="center", fontsize="small")
         ax.set_yticks(range(len(self.rows)), [row.name.replace("$", r"\$") for row in self.rows])
         ax.set_xscale("log")
-        ax.set(xlim=(low, high * (high / low) ** 0.9), ylim=(len(self.rows) - 0.5, -0.5))
+        right = longest * (longest / left) ** 0.9  # nearly half of the width is for the labels
+        ax.set(xlim=(left, right), ylim=(len(self.rows) - 0.5, -0.5))
         ax.set_xlabel(f"wall time for {self.times} times (s)")
         return ax

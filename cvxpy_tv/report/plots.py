@@ -11,12 +11,14 @@ Axes: TypeAlias = Any
 
 EVENT_COLOURS = {"rank": "C3", "active_set": "C4", "jump": "C5", "status": "C7"}
 # More curves than this of one kind, or labels in one legend, only hide each other.
-MOST_CURVES, MOST_LABELS = 12, 8
+MOST_CURVES = 12
+MOST_LABELS = 8
 # Eigenvalues below this fraction of the largest are zeros of the solution.
 PLOT_CUTOFF = 1e-7
 
 
 def pyplot() -> Any:
+    """Import pyplot, or raise an error that says how to install it."""
     try:
         import matplotlib.pyplot
     except ImportError as error:
@@ -28,12 +30,17 @@ def pyplot() -> Any:
 
 
 def single_axes(ax: Axes | None) -> Axes:
+    """Return the given axes, or else those of a new figure."""
     return ax if ax is not None else pyplot().subplots(layout="constrained")[1]
 
 
 @dataclass(frozen=True)
 class Overview:
-    """`X` and `Z` hold sorted eigenvalues by time; `steps` the two ends of each step."""
+    """An overview shows the value, the eigenvalues, the residual and the step sizes of a path.
+
+    `X` and `Z` hold sorted eigenvalues by time, `steps` the two ends of each step, and `events` the
+    time and the kind of each event.
+    """
 
     t: Array
     value: Array
@@ -45,7 +52,7 @@ class Overview:
     events: list[tuple[float, str]]
 
     def draw(self, axes: Axes | None) -> Axes:
-        """Four panels; given one Axes, only the first."""
+        """Draw the four panels; given one Axes, draw only the value."""
         if axes is None:
             axes = pyplot().subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1].ravel()
         panels = np.ravel(axes)
@@ -67,12 +74,12 @@ class Overview:
 
     def _eigenvalues(self, ax: Axes) -> None:
         for name, values, style in (("X", self.X, "C0-"), ("Z", self.Z, "C1--")):
-            values = np.where(values > PLOT_CUTOFF * np.nanmax(values, initial=0.0), values, np.nan)
+            cutoff = PLOT_CUTOFF * np.nanmax(values, initial=0.0)
+            values = np.where(values > cutoff, values, np.nan)
             shown = np.flatnonzero(np.isfinite(values).any(axis=0))[:MOST_CURVES]
-            for line in (
-                ax.plot(self.t, values[:, shown], style, linewidth=1)[:1] if len(shown) else []
-            ):
-                line.set_label(name)
+            if len(shown):
+                lines = ax.plot(self.t, values[:, shown], style, linewidth=1)
+                lines[0].set_label(name)
         ax.set_yscale("log")
         ax.set_ylabel("lowest nonzero eigenvalues")
         legend_above(ax)
@@ -89,12 +96,15 @@ class Overview:
     def _steps(self, ax: Axes) -> None:
         steps = self.steps[self.steps[:, 0] != self.steps[:, 1]]
         if len(steps):
-            ax.hlines(abs(steps[:, 1] - steps[:, 0]), *steps.T, linewidth=2)
-            ax.semilogy(steps.mean(axis=1), abs(steps[:, 1] - steps[:, 0]), ".", markersize=4)
+            starts, ends = steps.T
+            sizes = abs(ends - starts)
+            ax.hlines(sizes, starts, ends, linewidth=2)
+            ax.semilogy(steps.mean(axis=1), sizes, ".", markersize=4)
         ax.set_ylabel("step size")
 
 
 def mark_events(ax: Axes, events: list[tuple[float, str]]) -> None:
+    """Draw a vertical line at each event, and label the first of each kind."""
     seen = set()
     for t, kind in events:
         label = None if kind in seen else f"{kind.replace('_', ' ')} event"
@@ -103,7 +113,7 @@ def mark_events(ax: Axes, events: list[tuple[float, str]]) -> None:
 
 
 def legend_above(ax: Axes) -> None:
-    """Outside the frame, where it can hide no curve."""
+    """Put the legend above the frame, where it can hide no curve."""
     if ax.get_legend_handles_labels()[0]:
         ax.legend(
             loc="lower left", bbox_to_anchor=(0, 1), ncols=4, frameon=False, borderaxespad=0.1
@@ -111,13 +121,14 @@ def legend_above(ax: Axes) -> None:
 
 
 def curves(t: Array, values: Array, name: str, ax: Axes | None) -> Axes:
-    """One curve per entry, and two for a complex one."""
-    ax, shape = single_axes(ax), values.shape[1:]
-    parts = (
-        [("Re ", values.real), ("Im ", values.imag)] if np.iscomplexobj(values) else [("", values)]
-    )
-    for prefix, part in parts:
-        lines = ax.plot(t, part.reshape(len(t), -1), "--" if prefix == "Im " else "-")
+    """Draw values against time: one curve for each entry, and two for a complex one."""
+    ax = single_axes(ax)
+    shape = values.shape[1:]
+    parts = [("", values, "-")]
+    if np.iscomplexobj(values):
+        parts = [("Re ", values.real, "-"), ("Im ", values.imag, "--")]
+    for prefix, part, style in parts:
+        lines = ax.plot(t, part.reshape(len(t), -1), style)
         if 1 < len(parts) * len(lines) <= MOST_LABELS:
             for line, index in zip(lines, np.ndindex(shape), strict=True):
                 line.set_label(f"{prefix}{list(index) if index else ''}".strip())

@@ -4,15 +4,20 @@ import sys
 import time
 from typing import Any
 
-DELAY = 2.0  # seconds
+# Unless it is asked for, the bar appears after this many seconds: a shorter run needs none.
+DELAY = 2.0
 
 
 def is_watched() -> bool:
+    """Tell whether a person can see the bar, in a notebook or on a terminal."""
     return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
 
 
 class Progress:
-    """Call it with the fraction of the span that is done."""
+    """A progress bar is called with the fraction of the work that is done.
+
+    If `wanted` is None, it appears only on a run that is long and watched.
+    """
 
     def __init__(self, wanted: bool | None, label: str = "tracking") -> None:
         self.label = label

@@ -8,7 +8,7 @@ Rows: TypeAlias = Sequence[Sequence[str]]
 
 
 def text(rows: Rows, numeric: Sequence[int] = ()) -> str:
-    """Aligned columns; those listed as `numeric` to the right."""
+    """Lay the rows out in columns, of which those listed as `numeric` are aligned to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(
@@ -20,9 +20,10 @@ def text(rows: Rows, numeric: Sequence[int] = ()) -> str:
 
 
 def html(rows: Rows, caption: str, header: bool = True) -> str:
+    """Return the rows as an HTML table. With `header`, the first row names the columns."""
     lines = [f'<caption style="text-align: left">{escape(caption)}</caption>']
     for index, row in enumerate(rows):
-        tag = "th" if header and not index else "td"
+        tag = "th" if header and index == 0 else "td"
         cells = (f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in row)
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return f"<table>{''.join(lines)}</table>"

@@ -1,5 +1,7 @@
 """The solution at one time."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -8,7 +10,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
-from cvxpy_tv.conic.arrays import Array, adjoint
+from cvxpy_tv.conic.arrays import adjoint
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.tracking.trajectory import Trajectory
@@ -23,7 +25,7 @@ FACTOR_CUTOFF = 1e-7
 
 @dataclass(frozen=True)
 class RunRecord:
-    """Where points come from. The data may be evaluated within `span`."""
+    """The record of a run holds what its points need. They may evaluate the data within `span`."""
 
     problem: cp.Problem
     prepared: PreparedProblem
@@ -32,14 +34,36 @@ class RunRecord:
 
 
 class Point:
-    """The answer at time `t`. Without a solution, variables and duals are NaN.
+    """A point is the answer at one time, as ``path(s)`` and `Tracker.advance` return it.
 
-    `status` is "optimal" only if `residual`, the largest of the relative primal infeasibility, dual
-    infeasibility and gap against the true data, is at most the tolerance.
+    ``point[expr]`` gives the value of an expression. Without a solution, values and duals are NaN.
+
+    Attributes
+    ----------
+    t : float
+        The time.
+    value : float
+        The optimal value.
+    status : str
+        CVXPY's status. It is "optimal" only if `residual` is at most `tol`.
+    residual : float
+        The largest of the relative primal infeasibility, dual infeasibility and gap, computed from
+        the true data at this time.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> point = tv.track(problem, t, (1, 2))(1.5)
+    >>> point.status, round(point.value, 6), point.residual <= 1e-8
+    ('optimal', 3.0, True)
     """
 
     def __init__(self, record: RunRecord, sample: Sample) -> None:
-        self._record, self._sample, self._model = record, sample, record.prepared.model
+        self._record = record
+        self._sample = sample
+        self._model = record.prepared.model
         self.t: float = float(sample.t)
         self.value: float = self._model.sense * sample.value
         self.status: str = sample.status
@@ -50,18 +74,90 @@ class Point:
         return f"<Point t = {self.t:g}: {self.status}, {found}>"
 
     def __getitem__(self, expr: cp.Expression) -> Any:
-        """The value of a variable, or of any expression of the variables and t."""
+        """Evaluate an expression at this point.
+
+        Parameters
+        ----------
+        expr : cp.Expression
+            A variable, or any expression of the problem's variables and Parameters.
+
+        Returns
+        -------
+        ndarray or scalar
+            The value, in the shape of the expression.
+
+        Raises
+        ------
+        ValueError
+            If `expr` is no expression, or holds a variable of another problem.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> tv.track(problem, t, (1, 2))(1.5)[X].round(6).tolist()
+        [[1.5, 1.5], [1.5, 1.5]]
+        """
         with self._record.prepared.threads():
             return self._model.values([self._sample], expr)[0]
 
     def dual(self, constraint: cp.Constraint) -> Any:
-        """The constraint's dual, in the shape and with the sign of its `dual_value`."""
+        """Return the dual value of a constraint at this point.
+
+        Parameters
+        ----------
+        constraint : cp.Constraint
+            One of the problem's constraints.
+
+        Returns
+        -------
+        ndarray, scalar or list of ndarray
+            The dual, in the shape and with the sign of CVXPY's `dual_value`.
+
+        Raises
+        ------
+        ValueError
+            If `constraint` is not one of the problem's.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> print(tv.track(problem, t, (1, 2))(1.5).dual(problem.constraints[0]).round(6))
+        -2.0
+        """
         with self._record.prepared.threads():
             values = self._model.duals([self._sample], constraint)
         return [part[0] for part in values] if isinstance(values, list) else values[0]
 
-    def factor(self, X: cp.Expression) -> Array:
-        """Y with X = Y·Yᴴ and as many columns as X has rank, in order of decreasing length."""
+    def factor(self, X: cp.Expression) -> np.ndarray:
+        """Factor a positive semidefinite matrix as X = Y·Yᴴ.
+
+        Parameters
+        ----------
+        X : cp.Expression
+            A square variable or expression.
+
+        Returns
+        -------
+        ndarray
+            Y, with as many columns as X has rank, in order of decreasing length.
+
+        Raises
+        ------
+        ValueError
+            If the point holds no solution, or X is not square or not semidefinite there.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> abs(tv.track(problem, t, (1, 4))(4).factor(X)).round(6).tolist()
+        [[2.0], [2.0]]
+        """
         self._require_solution("factor")
         if not isinstance(X, cp.Expression) or X.ndim != 2 or X.shape[0] != X.shape[1]:
             raise ValueError(f"Only a square matrix has a factor, not {brief(X)}.")
@@ -74,23 +170,85 @@ class Point:
                 "that the problem keeps positive semidefinite."
             )
         rank = max(self._model.rank_of(X, self._sample), np.sum(values > FACTOR_CUTOFF * size))
-        return (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :rank]
+        longest_first = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
+        return longest_first[:, :rank]
 
     def derivative(self, expr: cp.Expression | cp.Minimize | cp.Maximize | None = None) -> Any:
-        """d/dt of an affine expression, or of the optimal value for the objective or None.
+        """Differentiate an expression, or the optimal value, with respect to time.
 
-        It is one-sided at the ends of the span. Raises ValueError where there is none.
+        At the ends of the span the derivative is one-sided.
+
+        Parameters
+        ----------
+        expr : cp.Expression, optional
+            An affine expression, or the problem's objective, which is the default.
+
+        Returns
+        -------
+        ndarray or scalar
+            The derivative, in the shape of the expression.
+
+        Raises
+        ------
+        ValueError
+            At a kink, a jump or an infinite slope; if `expr` is neither affine nor the objective;
+            and if the point holds no solution or its problem cannot be tracked.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> point = tv.track(problem, t, (1, 2))(1.5)
+        >>> print(point.derivative().round(6), point.derivative(t * X[0, 0]).round(6))
+        2.0 3.0
         """
         with self._record.prepared.threads():
-            return self._neighbourhood("derivative").derivative(expr)
+            return self._local_path("derivative").derivative(expr)
 
     def regularity(self) -> Regularity:
-        """Which assumptions of the theory hold here, and by what margin."""
+        """Test which assumptions of the theory hold at this point, and by what margin.
+
+        Returns
+        -------
+        Regularity
+            The conditions, which print as a table.
+
+        Raises
+        ------
+        ValueError
+            If the point holds no solution, or its problem cannot be tracked.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> tv.track(problem, t, (1, 2))(1.5).regularity().holds()
+        True
+        """
         with self._record.prepared.threads():
-            return diagnose(self._neighbourhood("regularity"))
+            return diagnose(self._local_path("regularity"))
 
     def assign(self) -> None:
-        """Set t, the variables, the duals and the problem's value and status as `solve` would."""
+        """Set t, the variables, the duals and the problem's value and status as `solve` would.
+
+        It warns if another Parameter has changed since the point was computed.
+
+        Raises
+        ------
+        cp.error.SolverError
+            If the status is "solver_error".
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> tv.track(problem, t, (1, 2))(1.5).assign()
+        >>> print(t.value, problem.status, X.value[0, 0].round(6))
+        1.5 optimal 1.5
+        """
         model = self._model
         with self._record.prepared.threads():
             model.assign(self._record.problem, self._sample, {})
@@ -109,7 +267,8 @@ class Point:
                 f"There is no {wanted} at t = {self.t:g}: the status is {self.status}."
             )
 
-    def _neighbourhood(self, wanted: str) -> LocalPath:
+    def _local_path(self, wanted: str) -> LocalPath:
+        """Return the path around this point, or raise an error that names what was `wanted`."""
         self._require_solution(wanted)
         record = self._record
         if record.prepared.parametric is None:

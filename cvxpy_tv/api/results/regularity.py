@@ -1,5 +1,7 @@
 """Which of the assumptions A1 to A3 hold at a point."""
 
+from __future__ import annotations
+
 import math
 from dataclasses import dataclass
 
@@ -19,6 +21,11 @@ from cvxpy_tv.tracking.parametric import ParametricProblem
 
 from .derivative import LocalPath
 
+# In the scaled problem, an eigenvalue below this counts as zero.
+VANISHING_EIGENVALUE = 1e-6
+# The problems that measure strict feasibility are solved well below the threshold of their margin.
+SLATER_TOL = 1e-9
+
 MEANINGS = {
     "surjectivity": "Some equations follow from others, so their multipliers are not unique.",
     "primal feasibility": "No feasible X is definite, so multipliers are unbounded or absent.",
@@ -31,7 +38,30 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class Condition:
-    """It `holds` if its `margin` exceeds the `threshold`; `meaning` tells what a failure means."""
+    """A condition is one part of an assumption of the theory, as tested at a point.
+
+    Attributes
+    ----------
+    assumption : {"A1", "A2", "A3"}
+        The assumption that it belongs to.
+    name : str
+        Its name, such as "strict complementarity".
+    margin, threshold : float
+        How far it is from failing, and the least margin that can be told from zero.
+    holds : bool
+        Whether the margin exceeds the threshold.
+    meaning : str
+        What a failure means for the solution.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> first = tv.track(problem, t, (1, 2))(1.5).regularity().conditions[0]
+    >>> print(first.assumption, first.name, first.holds)
+    A1 surjectivity True
+    """
 
     assumption: str
     name: str
@@ -40,20 +70,44 @@ class Condition:
 
     @property
     def holds(self) -> bool:
+        """Whether the margin exceeds the threshold."""
         return self.margin > self.threshold
 
     @property
     def meaning(self) -> str:
+        """What a failure of the condition means for the solution."""
         return MEANINGS[self.name]
 
 
 @dataclass(frozen=True, repr=False)
 class Regularity:
-    """The assumptions at time `t`, for the equilibrated standard form.
+    """The regularity of a point says which assumptions of the theory hold there.
 
-    `rank` is that of its X over all matrix blocks, and `rank_bound` the largest that a unique
-    optimum can have. `step_bound` is the theory's 2·λ_r / (‖dX/dt‖·(√(r+4) + √r)), from
-    `lowest_eigenvalue` and `speed` in the user's units; it is NaN where X has no derivative.
+    It speaks of the scaled standard form, whose matrix variable is called X, and prints as a table.
+
+    Attributes
+    ----------
+    t : float
+        The time.
+    conditions : tuple of Condition
+        The parts of the assumptions A1 to A3.
+    rank, rank_bound : int
+        The rank r of X over all matrix blocks, and the largest that a unique optimum can have.
+    lowest_eigenvalue : float
+        The least nonzero eigenvalue λ_r of X, in the user's units.
+    speed : float
+        ‖dX/dt‖ in the user's units, or NaN where X has no derivative.
+    step_bound : float
+        The theory's bound on a step, 2·λ_r / (‖dX/dt‖·(√(r+4) + √r)).
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+    >>> found = tv.track(problem, t, (1, 2))(1.5).regularity()
+    >>> found.rank, round(found.lowest_eigenvalue, 6), round(found.speed, 6)
+    (1, 3.0, 2.0)
     """
 
     t: float
@@ -64,7 +118,30 @@ class Regularity:
     speed: float
 
     def holds(self, assumption: str | None = None) -> bool:
-        """Whether "A1", "A2", "A3" or a condition of this name holds; by default all of them."""
+        """Tell whether an assumption, or one of its conditions, holds.
+
+        Parameters
+        ----------
+        assumption : str, optional
+            "A1", "A2", "A3" or the name of a condition. By default all of them must hold.
+
+        Returns
+        -------
+        bool
+
+        Raises
+        ------
+        ValueError
+            If there is no such assumption or condition.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> tv.track(problem, t, (1, 2))(1.5).regularity().holds("strict complementarity")
+        True
+        """
         chosen = [c for c in self.conditions if assumption in (None, c.assumption, c.name)]
         if not chosen:
             raise ValueError(
@@ -74,26 +151,23 @@ class Regularity:
 
     @property
     def step_bound(self) -> float:
+        """The longest step in time that the theory of the published method covers."""
         spread = math.sqrt(self.rank + 4) + math.sqrt(self.rank)
         return 2 * self.lowest_eigenvalue / (self.speed * spread) if self.speed else math.inf
 
     def _rows(self) -> tables.Rows:
-        return [("", "condition", "holds", "margin", "")] + [
-            (
-                c.assumption,
-                c.name,
-                "yes" if c.holds else "NO",
-                f"{c.margin:.1e}",
-                "" if c.holds else c.meaning,
-            )
-            for c in self.conditions
-        ]
+        rows = [("", "condition", "holds", "margin", "")]
+        for condition in self.conditions:
+            verdict = "yes" if condition.holds else "NO"
+            meaning = "" if condition.holds else condition.meaning
+            margin = f"{condition.margin:.1e}"
+            rows.append((condition.assumption, condition.name, verdict, margin, meaning))
+        return rows
 
     def _caption(self) -> str:
         return (
             f"Standard form at t = {self.t:g}: rank {self.rank} (bound {self.rank_bound}), "
-            "λ_r(X) = "
-            f"{self.lowest_eigenvalue:.3g}, ‖dX/dt‖ = {self.speed:.3g}, "
+            f"λ_r(X) = {self.lowest_eigenvalue:.3g}, ‖dX/dt‖ = {self.speed:.3g}, "
             f"step bound {self.step_bound:.3g}"
         )
 
@@ -105,33 +179,32 @@ class Regularity:
 
 
 def optimal_value(form: ScaledForm) -> float:
+    """Solve a standard form that does not depend on time, and return its optimal value."""
     theta = np.array([1.0, 0.0])
-    return ColdSolver(ParametricProblem(form, LinearCurve(theta, theta), 1e-9), None, None)(
-        0.0, False
-    )[0].value
+    parametric = ParametricProblem(form, LinearCurve(theta, theta), SLATER_TOL)
+    sample, _ = ColdSolver(parametric, None, None)(0.0, False)
+    return sample.value
 
 
 def diagnose(near: LocalPath) -> Regularity:
-    model, sample, form = near.model, near.sample, near.model.form
+    """Test the assumptions at the sample of a local path."""
+    model, sample = near.model, near.sample
+    form = model.form
     assert sample.partition is not None and sample.point is not None
-    problem, x, y = (
-        form.at(model.theta(sample)),
-        sample.partition.x(sample.point),
-        sample.point[: form.m],
-    )
-    if state := Corrector(problem, WorkCounts()).polish(sample.t, x, y):
+    snapshot = form.at(model.theta(sample))
+    x, y = sample.partition.x(sample.point), sample.point[: form.m]
+    vanishing = VANISHING_EIGENVALUE
+    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, x, y):
         x, y = state.partition.x(state.point), state.point[: form.m]
-    # Without strict complementarity, eigenvalues vanish only like the root of the residual.
-    vanishing = 1e-6 if state else max(1e-6, 10 * math.sqrt(sample.residual))
-    margins, singular = regularity.margins(problem, x, y, vanishing), regularity.SINGULAR
-    primal, dual = map(optimal_value, regularity.slater_problems(problem))
+    else:
+        # Without strict complementarity, eigenvalues vanish only like the root of the residual.
+        vanishing = max(vanishing, 10 * math.sqrt(sample.residual))
+    margins = regularity.margins(snapshot, x, y, vanishing)
+    surjectivity = 0.0 if repeats_equations(model) else margins.surjectivity
+    primal, dual = map(optimal_value, regularity.slater_problems(snapshot))
+    singular = regularity.SINGULAR
     conditions = (
-        Condition(
-            "A1",
-            "surjectivity",
-            0.0 if repeats_equations(model) else margins.surjectivity,
-            singular,
-        ),
+        Condition("A1", "surjectivity", surjectivity, singular),
         Condition("A2", "primal feasibility", 1 - primal, singular),
         Condition("A2", "dual feasibility", dual, singular),
         Condition("A3", "strict complementarity", margins.complementarity, vanishing),
@@ -140,15 +213,24 @@ def diagnose(near: LocalPath) -> Regularity:
     )
     rank = int(np.sum(matrix_eigenvalues(form, form.layout.entries.pack(x)) > vanishing))
     lowest = matrix_eigenvalues(form, form.unscaled_x(x))[-rank] if rank else math.nan
-    bounds = (
-        min(n, math.isqrt(form.m) if hermitian else (math.isqrt(8 * form.m + 1) - 1) // 2)
+    return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(near))
+
+
+def rank_bound(form: ScaledForm) -> int:
+    """Return the largest total rank of a unique optimum.
+
+    With m equations a real block has r(r+1)/2 ≤ m, and a Hermitian one r² ≤ m.
+    """
+    real_bound = (math.isqrt(8 * form.m + 1) - 1) // 2
+    hermitian_bound = math.isqrt(form.m)
+    return sum(
+        min(n, hermitian_bound if hermitian else real_bound)
         for n, hermitian in form.layout.blocks.psd
     )
-    return Regularity(sample.t, conditions, rank, sum(bounds), float(lowest), speed(near))
 
 
 def speed(near: LocalPath) -> float:
-    """‖dX/dt‖ over the matrix blocks; the larger of the two at a kink."""
+    """Return ‖dX/dt‖ over the matrix blocks; at a kink, the larger of the two."""
     form = near.model.form
     slopes: list[Array] = [form.unscaled_x(side.x[1]) for side in near.limits if side]
     if not slopes or len(slopes) < len(near.limits):

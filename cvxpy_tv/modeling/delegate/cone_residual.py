@@ -21,7 +21,7 @@ INWARD_SHIFTS = np.concatenate(([0.0], np.logspace(-14, -4, 11)))
 
 @dataclass(frozen=True)
 class ConeSection:
-    """Rows, and how far a vector there is from their cone and from its dual."""
+    """A section is a run of rows, with the violation of their cone and that of its dual cone."""
 
     rows: Array | slice
     primal: Violation
@@ -29,6 +29,7 @@ class ConeSection:
 
 
 def zero(rows: Array | slice) -> ConeSection:
+    """Return the section of equations, whose multipliers are free."""
     return ConeSection(rows, largest, lambda v: 0.0)
 
 
@@ -41,6 +42,8 @@ def self_dual(rows: Array | slice, violation: Violation) -> ConeSection:
 
 
 def second_order(rows: Array | slice, size: int) -> ConeSection:
+    """Return the section of second-order cones of one size, each with its bound first."""
+
     def violation(v: Array) -> float:
         cones = v.reshape(-1, size)
         return (np.linalg.norm(cones[:, 1:], axis=1) - cones[:, 0]).max()
@@ -49,20 +52,30 @@ def second_order(rows: Array | slice, size: int) -> ConeSection:
 
 
 def semidefinite(rows: Array | slice, matrices: Callable[[Array], Array]) -> ConeSection:
+    """Return the section of semidefinite cones, whose entries `matrices` turns into a stack."""
     return self_dual(rows, lambda v: -np.linalg.eigvalsh(matrices(v)).min())
 
 
 def from_svec(n: int, hermitian: bool, v: Array) -> Array:
+    """Unpack triangles, whose off-diagonal entries carry a factor √2, to a stack of matrices."""
     entries = triangle(n, hermitian)
-    flat = entries.unpack(v.reshape(-1, len(entries)), (1 + hermitian) * n * n)
+    floats = 2 * n * n if hermitian else n * n
+    flat = entries.unpack(v.reshape(-1, len(entries)), floats)
     return flat.view(complex if hermitian else float).reshape(-1, n, n)
 
 
 def packed(rows: Array | slice, n: int, hermitian: bool) -> ConeSection:
+    """Return the section of semidefinite cones of order n that are stored as triangles."""
     return semidefinite(rows, partial(from_svec, n, hermitian))
 
 
 def exponential(rows: Array | slice) -> ConeSection:
+    """Return the section of exponential cones y·exp(x/y) ≤ z, stored as triples (x, y, z).
+
+    The violation is the shortest of three moves into the cone: to its flat face, along z, along x.
+    A triple (u, v, w) is in the dual cone if (u − v, −u, w) is in the cone.
+    """
+
     def violation(x: Array, y: Array, z: Array) -> float:
         with np.errstate(all="ignore"):
             to_face = np.maximum.reduce([x, np.abs(y), -z])
@@ -78,7 +91,7 @@ def exponential(rows: Array | slice) -> ConeSection:
 
 
 def power(rows: Array | slice, alpha: Array) -> ConeSection:
-    """A row of `alpha` holds the exponents of one cone."""
+    """Return the section of power cones ∏ xᵢ^αᵢ ≥ |z|. A row of `alpha` belongs to one cone."""
 
     def violation(weights: Array | float, v: Array) -> float:
         cones = v.reshape(len(alpha), -1)
@@ -93,13 +106,15 @@ def power(rows: Array | slice, alpha: Array) -> ConeSection:
 def residual(
     P: Matrix | None, c: Array, G: Matrix, h: Array, sections: list[ConeSection], x: Array, y: Array
 ) -> float:
-    """The largest of the relative primal infeasibility, dual infeasibility and gap."""
+    """Return the largest of the relative primal infeasibility, dual infeasibility and gap."""
     if not (np.isfinite(x).all() and np.isfinite(y).all()):
         return np.inf
     finite = np.where(np.isfinite(h), h, 0.0)
-    slack, curved = G @ x + h, 0 * x if P is None else P @ x
+    slack = G @ x + h
+    Px = np.zeros_like(x) if P is None else P @ x
     primal = max((section.primal(slack[section.rows]) for section in sections), default=0.0)
-    dual = max([largest(curved + c - G.T @ y), *(s.dual(y[s.rows]) for s in sections)])
-    upper, lower = c @ x + curved @ x / 2, -finite @ y - curved @ x / 2
+    dual = max([largest(Px + c - G.T @ y), *(s.dual(y[s.rows]) for s in sections)])
+    upper = c @ x + Px @ x / 2
+    lower = -finite @ y - Px @ x / 2
     gap = abs(upper - lower) / (1 + abs(upper) + abs(lower))
     return float(max(primal / (1 + largest(finite)), dual / (1 + largest(c)), gap))

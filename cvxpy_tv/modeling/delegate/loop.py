@@ -21,11 +21,14 @@ from .named_solver import quiet
 
 @dataclass(frozen=True)
 class CvxpyAnswer:
-    """`raw` solves the cone program, which is always a minimum."""
+    """An answer of a CVXPY solver, together with the way back to the user's variables.
+
+    `raw` solves CVXPY's cone program, which is always a minimum.
+    """
 
     raw: Solution
     reductions: list
-    inverse: list
+    inverse: list  # what each reduction needs to be undone
 
     @cached_property
     def values(self) -> dict[int, Array]:
@@ -37,52 +40,67 @@ class CvxpyAnswer:
 
 
 class CvxpyLoop:
-    """Solves for the present values of the Parameters, and leaves the variables alone."""
+    """The loop solves for the present values of the Parameters, and leaves the variables alone."""
 
     def __init__(self, problem: cp.Problem, solver: str, ignore_dpp: bool = False) -> None:
         self.problem = cp.Problem(problem.objective, problem.constraints)
-        self.solver, self.ignore_dpp = solver, ignore_dpp
+        self.solver = solver
+        self.ignore_dpp = ignore_dpp
 
     def compile(self, options: dict[str, Any]) -> tuple[dict, Any, list]:
+        """Return CVXPY's data for the solver, its chain of reductions, and their inverse data."""
         with quiet():
             return self.problem.get_problem_data(
                 self.solver, ignore_dpp=self.ignore_dpp, solver_opts=dict(options)
             )
 
     def solve(self, options: dict[str, Any]) -> CvxpyAnswer:
+        """Solve with these solver options, warm where the solver can."""
         self.data, chain, inverse = self.compile(options)
         self.interface = chain.solver
         with quiet():
-            result = chain.solve_via_data(self.problem, self.data, True, False, dict(options))
+            result = chain.solve_via_data(
+                self.problem, self.data, warm_start=True, verbose=False, solver_opts=dict(options)
+            )
             raw = chain.solver.invert(result, inverse[-1])
         return CvxpyAnswer(raw, chain.reductions[:-1], inverse[:-1])
 
     def residual(self, answer: CvxpyAnswer) -> float:
-        """Of the last solve, while the Parameters still have its values."""
+        """Return the residual of the last solve, or NaN if the solver gave no duals.
+
+        The Parameters must still have the values of that solve.
+        """
         program, raw = self.data["param_prob"], answer.raw
         P, c, G, h = self._program_data(self.data)
         constraints = program.constraints
         if any(raw.dual_vars.get(constraint.id) is None for constraint in constraints):
             return np.nan
         duals = [np.ravel(raw.dual_vars[constraint.id], order="F") for constraint in constraints]
-        spans, order = consecutive([len(dual) for dual in duals]), np.arange(len(h))
+        spans = consecutive([len(dual) for dual in duals])
+        order = np.arange(len(h))
         for constraint, span in zip(constraints, spans, strict=True):
             if isinstance(constraint, ExpCone):  # CVXPY has put their duals back in its own order
                 order[span] = order[span].reshape(-1, 3)[:, self.interface.EXP_CONE_ORDER].ravel()
         sections = [self._section(*pair) for pair in zip(constraints, spans, strict=True)]
-        x, y = np.ravel(*raw.primal_vars.values()), np.concatenate([np.zeros(0), *duals])
+        (stacked,) = raw.primal_vars.values()
+        x = np.ravel(stacked)
+        y = np.concatenate([np.zeros(0), *duals])
         if (order != np.arange(len(h))).any():
             G, h = G.tocsr()[order], h[order]
         return cone_residual.residual(P, c, G, h, sections, x, y)
 
     def _program_data(self, data: dict) -> tuple[Matrix | None, Array, Matrix, Array]:
+        """Return P, c, G and h of the cone program, as `cone_residual` defines them."""
         if self.solver in (cp.CLARABEL, cp.SCS):  # they take the cone program as it is
             return data.get("P"), data["c"], -data["A"], data["b"]
         program = data["param_prob"]
         if not program.formatted:
             program = ConicSolver.format_constraints(program, [0, 1, 2])
-        *P, c, _, G, h = program.apply_parameters(quad_obj=program.P is not None)
-        return P[0] if P else None, c, G, h
+        if program.P is None:
+            c, _, G, h = program.apply_parameters()
+            return None, c, G, h
+        P, c, _, G, h = program.apply_parameters(quad_obj=True)
+        return P, c, G, h
 
     def _section(self, constraint: cp.Constraint, rows: slice) -> cone_residual.ConeSection:
         if isinstance(constraint, Zero):
@@ -101,6 +119,7 @@ class CvxpyLoop:
         return cone_residual.power(rows, np.atleast_2d(alpha.T))
 
     def _matrices(self, constraint: PSD | SvecPSD, v: Array) -> Array:
+        """Turn the rows of a semidefinite constraint, in the solver's layout, into matrices."""
         n = constraint.cone_sizes()[0]
         if isinstance(constraint, PSD):
             matrices = np.moveaxis(v.reshape(n, n, -1), -1, 0)
@@ -109,6 +128,6 @@ class CvxpyLoop:
         v = v.reshape(-1, len(entries))
         if self.interface.PSD_TRIANGLE_KIND == TriangleKind.UPPER:  # by columns
             v = v[:, entries.j * (entries.j + 1) // 2 + entries.i]
-        return cone_residual.from_svec(
-            n, False, v if self.interface.PSD_SQRT2_SCALING else v / entries.weight
-        )
+        if not self.interface.PSD_SQRT2_SCALING:
+            v = v / entries.weight
+        return cone_residual.from_svec(n, False, v)

@@ -1,5 +1,6 @@
 """Any installed CVXPY solver, as a source of cold solves of the standard form."""
 
+import math
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -29,19 +30,20 @@ TOLERANCES = {
 
 
 def options(solver: str, tol: float) -> dict[str, Any]:
+    """Return the options that ask a solver for this tolerance, if they are known."""
     return dict.fromkeys(TOLERANCES.get(solver, ()), tol)
 
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Our own certificate decides on accuracy, and the run gives its own warning."""
+    """Silence CVXPY's warnings: our certificate decides on accuracy, and the run warns itself."""
     with LOCK, warnings.catch_warnings():  # the filters are global to the process
         warnings.simplefilter("ignore")
         yield
 
 
 def checked_solver(solver: object) -> str:
-    """The name of a solver that is installed and runs."""
+    """Return the name of the solver in capitals, or raise unless it is installed and runs."""
     name = solver.upper() if isinstance(solver, str) else None
     if name is None or name not in INSTALLED_SOLVERS:
         raise SolverError(
@@ -61,31 +63,45 @@ def checked_solver(solver: object) -> str:
     return name
 
 
+def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
+    """Constrain a vector to a cone, with the sign that makes its dual a part of x."""
+    if kind == "zero":
+        return cp.Zero(-z)
+    if kind == "nonneg":
+        return cp.NonNeg(z)
+    if kind == "soc":
+        return cp.SOC(z[0], z[1:])
+    order = math.isqrt(z.size)
+    return cp.PSD(cp.reshape(z, (order, order), order="C"))
+
+
 class NamedSolver:
-    """Hands the dual problem, max bᵀy with C − A*(y) in the cone, to CVXPY."""
+    """A named solver answers a snapshot by its dual, max bᵀy with C − A*(y) in the cones."""
 
     def __init__(self, form: ScaledForm, name: str, **extra: Any) -> None:
-        self.form, self.name, self.extra = form, name, extra
+        self.form = form
+        self.name = name
+        self.extra = extra
         self._compiled: tuple | None = None
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_compiled": None}
 
     def _compile(self, problem: Snapshot) -> tuple:
+        """Write the dual as a CVXPY problem, in which b and C are Parameters."""
         export = ExportedForm(self.form, packed=False)
-        A, blocks = export.A(problem).tocsr(), export.blocks
-        y, b, c = cp.Variable(A.shape[1]), cp.Parameter(A.shape[1]), cp.Parameter(A.shape[0])
-        sizes = [blocks.free, blocks.nonneg, *blocks.soc, *(n * n for n in export.orders)]
-        constraints = []
-        for index, rows in enumerate(consecutive(sizes)):
-            if size := sizes[index]:
-                z = c[rows] - A[rows] @ y
-                if index < 2:
-                    constraints.append(cp.NonNeg(z) if index else cp.Zero(-z))
-                elif index < 2 + len(blocks.soc):
-                    constraints.append(cp.SOC(z[0], z[1:]))
-                else:
-                    constraints.append(cp.PSD(cp.reshape(z, (round(size**0.5),) * 2, order="C")))
+        A = export.A(problem).tocsr()
+        y = cp.Variable(A.shape[1])
+        b, c = cp.Parameter(A.shape[1]), cp.Parameter(A.shape[0])
+        blocks = export.blocks
+        cones = [("zero", blocks.free), ("nonneg", blocks.nonneg)]
+        cones += [("soc", n) for n in blocks.soc] + [("psd", n * n) for n in export.orders]
+        spans = consecutive([size for _, size in cones])
+        constraints = [
+            in_cone(kind, c[rows] - A[rows] @ y)
+            for (kind, size), rows in zip(cones, spans, strict=True)
+            if size
+        ]
         return export, cp.Problem(cp.Maximize(b @ y), constraints), y, b, c
 
     def __call__(self, problem: Snapshot, accuracy: float) -> SolverAnswer:

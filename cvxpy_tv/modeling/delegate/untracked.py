@@ -22,9 +22,10 @@ RANK_CUTOFF = 1e-6
 
 
 class ParameterLifting:
-    """Replaces what is nonlinear in the Parameters alone by Parameters of its own.
+    """The lifting replaces what is nonlinear in the Parameters alone by Parameters of its own.
 
-    Otherwise CVXPY would compile at every time, or read y ≥ t³ as a cone constraint on t.
+    Otherwise CVXPY would compile at every time, or read y ≥ t³ as a cone constraint on t. If
+    `signed`, a new Parameter has the sign that CVXPY infers for the expression that it replaces.
     """
 
     def __init__(self, signed: bool) -> None:
@@ -45,14 +46,18 @@ class ParameterLifting:
                 "nonneg": expr.is_nonneg(),
                 "nonpos": expr.is_nonpos() and not expr.is_nonneg(),
             }
-        self.lifted.append((cp.Parameter(expr.shape, **attributes), expr))
-        return self.lifted[-1][0]
+        parameter = cp.Parameter(expr.shape, **attributes)
+        self.lifted.append((parameter, expr))
+        return parameter
 
 
 class UntrackedModel(SolutionReader):
+    """An untracked model has CVXPY solve at each time, and checks the residual of each answer."""
+
     def __init__(self, problem: cp.Problem, t: cp.Parameter | None, solver: str | None, tol: float):
         super().__init__(problem, new_terms(problem, t))
-        self.tol, self.work = tol, WorkCounts()
+        self.tol = tol
+        self.work = WorkCounts()
         self.matrices = [v for v in problem.variables() if v.attributes["PSD"]]
         self.matrices += [c.expr for c in problem.constraints if isinstance(c, PSD)]
         orders = [
@@ -70,6 +75,7 @@ class UntrackedModel(SolutionReader):
         self.loop, self.lifted = CvxpyLoop(problem, solver, ignore_dpp=True), []
 
     def solve(self, t: float, resume: bool = False) -> tuple[Sample, None]:
+        """Return the answer at t. There is never a state from which tracking could resume."""
         with self.terms.borrowed(t), np.errstate(all="ignore"):
             for parameter, expr in self.lifted:
                 if not np.isfinite(value := dense_value(expr.value)).all():
@@ -82,6 +88,7 @@ class UntrackedModel(SolutionReader):
         return sample, None
 
     def _attempt(self, t: float, accuracy: float) -> Sample:
+        """Ask the solver for this accuracy, and give its answer the status that it deserves."""
         self.work.ipm_solves += 1
         answer = self.loop.solve(options(self.loop.solver, accuracy))
         if answer.raw.status not in cp.settings.SOLUTION_PRESENT:
@@ -93,10 +100,8 @@ class UntrackedModel(SolutionReader):
         return Sample(t, status, float(answer.raw.opt_val), residual, foreign=answer)
 
     def ranks(self, samples: list[Sample]) -> Array:
-        solved, total = (
-            np.array([sample.solved for sample in samples], bool),
-            np.zeros(len(samples), int),
-        )
+        solved = np.array([sample.solved for sample in samples], bool)
+        total = np.zeros(len(samples), int)
         for matrix in self.matrices:
             spectra = np.linalg.eigvalsh(self.values(samples, matrix)[solved])
             counted = spectra > RANK_CUTOFF * np.maximum(spectra[..., -1:], 1e-2)

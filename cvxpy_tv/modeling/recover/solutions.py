@@ -16,11 +16,15 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.expressions import brief, dense_value
 
-NAME = "CVXPY_TV"
+# The name under which our solves appear in `problem.solver_stats`.
+SOLVER_NAME = "CVXPY_TV"
 
 
 class SolutionReader(ABC):
-    """Results have time on the first axis, and NaN where a sample holds no solution."""
+    """A solution reader turns samples into values of the user's expressions and duals.
+
+    Results have time on the first axis, and NaN where a sample holds no solution.
+    """
 
     def __init__(self, problem: cp.Problem, terms: Terms) -> None:
         # A copy shares the variables and constraints, and does not keep the user's object alive.
@@ -30,24 +34,28 @@ class SolutionReader(ABC):
         self._own = {part.id: part for part in (*problem.variables(), *problem.constraints)}
 
     @abstractmethod
-    def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]: ...
+    def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
+        """Return the values of each variable, for samples that all hold a solution."""
 
     @abstractmethod
-    def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]: ...
+    def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]:
+        """Return the duals of each constraint, for samples that all hold a solution."""
 
     @abstractmethod
     def ranks(self, samples: list[Sample]) -> Array:
-        """The total rank of the user's semidefinite variables and matrix inequalities."""
+        """Return the total rank of the user's semidefinite variables and matrix inequalities."""
 
     def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
-        """The tracked rank of one of the user's matrices, or zero if there is none."""
+        """Return the tracked rank of one of the user's matrices, or zero if there is none."""
         return 0
 
     @staticmethod
     def blank(count: int, expr: cp.Expression) -> Array:
+        """Return NaN for `count` values of the expression."""
         return np.full((count, *expr.shape), np.nan, complex if expr.is_complex() else float)
 
     def require_own(self, parts: list) -> None:
+        """Raise unless all these variables or constraints belong to the problem."""
         for part in parts:
             if self._own.get(part.id) is not part:
                 raise ValueError(
@@ -56,11 +64,13 @@ class SolutionReader(ABC):
                 )
 
     def variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
+        """Return the values of each variable."""
         self.require_own(variables)
         solved = [sample for sample in samples if sample.solved]
         return [spread(samples, values) for values in self._variables(solved, variables)]
 
     def values(self, samples: list[Sample], expr: cp.Expression) -> Array:
+        """Evaluate an expression, or an objective, at each sample."""
         if isinstance(expr, cp.Minimize | cp.Maximize):
             expr = expr.expr
         if not isinstance(expr, cp.Expression):
@@ -85,6 +95,7 @@ class SolutionReader(ABC):
         return values
 
     def duals(self, samples: list[Sample], constraint: cp.Constraint) -> Array | list[Array]:
+        """Return the duals of a constraint; for a cone, one array for each of its arguments."""
         if not isinstance(constraint, cp.Constraint):
             raise ValueError(f"Only a constraint has a dual, not a {type(constraint).__name__}.")
         self.require_own([constraint])
@@ -92,14 +103,13 @@ class SolutionReader(ABC):
             values = spread(samples, self._duals(solved, [constraint])[0])
             if len(constraint.dual_variables) == 1:
                 return values
-            return [
-                np.array(part) for part in zip(*(saved(constraint, v) for v in values), strict=True)
-            ]
+            pieces_by_time = [dual_pieces(constraint, value) for value in values]
+            return [np.array(piece) for piece in zip(*pieces_by_time, strict=True)]
         blanks = [self.blank(len(samples), dual) for dual in constraint.dual_variables]
         return blanks if len(blanks) > 1 else blanks[0]
 
     def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
-        """The variables and the duals by id, in the types that CVXPY stores."""
+        """Return the variables and the duals by id, in the types that CVXPY stores."""
         variables, constraints = self.problem.variables(), self.problem.constraints
         primal = {
             v.id: sp.diags_array(value[0].diagonal()) if v.attributes["diag"] else value[0, ...]
@@ -136,11 +146,11 @@ class SolutionReader(ABC):
         problem._status, problem._value = sample.status, optimum
         problem._solution = Solution(sample.status, optimum, primal, dual, stats)
         problem._compilation_time = stats.get(cp.settings.SETUP_TIME, problem.compilation_time)
-        problem._solver_stats = SolverStats.from_dict(stats, NAME)
+        problem._solver_stats = SolverStats.from_dict(stats, SOLVER_NAME)
 
 
 def spread(samples: list[Sample], values: Array) -> Array:
-    """Values of the solved samples, with NaN for the others."""
+    """Place the values of the solved samples among NaN for the others."""
     if len(values) == len(samples):
         return values
     full = np.full((len(samples), *values.shape[1:]), np.nan, values.dtype)
@@ -150,6 +160,7 @@ def spread(samples: list[Sample], values: Array) -> Array:
 
 @contextmanager
 def restoring(variables: list[cp.Variable]) -> Iterator[None]:
+    """Give the variables their present values back when the context ends."""
     values = [variable._value for variable in variables]
     try:
         yield
@@ -158,8 +169,8 @@ def restoring(variables: list[cp.Variable]) -> Iterator[None]:
             variable._value = value
 
 
-def saved(constraint: cp.Constraint, value: Array) -> list[Array]:
-    """A cone's dual in the pieces that CVXPY would store."""
+def dual_pieces(constraint: cp.Constraint, value: Array) -> list[Array]:
+    """Cut a cone's dual into the pieces that CVXPY would store."""
     with restoring(constraint.dual_variables):
         constraint.save_dual_value(value)
         pieces = constraint.dual_value
