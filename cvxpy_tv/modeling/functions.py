@@ -1,5 +1,7 @@
 """CVXPY expressions from Python functions of t and from sampled data."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
