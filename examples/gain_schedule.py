@@ -37,7 +37,7 @@ print(f"At {NOMINAL} m the optimal cost grows by {nominal.derivative():.1f} per 
 
 
 def cost(closed_loop):
-    """Of the frozen gain, summed over unit initial states."""
+    """The cost of the frozen gain, summed over unit initial states."""
     if np.linalg.eigvals(closed_loop).real.max() >= 0:
         return np.nan
     return np.trace(solve_continuous_lyapunov(closed_loop.T, -Q - frozen.T @ frozen))

@@ -39,7 +39,9 @@ def rounded_cut(point, trials=2000):
 
 cuts = [rounded_cut(path(s)) for s in path.t]
 
-began, times, solved = time.perf_counter(), np.linspace(0, 1, 11), []
+times = np.linspace(0, 1, 11)
+solved = []
+began = time.perf_counter()
 for t.value in times:
     solved.append(problem.solve(solver=cp.CLARABEL))
 print(f"\n{len(times)} solves by Clarabel took {time.perf_counter() - began:.2g} s.")

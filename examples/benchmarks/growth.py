@@ -13,7 +13,9 @@ def row(n):
     build = families.maxcut(n, 0)
     seconds, path = measure.tracked(build, 101)
     measure.require_certified(path)
-    memory, solve = measure.peak_memory(), measure.baseline(build, path, samples=1)
+    memory = measure.peak_memory()
+    seconds = measure.as_printed(seconds)
+    solve = measure.as_printed(measure.baseline(build, path, samples=1))
     cells = (
         f"{seconds:.3g}",
         f"{memory:.2f}",

@@ -32,13 +32,18 @@ def tracked(build, points, **options):
     return time.perf_counter() - began, path
 
 
+def as_printed(seconds):
+    """Round to the three digits of a table, so that its ratios follow from its columns."""
+    return float(f"{seconds:.3g}")
+
+
 def require_certified(path):
     if set(path.status) != {cp.OPTIMAL}:
         raise RuntimeError(f"Not every point is optimal:\n{path}")
 
 
 def peak_memory():
-    """Of this process, in GiB."""
+    """The peak memory of this process, in GiB."""
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / 2**30 if sys.platform == "darwin" else peak / 2**20
 
@@ -66,7 +71,7 @@ def real_form(form):
 
 @contextlib.contextmanager
 def silence():
-    """SDPA prints from C."""
+    """Discard the standard output, also what SDPA prints from C."""
     sys.stdout.flush()
     saved = os.dup(1)
     with open(os.devnull, "w") as nowhere, warnings.catch_warnings():

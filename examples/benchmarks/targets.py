@@ -1,4 +1,4 @@
-"""Speed against SDPA's own solver time, and against the CVXPY + Clarabel loop on the zoo."""
+"""Speed against SDPA's own solver time, and against the CVXPY + Clarabel loop on small models."""
 
 import argparse
 import sys
@@ -26,31 +26,37 @@ CASES = [
 
 
 def against_sdpa(quick):
+    """Print the median times over the seeds, and the ratios of the times as they are printed."""
     print(
         "| family | size | points | cvxpy_tv (s) | one SDPA solve (s) | speed-up | in SDPA solves |"
     )
     print("|---|---|---|---|---|---|---|")
     for family, size, points, seeds in CASES:
-        size, figures = 20 if quick else size, []
-        for seed in range(1 if quick else seeds):
+        if quick:
+            size, seeds = 20, 1
+        repeats = 3 if size <= 120 else 1
+        path_seconds, solve_seconds = [], []
+        for seed in range(seeds):
             build = family(size, seed)
-            repeats = 3 if size <= 120 else 1
             runs = [measure.tracked(build, points) for _ in range(repeats)]
-            seconds, path = np.median([seconds for seconds, _ in runs]), runs[0][1]
+            _, path = runs[0]
             measure.require_certified(path)
-            solve = measure.baseline(build, path, samples=repeats)
-            figures.append((seconds, solve, points * solve / seconds, seconds / solve))
-        ours, solve, ratio, solves = np.median(figures, axis=0)
-        figures = f"{ours:.3g} | {solve:.2g} | {ratio:.0f}× | {solves:.1f}"
+            path_seconds.append(np.median([seconds for seconds, _ in runs]))
+            solve_seconds.append(measure.baseline(build, path, samples=repeats))
+        ours = measure.as_printed(np.median(path_seconds))
+        solve = measure.as_printed(np.median(solve_seconds))
+        figures = f"{ours:g} | {solve:g} | {points * solve / ours:.0f}× | {ours / solve:.1f}"
         print(f"| {family.__name__} | {size} | {points:,} | {figures} |", flush=True)
 
 
 def dropin(quick):
     """Max-cut whose cost, a symmetric matrix Parameter, drifts by 1% a call."""
-    n, rng = 20 if quick else 100, np.random.default_rng(0)
+    n = 20 if quick else 100
+    rng = np.random.default_rng(0)
     C, X = cp.Parameter((n, n), symmetric=True), cp.Variable((n, n), PSD=True)
     problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.diag(X) == 1])
-    C.value, calls, solves = families.maxcut_weights(n, 0)[0], [], []
+    C.value = families.maxcut_weights(n, 0)[0]
+    calls, solves = [], []
     for call in range(101):
         drift = families.symmetric(rng, n, n)
         C.value = C.value + 0.01 * drift * np.linalg.norm(C.value) / np.linalg.norm(drift)
@@ -90,11 +96,13 @@ def track(model, times):
 
 def against_the_loop(name, models, quick):
     ratios = {}
-    for model, build in list(models.items())[-2 if quick else 0 :]:
+    chosen = list(models.items())
+    for model, build in chosen[-2:] if quick else chosen:
         # In turns, so that a busy spell of the machine slows both sides.
         runs = [[seconds_for(build, run) for run in (track, loop)] for _ in range(3)]
         ours, theirs = np.median([[seconds for seconds, _ in pair] for pair in runs], axis=0)
-        ratios[model], path = theirs / ours, runs[0][0][1]
+        ratios[model] = theirs / ours
+        _, path = runs[0][0]
         optimal = np.sum(path.status == cp.OPTIMAL)
         counts = f"{optimal} optimal, {path.stats.ipm_solves} cold solves"
         print(f"  {model:30}{ours:7.3f} s {ratios[model]:6.1f}×  {counts}", flush=True)
