@@ -43,6 +43,7 @@ class Model(SolutionReader):
         builder = ProgramBuilder(problem, self.terms)
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
+        self.atom_constraints = [placed for placed in builder.placed if placed.atom is not None]
         self._by_id = {p.constraint.id: p for p in self.placed if p.is_written}
         visible = np.zeros(builder.program.size)
         for placed in self._by_id.values():

@@ -5,6 +5,7 @@ which gives them the signs of CVXPY's dual values. Matrices take their svec.
 """
 
 from dataclasses import dataclass
+from itertools import islice
 
 import cvxpy as cp
 import numpy as np
@@ -54,12 +55,14 @@ class PlacedConstraint:
     """A constraint, with the rows of the cone program that it became.
 
     `subject` is the user's constraint, or the variable whose attribute it stands for. It is None
-    for a constraint that an atom brought in.
+    for a constraint that an atom brought in, and `atom` is then that node of the user's expression,
+    even if the atom's rule went through other atoms.
     """
 
     constraint: cp.Constraint
     rows: slice
     subject: cp.Constraint | cp.Variable | None
+    atom: cp.Expression | None = None
 
     @property
     def is_written(self) -> bool:
@@ -107,7 +110,9 @@ class ProgramBuilder:
         self.columns = Columns()
         self.extractor = extractor = Extractor(terms, self.columns, self._expand)
         self.placed: list[PlacedConstraint] = []
-        self._pending: list[cp.Constraint] = []
+        self._pending: list[tuple[cp.Constraint, cp.Expression]] = []
+        self._atom: cp.Expression | None = None  # the user's atom whose rule is being compiled
+        self._atom_of: dict[int, cp.Expression | None] = {}  # the same, by a variable's id
         self._pieces: list[Tensor] = []
         self._zero: list[Array] = [np.zeros(0, int)]
         self._nonneg: list[Array] = [np.zeros(0, int)]
@@ -120,6 +125,7 @@ class ProgramBuilder:
         for constraint in {c.id: c for c in problem.constraints}.values():
             atoms.require_tracked([constraint], constraint)
             self._add(constraint, constraint)
+        self._note_new_variables()
         self._finish({variable.id for variable in problem.variables()})
         self._pieces.append(objective.moved(row=objective.row + self._size))
         zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
@@ -132,24 +138,43 @@ class ProgramBuilder:
         done = 0
         while self._pending or done < len(variables):
             while self._pending:
-                self._add(self._pending.pop(), None)
+                constraint, self._atom = self._pending.pop()
+                self._add(constraint, None)
+                self._note_new_variables()
             fresh = list(variables.values())[done:]
             done = len(variables)
             for variable in fresh:
                 self.columns.of(variable)
+                is_users = variable.id in user_variables
+                self._atom = None if is_users else self._atom_of[variable.id]
                 for constraint in attribute_constraints(variable):
-                    self._add(constraint, variable if variable.id in user_variables else None)
+                    self._add(constraint, variable if is_users else None)
+
+    def _note_new_variables(self) -> None:
+        """Credit the present atom with the variables that were met since the last call."""
+        variables = self.extractor.variables
+        for key in islice(reversed(variables), len(variables) - len(self._atom_of)):
+            self._atom_of[key] = self._atom
 
     def _expand(self, atom: cp.Expression) -> cp.Expression:
         """Return the affine expression that replaces a nonlinear atom, and queue its cones."""
         if isinstance(atom, cp.transforms.indicator):
             expr, constraints = cp.Constant(0.0), list(atom.args)
+            for constraint in constraints:
+                for arg in constraint.args:
+                    self.extractor.kind(arg)  # the atoms in there are the user's own
         elif isinstance(atom, cp.atoms.atom.Atom):
             expr, constraints = atoms.graph(atom, [self._stand_in(arg) for arg in atom.args])
         else:
             raise atoms.Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
         atoms.require_tracked(constraints, atom)
-        self._pending += constraints
+        self._note_new_variables()
+        outer = self._atom
+        self._atom = atom if outer is None else outer
+        self._pending += [(constraint, self._atom) for constraint in constraints]
+        self.extractor.kind(expr)
+        self._note_new_variables()
+        self._atom = outer
         return expr
 
     def _stand_in(self, arg: cp.Expression) -> cp.Expression:
@@ -170,7 +195,8 @@ class ProgramBuilder:
             self._add_semidefinite(constraint.expr)
         else:
             self._add_linear(constraint)
-        self.placed.append(PlacedConstraint(constraint, slice(start, self._size), subject))
+        rows = slice(start, self._size)
+        self.placed.append(PlacedConstraint(constraint, rows, subject, self._atom))
 
     def _take(self, count: int) -> Array:
         """Return the numbers of `count` new rows."""
