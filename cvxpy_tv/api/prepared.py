@@ -29,9 +29,6 @@ CALLBACK_STEP = 1 / 8
 # Fractions of the span at which sources are sampled for their size: off the round numbers, where
 # zeros and poles like to be.
 SIZE_PROBES = np.array([0.037, 0.113])
-# SCS is the last resort for problems too large for Clarabel; its default of 100,000 iterations
-# would take hours there.
-LAST_RESORT_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
@@ -54,8 +51,7 @@ class PreparedProblem:
         """Prepare a scaled model to be tracked while its terms θ move along the curve."""
         parametric = ParametricProblem(model.form, curve, options.tol, keeps_terms=keeps_terms)
         named = NamedSolver(model.form, options.solver) if options.solver else None
-        last_resort = NamedSolver(model.form, cp.SCS, max_iters=LAST_RESORT_ITERATIONS)
-        cold_solver = ColdSolver(parametric, named, last_resort)
+        cold_solver = ColdSolver(parametric, named)
         path_solver = PathSolver(cold_solver, parametric.work, options.method._stepper(parametric))
         return PreparedProblem(model, path_solver, options, parametric)
 

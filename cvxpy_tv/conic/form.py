@@ -227,6 +227,14 @@ class ScaledForm:
         image = times(supported, self.fixed.T)
         return image + self.moving.image(theta, supported) if self.moving else image
 
+    def apply_magnitudes(self, theta: Array, supported: Array) -> Array:
+        """Return the sum of the magnitudes of the terms of A(X), for a batch of θ and of |X|."""
+        image = times(supported, abs(self.fixed).T)
+        if moving := self.moving:
+            by_term = times(supported, abs(moving.A).T) * np.abs(theta[:, moving.term])
+            image += times(by_term, moving.scatter)
+        return image
+
     def slack(self, theta: Array, points: Array, c: Array | None = None) -> Array:
         """Return Z = C − A*(y) for a batch of points. If `c` is given, Z overwrites it."""
         y = points[:, : self.m]

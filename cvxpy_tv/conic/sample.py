@@ -7,7 +7,7 @@ import numpy as np
 
 from .arrays import Array
 from .cones import Partition
-from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, kind
+from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, kind
 
 # An answer with a larger residual is no approximation of a solution.
 USABLE = 1e-3
@@ -21,6 +21,7 @@ class Sample:
     `point` holds the multipliers and the factors of X, on the faces of `partition`.
     `ranks` are those of X, per block.
     `theta` is None where keeping it would cost as much as a matrix.
+    `ray` is the Farkas ray of a time without a solution, if the solver gave one.
     `foreign` is the answer of CVXPY's solver to a problem that has no standard form.
     """
 
@@ -33,6 +34,7 @@ class Sample:
     ranks: Array | None = None
     theta: Array | None = None
     foreign: Any = None
+    ray: SolverAnswer | None = None
 
     @property
     def solved(self) -> bool:

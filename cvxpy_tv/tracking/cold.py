@@ -1,172 +1,224 @@
-"""Cold solves: which solver goes first, and how its answer becomes a certified point."""
+"""Cold solves: which solver goes first, and how its answer becomes a certified sample.
+
+A status must not depend on what was solved before. So solvers are tried until one gives a proof,
+either a point that passes the certificate or a ray that does, and only their order may vary.
+"""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
 
 from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.certificate import certify, ray_error
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
-from cvxpy_tv.tracking.corrector.newton import Corrector
-from cvxpy_tv.tracking.corrector.state import State
+from cvxpy_tv.conic.solvers.scs import Scs
 
-from .backoff import Backoff
+from .corrector.newton import Corrector
+from .corrector.state import State
 from .parametric import ParametricProblem
 
 Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
 
 # Newton's method tries to take over from the interior-point method at these errors.
 HANDOVERS = [1e-4, 1e-7]
-# By flops an iteration: up to the first figure compiled Clarabel beats the built-in method's
-# Python, up to the second it may improve an inaccurate answer, and up to the third make up
-# for a failure.
-CLARABEL_FASTER, CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3e6, 1e8, 3e10
+# By flops an iteration: up to this, compiled Clarabel beats the built-in method's Python;
+CLARABEL_FASTER = 3e6
+# up to this, it is worth a try at improving an inaccurate solution;
+CLARABEL_CHEAP = 1e8
+# and up to this, it can make up for a failure.
+CLARABEL_FEASIBLE = 3e10
+# A ray with an error up to the first figure is a proof, and up to the second an inaccurate one.
+PROVING_RAY, USABLE_RAY = 1e-9, 1e-6
+# With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
+UNDECIDED_EIGENVALUE = 10.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """A finding is what one answer of a solver has shown.
+
+    `error` is the residual of its point or the error of its ray. A proof `is_final`.
+    """
+
+    sample: Sample
+    error: float = np.inf
+    is_final: bool = False
+    state: State | None = None
 
 
 class ColdSolver:
     """The cold solver answers at one time with no starting point, by one solver after another.
 
     `named` is the user's choice, which replaces all others.
-    `last_resort` takes the problems that are too large for Clarabel.
     """
 
-    def __init__(
-        self, parametric: ParametricProblem, named: Solver | None, last_resort: Solver | None
-    ) -> None:
-        self.parametric, self.named, self.last_resort = parametric, named, last_resort
+    def __init__(self, parametric: ParametricProblem, named: Solver | None = None) -> None:
+        self.parametric, self.named = parametric, named
         self._clarabel: Clarabel | None = None
-        self._second_solver, self._polishing = Backoff(), Backoff()
+        self._scs: Scs | None = None
         self._solved_before = False
-        self._feasibility: tuple[Array, bool] | None = None  # constraint data, and their verdict
+        # The last constraint data that were tested for feasibility, and the ray if they had none.
+        self._feasibility: tuple[Array, Sample | None] | None = None
+
+    def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
+        """Return the sample at t; with `resume` also a state to follow from, if there is one."""
+        problem = self.parametric.at(t)
+        found = self._best_finding(t, problem, resume)
+        self._solved_before = True
+        is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
+        if is_unbounded and (infeasible := self._infeasibility(t, problem)):
+            return replace(infeasible, t=t), None
+        return found.sample, found.state
 
     def clarabel(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
         self._clarabel = self._clarabel or Clarabel(self.parametric.form)
         return self._clarabel(problem, accuracy)
 
-    def _solvers(self) -> list[Solver | None]:
-        """In the order of trial; None is the built-in method."""
-        if self.named:
-            return [self.named]
-        work = clarabel_work(self.parametric.form)
-        if work < CLARABEL_FASTER and self._solved_before:
-            return [self.clarabel, None]
-        second = self.clarabel if work < CLARABEL_FEASIBLE else self.last_resort
-        return [None, second] if second else [None]
+    def scs(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
+        self._scs = self._scs or Scs(self.parametric.form)
+        return self._scs(problem, accuracy)
 
-    def _guesses(
+    def _solvers(self) -> list[tuple[Solver | None, bool]]:
+        """List the solvers in order, None for the built-in one.
+
+        Each comes with whether it is worth running just to improve an inaccurate solution.
+        """
+        if self.named:
+            return [(self.named, True)]
+        work = clarabel_work(self.parametric.form)
+        solvers: list[tuple[Solver | None, bool]] = [(None, True)]
+        if work < CLARABEL_FEASIBLE:
+            goes_first = work < CLARABEL_FASTER and self._solved_before
+            solvers.insert(0 if goes_first else 1, (self.clarabel, work <= CLARABEL_CHEAP))
+        return [*solvers, (self.scs, False)]
+
+    def _answers(
         self, solver: Solver | None, problem: Snapshot, early: bool
     ) -> Iterator[SolverAnswer]:
-        parametric = self.parametric
-        parametric.work.ipm_solves += 1
+        """Run a solver. The built-in one answers several times, with `early` also roughly."""
+        work, accuracy = self.parametric.work, min(self.parametric.tol, 1e-8)
+        work.ipm_solves += 1
         if solver:
-            yield solver(
-                problem, max(min(parametric.tol, 1e-8) / (10 if self.named else 100), 1e-13)
-            )
+            yield solver(problem, max(accuracy / (10 if self.named else 100), 1e-13))
             return
-        final = [min(parametric.tol, 1e-8) / factor for factor in (10, 1000)]
         method = InteriorPoint(problem)
         try:
-            yield from method.guesses(HANDOVERS * early + final)
-        finally:
-            parametric.work.factorizations += method.iterations
-
-    def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
-        """The answer at t; with `resume` also a state to track from, if there is one."""
-        problem = self.parametric.at(t)
-        sample, state = self._solve(t, problem, resume)
-        if outcome.kind(sample.status) == outcome.UNBOUNDED and self._is_infeasible(problem):
-            return without_solution(t, outcome.INFEASIBLE), None
-        return sample, state
-
-    def _is_infeasible(self, problem: Snapshot) -> bool:
-        """A ray proves nothing unless there is a point to start from: solve with no objective."""
-        data, dual = problem.data, self.parametric.form.dual_reading
-        data = replace(data, b=0 * data.b) if dual else replace(data, c=0 * data.c)
-        constraints = data.theta if self.parametric.form.moving else data.c if dual else data.b
-        if self._feasibility is None or not np.array_equal(self._feasibility[0], constraints):
-            guess = next(
-                self._guesses(self._solvers()[0], replace(problem, data=data), False), None
+            yield from method.guesses(
+                [*(HANDOVERS if early else []), accuracy / 10, accuracy / 1000]
             )
-            empty = outcome.UNBOUNDED if dual else outcome.INFEASIBLE
-            self._feasibility = constraints, guess is not None and guess.status == empty
+        finally:
+            work.factorizations += method.iterations
+
+    def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
+        best = Finding(without_solution(t, outcome.SOLVER_ERROR))
+        for solver, improves in self._solvers():
+            if best.sample.solved and not improves:
+                continue
+            for answer in self._answers(solver, problem, resume):
+                if answer.status == outcome.OPTIMAL:
+                    found = self._from_point(t, problem, answer, resume)
+                else:
+                    found = self._from_ray(t, problem, answer)
+                if found.is_final:
+                    return found
+                best = min(best, found, key=lambda finding: finding.error)
+            if best.sample.status == outcome.OPTIMAL:
+                break
+        return best
+
+    def _from_ray(self, t: float, problem: Snapshot, answer: SolverAnswer) -> Finding:
+        """Judge a claim that there is no solution. Only a named solver is taken at its word."""
+        status = answer.status
+        if self.parametric.form.dual_reading:
+            status = outcome.dualized(status)
+        if answer.x is None or answer.y is None:
+            return Finding(without_solution(t, status), is_final=self.named is not None)
+        error = ray_error(problem, answer)
+        if error > USABLE_RAY and not self.named:
+            return Finding(without_solution(t, outcome.SOLVER_ERROR))
+        has_converged = status == outcome.kind(status)
+        is_proof = error <= PROVING_RAY or (has_converged and self.named is not None)
+        status = outcome.kind(status) if is_proof else outcome.inaccurate(status)
+        sample = replace(without_solution(t, status), ray=answer, theta=problem.data.theta[0])
+        return Finding(sample, min(error, USABLE), is_proof and has_converged)
+
+    def _from_point(
+        self, t: float, problem: Snapshot, answer: SolverAnswer, resume: bool
+    ) -> Finding:
+        """Certify a solver's point: polished if that is wanted or needed, else as it is."""
+        assert answer.x is not None and answer.y is not None
+        if resume and (polished := self._polished(t, problem, answer.x, answer.y)):
+            return polished
+        raw = self._unpolished(t, problem, answer.x, answer.y)
+        if raw.status == outcome.OPTIMAL:
+            # At a loose tolerance, a better answer may still give the state that is wanted.
+            return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
+        if not resume and (polished := self._polished(t, problem, answer.x, answer.y)):
+            return polished
+        if raw.solved and (error := self._rough_error(problem, raw)) <= USABLE:
+            return Finding(raw, error)
+        return Finding(without_solution(t, outcome.SOLVER_ERROR))
+
+    def _rough_error(self, problem: Snapshot, sample: Sample) -> float:
+        """Return the residual as other solvers measure it: relative to the terms of the value."""
+        assert sample.partition is not None and sample.point is not None
+        theta, point = problem.data.theta, sample.point[None]
+        return certify(problem.form, theta, sample.partition, point, self.parametric.tol).rough[0]
+
+    def _infeasibility(self, t: float, problem: Snapshot) -> Sample | None:
+        """Solve with no objective, as an improving ray proves nothing without a feasible point.
+
+        Return the sample that proves infeasibility, if there is one.
+        """
+        form, data = self.parametric.form, problem.data
+        if form.dual_reading:
+            data, constraints = replace(data, b=np.zeros_like(data.b)), data.c
+        else:
+            data, constraints = replace(data, c=np.zeros_like(data.c)), data.b
+        if form.moving:
+            constraints = data.theta
+        if self._feasibility is None or not np.array_equal(self._feasibility[0], constraints):
+            self._feasibility = constraints, self._first_ray(t, replace(problem, data=data))
         return self._feasibility[1]
 
-    def _solve(self, t: float, problem: Snapshot, resume: bool) -> tuple[Sample, State | None]:
-        best, solvers, self._solved_before = (
-            without_solution(t, outcome.SOLVER_ERROR),
-            self._solvers(),
-            True,
-        )
-        for attempt, solver in enumerate(solvers):
-            is_dear = solver is not None and clarabel_work(self.parametric.form) > CLARABEL_CHEAP
-            if attempt and ((best.solved and is_dear) or not self._second_solver.take_turn()):
-                break
-            best, state = self._try(
-                t, problem, self._guesses(solver, problem, resume), resume, best
-            )
-            decided = best.status in (outcome.OPTIMAL, outcome.INFEASIBLE, outcome.UNBOUNDED)
-            if attempt:
-                self._second_solver.note(decided)
-            if decided:
-                return best, state
-        return best, None
+    def _first_ray(self, t: float, problem: Snapshot) -> Sample | None:
+        """Ask the solvers in turn until one finds a feasible point, or proves that none exists."""
+        for solver, _ in self._solvers():
+            for answer in self._answers(solver, problem, False):
+                if answer.status == outcome.OPTIMAL:
+                    return None
+                sample = self._from_ray(t, problem, answer).sample
+                if sample.status == outcome.INFEASIBLE:
+                    return sample
+        return None
 
-    def _try(
-        self,
-        t: float,
-        problem: Snapshot,
-        guesses: Iterator[SolverAnswer],
-        resume: bool,
-        best: Sample,
-    ) -> tuple[Sample, State | None]:
-        for guess in guesses:
-            if guess.x is None or guess.y is None:
-                status = guess.status
-                if best.solved or status == outcome.SOLVER_ERROR:
-                    break
-                dual = self.parametric.form.dual_reading
-                return without_solution(t, outcome.dualized(status) if dual else status), None
-            if resume and (found := self._polished(t, problem, guess.x, guess.y)):
-                return found
-            raw = self._unpolished(t, problem, guess.x, guess.y)
-            if (
-                raw.residual <= max(USABLE, self.parametric.tol)
-                and not best.residual <= raw.residual
-            ):
-                best = raw
-            if best.status == outcome.OPTIMAL and (not resume or best.residual < HANDOVERS[-1]):
-                break
-            if not resume and self._polishing.take_turn():
-                found = self._polished(t, problem, guess.x, guess.y)
-                self._polishing.note(found is not None)
-                if found:
-                    return found
-        return best, None
+    def _certified(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
+        theta, times = problem.data.theta, np.array([t])
+        return self.parametric.certified_against(theta, times, partition, point[None])[0]
 
-    def _judged(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
-        return self.parametric.certified_against(
-            problem.data.theta, np.array([t]), partition, point[None]
-        )[0]
-
-    def _polished(
-        self, t: float, problem: Snapshot, x: Array, y: Array
-    ) -> tuple[Sample, State] | None:
+    def _polished(self, t: float, problem: Snapshot, x: Array, y: Array) -> Finding | None:
         if state := Corrector(problem, self.parametric.work).polish(t, x, y):
-            sample = self._judged(t, problem, state.partition, state.point)
+            sample = self._certified(t, problem, state.partition, state.point)
             if sample.status == outcome.OPTIMAL:
-                return sample, state
+                return Finding(sample, sample.residual, True, state)
         return None
 
     def _unpolished(self, t: float, problem: Snapshot, x: Array, y: Array) -> Sample:
-        sample = self._judged(t, problem, *problem.cones.whole(y, x))
+        """Certify the point as it is. Its ranks count what clearly belongs to the user's side."""
+        cones = problem.cones
+        sample = self._certified(t, problem, *cones.whole(y, x))
         if not sample.solved:
             return sample
-        ranks = problem.cones.split(y, x - problem.c + problem.adjoint(y))[0].ranks
-        return replace(sample, ranks=ranks)
+        z = problem.c - problem.adjoint(y)
+        undecided = UNDECIDED_EIGENVALUE * np.sqrt(abs(x @ z) / max(cones.degree, 1))
+        shift = undecided if self.parametric.form.dual_reading else -undecided
+        partition, _ = cones.split(y, x - z + shift * cones.identity())
+        return replace(sample, ranks=partition.ranks)

@@ -182,7 +182,7 @@ def optimal_value(form: ScaledForm) -> float:
     """Solve a standard form that does not depend on time, and return its optimal value."""
     theta = np.array([1.0, 0.0])
     parametric = ParametricProblem(form, LinearCurve(theta, theta), SLATER_TOL)
-    sample, _ = ColdSolver(parametric, None, None)(0.0, False)
+    sample, _ = ColdSolver(parametric)(0.0, False)
     return sample.value
 
 

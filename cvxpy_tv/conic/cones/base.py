@@ -149,6 +149,17 @@ class Face(ABC):
         """Bound −λ_min(x) from above in each block."""
 
     @abstractmethod
+    def traces(self, part: Array) -> Array:
+        """Return the sum of the magnitudes of the eigenvalues of x in each block, roughly."""
+
+    @abstractmethod
+    def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
+        """Count in each block the eigenvalues up to `threshold` that the face takes as positive.
+
+        They are those of x on the face or, if z is given, those of z off it.
+        """
+
+    @abstractmethod
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         """Return the margins of x and of z in each block.
 

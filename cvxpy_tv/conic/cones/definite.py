@@ -71,6 +71,14 @@ def lowest_bound(A: Array, slack: Array) -> Array:
     return bound.reshape(slack.shape)
 
 
+def count_below(A: Array, threshold: float) -> Array:
+    """Count the eigenvalues of each matrix that are at most the threshold."""
+    counts = np.zeros(A.shape[:-2], int)
+    doubtful = lowest_bound(A, np.full(A.shape[:-2], -threshold)) < threshold
+    counts[doubtful] = (np.linalg.eigvalsh(A[doubtful]) <= threshold).sum(axis=-1)
+    return counts
+
+
 def inverse_factor(A: Array) -> Array:
     """Return L⁻¹ for each A = L·Lᴴ; raise `LinAlgError` unless every matrix is definite."""
     if A.shape[-1] <= SMALL_ORDER and len(A) > 1:

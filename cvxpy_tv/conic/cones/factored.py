@@ -87,6 +87,17 @@ class FactoredFace(Face):
             return -bound
         return -bound * np.abs(adjoint(G) @ G).sum(axis=-1).max(axis=-1)  # at least ‖G‖²
 
+    def traces(self, part: Array) -> Array:
+        G, S = self.factors(part)
+        return np.abs(np.vecdot(reals(G, 2), reals(G @ S, 2)))
+
+    def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
+        G, S = self.factors(part)
+        if z is None:
+            metric = np.linalg.cholesky(self._padded(adjoint(G) @ G))
+            return definite.count_below(self._padded(adjoint(metric) @ S @ metric), threshold)
+        return definite.count_below(filled_on_kernel(self.stack.matrices(z), G), threshold)
+
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         G, S = self.factors(part)
         Z = self.stack.matrices(z)

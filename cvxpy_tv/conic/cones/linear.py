@@ -90,6 +90,15 @@ class LinearFace(Face):
     def shortfall(self, part: Array) -> Array:
         return -self.x(part) * self.cone.signed
 
+    def traces(self, part: Array) -> Array:
+        return np.abs(self.x(part))
+
+    def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
+        on_face = self.ranks > 0
+        if z is None:
+            return (on_face & self.cone.signed & (self.x(part) <= threshold)).astype(int)
+        return (~on_face & (z <= threshold)).astype(int)
+
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         on_face = self.ranks > 0
         primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)

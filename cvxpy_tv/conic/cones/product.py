@@ -120,6 +120,16 @@ class Partition:
     def shortfall(self, points: Array) -> Array:
         return side_by_side([face.shortfall(points[:, own]) for face, own, _ in self.pieces])
 
+    def traces(self, points: Array) -> Array:
+        return side_by_side([face.traces(points[:, own]) for face, own, _ in self.pieces])
+
+    def vanishing(self, points: Array, z: Array | None, threshold: float) -> Array:
+        counts = [
+            face.vanishing(points[:, own], None if z is None else z[:, at], threshold)
+            for face, own, at in self.pieces
+        ]
+        return side_by_side(counts)
+
     def defect(self, points: Array, z: Array) -> tuple[Array, Array]:
         found = [face.defect(points[:, own], z[:, at]) for face, own, at in self.pieces]
         blocks, inner = zip(*found, strict=True)

@@ -141,6 +141,15 @@ class SecondOrderFace(Face):
     def shortfall(self, part: Array) -> Array:
         return -self.cone.lowest(self.x(part))
 
+    def traces(self, part: Array) -> Array:
+        return np.abs(self.x(part)[..., self.cone.starts])
+
+    def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
+        v, expected = (self.x(part), self.ranks) if z is None else (z, 2 - self.ranks)
+        head, radius = v[..., self.cone.starts], self.cone.radius(v)
+        positive = (head + radius > threshold).astype(int) + (head - radius > threshold)
+        return (expected - positive).clip(0)
+
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
         cone, ranks = self.cone, self.ranks
         primal = np.where(ranks == 1, 2 * part[..., cone.starts], cone.lowest(part))

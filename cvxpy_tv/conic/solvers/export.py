@@ -11,13 +11,16 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import (
-    INACCURATE,
     INFEASIBLE,
     OPTIMAL,
     SOLVER_ERROR,
     UNBOUNDED,
     SolverAnswer,
+    inaccurate,
+    kind,
 )
+
+from .interior_point import RAY_ERROR
 
 
 def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:
@@ -35,10 +38,11 @@ class ExportedForm:
 
     `map` takes the flat vector to the solver's, and its transpose takes the multiplier back.
 
-    Matrices are listed in full, or with `packed` as the svec of their upper triangle by columns.
+    Matrices are listed in full, or with `packed` as the svec of their upper triangle: by columns,
+    as Clarabel wants it, or `by_rows`, as SCS does.
     """
 
-    def __init__(self, form: ScaledForm, packed: bool) -> None:
+    def __init__(self, form: ScaledForm, packed: bool, by_rows: bool = False) -> None:
         self.form = form
         layout = form.layout
         self.blocks = layout.blocks
@@ -52,7 +56,8 @@ class ExportedForm:
                 place, sign = real_entries(*self.blocks.psd[member], stride)
                 self.orders.append(len(place))
                 if packed:
-                    j, i = np.tril_indices(len(place))
+                    n = len(place)
+                    i, j = np.triu_indices(n) if by_rows else np.tril_indices(n)[::-1]
                     place = place[i, j]
                     sign = sign[i, j] * np.where(i == j, 1, np.sqrt(2))
                 columns.append(start + place.ravel())
@@ -76,6 +81,14 @@ class ExportedForm:
         entries = self.form.layout.entries
         return entries.unpack(entries.pack(self._back @ multiplier), self.form.layout.size)
 
+    def answer(self, status: str, multiplier: Array, y: Array) -> SolverAnswer:
+        """Return a solver's vectors as an answer. Beside a ray, the other one means nothing."""
+        if kind(status) == INFEASIBLE:
+            return SolverAnswer(status, np.zeros(self.form.layout.size), y)
+        if kind(status) == UNBOUNDED:
+            y = np.zeros(len(y))
+        return SolverAnswer(status, self.x(multiplier), y)
+
 
 def clarabel_work(form: ScaledForm) -> float:
     """Estimate the flops of one Clarabel iteration.
@@ -98,8 +111,8 @@ class Clarabel:
     STATUSES = {
         "PrimalInfeasible": UNBOUNDED,
         "DualInfeasible": INFEASIBLE,
-        "AlmostPrimalInfeasible": UNBOUNDED + INACCURATE,
-        "AlmostDualInfeasible": INFEASIBLE + INACCURATE,
+        "AlmostPrimalInfeasible": inaccurate(UNBOUNDED),
+        "AlmostDualInfeasible": inaccurate(INFEASIBLE),
     }
 
     def __init__(self, form: ScaledForm) -> None:
@@ -117,7 +130,7 @@ class Clarabel:
         settings = clarabel.DefaultSettings()
         settings.verbose = False
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
-        settings.tol_infeas_rel = accuracy
+        settings.tol_infeas_rel = RAY_ERROR
         data = self.no_quadratic, -problem.b, export.A(problem), export.map @ problem.c
         try:
             solution = clarabel.DefaultSolver(*data, cones, settings).solve()
@@ -127,6 +140,4 @@ class Clarabel:
                 raise
             return SolverAnswer(SOLVER_ERROR)
         status = self.STATUSES.get(str(solution.status), OPTIMAL)
-        if status != OPTIMAL:
-            return SolverAnswer(status)
-        return SolverAnswer(OPTIMAL, export.x(np.array(solution.z)), np.array(solution.x))
+        return export.answer(status, np.array(solution.z), np.array(solution.x))

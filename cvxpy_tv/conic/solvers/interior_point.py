@@ -6,6 +6,7 @@ holds the columns of A for the free variables.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -13,7 +14,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, dense, largest
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.dense import ShiftedSaddle
-from cvxpy_tv.conic.outcome import INACCURATE, INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer
+from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
 
@@ -38,10 +39,6 @@ EAGER_ITERATIONS = 4
 PATIENCE = 5
 # A ray with this relative error proves that no solution has a norm below its reciprocal.
 RAY_ERROR = 1e-13
-# If the method stalls short of that, a ray with this error still counts as a proof,
-STALLED_RAY_ERROR = 1e-9
-# and one with this error as an inaccurate proof.
-INACCURATE_RAY_ERROR = 1e-6
 
 
 class Errors(NamedTuple):
@@ -86,18 +83,20 @@ class InteriorPoint:
     def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
 
-        If the run ends before the last accuracy, yield the status that a ray proves, or else the
-        best point that has not been yielded yet.
+        If the run ends before the last accuracy, yield the best point that has not been yielded
+        yet, and the best ray.
         """
         wanted = list(accuracies)
-        best = None
+        best = ray = None
         lowest = Errors(*np.full(len(Errors._fields), np.inf))
         idle = 0
         errors = self._update_residuals()
         while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors.solution):
-            if errors.ray < RAY_ERROR:
-                yield SolverAnswer(INFEASIBLE if errors.infeasible < RAY_ERROR else UNBOUNDED)
-                return
+            if errors.ray < lowest.ray:
+                ray = self._ray(errors)
+                if errors.ray < RAY_ERROR:
+                    yield ray
+                    return
             if errors.solution < lowest.solution:
                 best = SolverAnswer(OPTIMAL, self.x, self.y)
             idle = 0 if errors.improves_on(lowest) else idle + 1
@@ -114,11 +113,16 @@ class InteriorPoint:
                     errors = self._update_residuals()
             except np.linalg.LinAlgError:
                 break
-        if lowest.ray < min(INACCURATE_RAY_ERROR, lowest.solution):
-            status = INFEASIBLE if lowest.infeasible < lowest.unbounded else UNBOUNDED
-            yield SolverAnswer(status if lowest.ray < STALLED_RAY_ERROR else status + INACCURATE)
-        elif best:
+        if best:
             yield best
+        if ray and lowest.ray < lowest.solution:
+            yield replace(ray, status=inaccurate(ray.status))
+
+    def _ray(self, errors: Errors) -> SolverAnswer:
+        """Return the iterate as the ray that it is nearer to."""
+        if errors.infeasible < errors.unbounded:
+            return SolverAnswer(INFEASIBLE, np.zeros_like(self.x), self.y)
+        return SolverAnswer(UNBOUNDED, self.x, np.zeros_like(self.y))
 
     def _update_residuals(self) -> Errors:
         """Store the residuals and the gap that the next step needs, and return the errors."""

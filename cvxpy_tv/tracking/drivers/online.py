@@ -35,7 +35,7 @@ class OnlineDriver:
         return self.sample
 
     def _still_optimal(self, t: float) -> Sample | None:
-        """Return the last sample, if it was for this time and the data there have not been revised."""
+        """Return the last sample, if it is for this time and its data have not been revised."""
         last, stepper = self.sample, self.path_solver.stepper
         if not (stepper and last and last.t == t and last.partition and last.point is not None):
             return None

@@ -60,7 +60,7 @@ class HorizontalShare:
         return flat.reshape(*s.shape[:-1], face.stack.count, face.width, face.width)
 
     def parts(self, w: Array, s: Array) -> tuple[Array, Array]:
-        """Return Y + ΔY; and the same step taken in G and S, where an eigenvalue can turn negative."""
+        """Return Y + ΔY, and the same step in G and S, where an eigenvalue can turn negative."""
         face, core = self.face, self._core(s)
         G = self.V + self.W @ face.stack.product_sum(w[None], self.U[None])
         Y = G * np.sqrt(self.values)[:, None, :] + self.V @ (self.to_a * core)
