@@ -1,14 +1,14 @@
 """Checks of the arguments that the entry points share."""
 
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.modeling.delegate.named_solver import checked_solver
+from cvxpy_tv.modeling.delegate.capabilities import checked_solver
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.validation import (
     check_dependence,
@@ -22,15 +22,23 @@ from cvxpy_tv.tracking.methods.series import Series
 
 # Rounding errors leave residuals of about a tenth of this.
 TIGHTEST_TOL = 1e-14
+# A computed time may miss the end of the span by this share of its size, as those of np.logspace
+# do, plus this share of the span's length, as those of a cumulative sum do.
+TIME_ROUNDING = 1e-14
+ACCUMULATED_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
 class Options:
-    """The options are the checked `method`, `tol` and `solver` of a call."""
+    """The options are the checked `method`, `tol` and `solver` of a call.
+
+    `solver_options` go to that solver with each cold solve.
+    """
 
     method: Method
     tol: float
     solver: str | None
+    solver_options: dict[str, Any] = field(default_factory=dict)
 
 
 def checked_options(method: Method | None, tol: float, solver: str | None) -> Options:
@@ -68,6 +76,18 @@ def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[flo
     return span
 
 
+def snapped_to_span(times: Array, span: tuple[float, float]) -> Array:
+    """Return the times as floats, with those that miss the span by rounding moved onto its end."""
+    rounding = TIME_ROUNDING
+    if times.dtype.kind == "f":  # it may be of single precision
+        rounding = max(rounding, float(np.finfo(times.dtype).eps))
+    low, high = sorted(span)
+    times = times.astype(float)
+    nearest = times.clip(low, high)
+    slack = rounding * np.abs(nearest) + ACCUMULATED_ROUNDING * (high - low)
+    return np.where(np.abs(times - nearest) <= slack, nearest, times)
+
+
 def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
     """Return the requested times as floats, or raise unless they run through the span in order."""
     if t_eval is None:
@@ -78,13 +98,13 @@ def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
         times = np.zeros(0)
     if times.dtype.kind not in "iuf" or times.ndim != 1 or not len(times):
         raise ValueError("`t_eval` must be a vector of at least one real time, or None.")
+    times = snapped_to_span(times, span)
     inside = (times >= min(span)) & (times <= max(span))
     if not inside.all():
         raise ValueError(
             f"`t_eval` holds {times[~inside][0]}, which is outside `t_span` {span}. Drop that "
             "time, or widen the span."
         )
-    times = times.astype(float)
     if (np.diff(times) * (span[1] - span[0]) <= 0).any():
         order = "increasing" if span[1] > span[0] else "decreasing"
         raise ValueError(f"`t_eval` must be sorted as `t_span` runs: strictly {order}.")

@@ -1,121 +1,83 @@
-"""`problem.solve(method="tv")`: each call follows the line from the last data to the new."""
+"""`problem.solve(method="tv")`: each call follows the line from the last data to the new.
+
+It takes every call that CVXPY's `solve` takes. What we cannot answer is handed over to CVXPY, which
+also raises its own errors for a call that is wrong.
+"""
 
 from __future__ import annotations
 
 import time
 import warnings
-from dataclasses import replace
+from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
-import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.outcome import INACCURATE
-from cvxpy_tv.conic.sample import Sample, WorkCounts
-from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.validation import check_problem, check_values
-from cvxpy_tv.tracking.data.curve import LinearCurve
-from cvxpy_tv.tracking.drivers.line import LineDriver
+from cvxpy_tv.modeling.delegate.capabilities import is_installed
+from cvxpy_tv.modeling.delegate.handover import hand_over, store_result
 
-from .arguments import Options, checked_options
-from .prepared import PreparedProblem, compiled
+from .arguments import checked_options
+from .solve_cache import Refusal, SolveCache
 
-# Arguments of CVXPY's solve that steer its own compile, which is not used; and ones that are off.
-COMPILER_OPTIONS = {"ignore_dpp", "enforce_dpp", "canon_backend"}
-OTHER_MODES = {"gp", "qcp", "nlp", "requires_grad", "bibtex"}
-
-
-class SolveCache:
-    """What one problem's calls have in common. It must not refer to the problem itself."""
-
-    def __init__(self, problem: cp.Problem, options: Options) -> None:
-        check_problem(problem, None)
-        self.options, self.compiled = options, compiled(problem, None, options)
-        self.prepared = self.compiled if isinstance(self.compiled, PreparedProblem) else None
-        self.homotopy: LineDriver | None = None
-        if self.prepared:
-            warnings.warn(self.prepared.notice([]), stacklevel=4)
-
-    def solve(self, warm_start: bool) -> tuple[PreparedProblem, Sample, WorkCounts]:
-        """The answer for the present data, and the work that it took."""
-        if isinstance(self.compiled, Model):
-            theta = self.compiled.terms(np.zeros(1))[0]
-            prepared, homotopy = self._fitting(self.compiled, theta, warm_start)
-            before = replace(prepared.path_solver.work)
-            with prepared.threads():
-                sample = homotopy.move(theta)
-        else:
-            prepared, before = self.compiled, replace(self.compiled.path_solver.work)
-            sample = prepared.path_solver.solve(0.0, False)[0]
-        spent = (
-            now - then
-            for now, then in zip(
-                vars(prepared.path_solver.work).values(), vars(before).values(), strict=True
-            )
-        )
-        return prepared, sample, WorkCounts(*spent)
-
-    def _fitting(
-        self, model: Model, theta: Array, warm_start: bool
-    ) -> tuple[PreparedProblem, LineDriver]:
-        prepared, homotopy = self.prepared, self.homotopy
-        if not (
-            warm_start
-            and prepared
-            and homotopy
-            and isinstance(prepared.model, Model)
-            and prepared.model.suits(theta)
-        ):
-            model = model.scaled(model.terms.typical(theta[None], 1.0))
-            prepared = self.prepared = PreparedProblem.tracked(
-                model, LinearCurve(theta, theta), self.options, keeps_terms=True
-            )
-            homotopy = self.homotopy = LineDriver(prepared.path_solver)
-        return prepared, homotopy
-
-
+DEFAULT_TOL = 1e-8
 CACHES: WeakKeyDictionary[cp.Problem, SolveCache] = WeakKeyDictionary()
 
 
 def solve(
     problem: cp.Problem,
-    solver: str | None = None,
+    solver: Any = None,
     warm_start: bool = True,
     verbose: bool = False,
+    bibtex: bool = False,
+    gp: bool = False,
+    qcp: bool = False,
+    requires_grad: bool = False,
+    enforce_dpp: bool = False,
+    ignore_dpp: bool = False,
+    canon_backend: str | None = None,
+    nlp: bool = False,
     *,
-    tol: float = 1e-8,
-    **others: object,
+    tol: float = DEFAULT_TOL,
+    **solver_options: Any,
 ) -> float | None:
     """Solve for the present values of all Parameters, starting from the last call's solution.
 
-    This is what ``problem.solve(method="tv")`` calls. It stores the result as CVXPY does.
+    This is what ``problem.solve(method="tv")`` calls. It takes the arguments of CVXPY's `solve`,
+    and stores values, duals and status as that does. A call that it cannot answer itself is handed
+    over to CVXPY. Only if ``problem.solver_stats.solver_name`` is "CVXPY_TV" does "optimal" mean
+    that the residual was checked against `tol`.
 
     Parameters
     ----------
     problem : cp.Problem
-        A continuous problem that follows the DCP rules.
+        Any problem.
     solver : str, optional
-        The CVXPY solver for the solves from scratch, as in `track`.
+        The CVXPY solver that gets the solves from scratch first. Unless its answer can be refined
+        to `tol`, the built-in solver follows.
     warm_start : bool
         Whether to start from the last solution.
     verbose : bool
         Whether to print the status and the work.
+    bibtex, gp, qcp, requires_grad, enforce_dpp, ignore_dpp, canon_backend, nlp
+        As in CVXPY. A call that needs one of its other modes is handed over.
     tol : float
-        The largest relative residual of a solution that is called optimal.
-    **others
-        CVXPY's options for its own compile, which have no effect.
+        The largest relative residual of a solution that we call optimal.
+    **solver_options
+        Options of `solver`, or of CVXPY's default solver, which reach it whenever it runs. A loose
+        tolerance among them does not loosen `tol`.
 
     Returns
     -------
     float
-        The optimal value.
+        The optimal value, which is infinite for a problem that is infeasible or unbounded.
 
     Raises
     ------
-    ValueError, cp.error.DCPError, cp.error.ParameterError, cp.error.SolverError
-        As in `track`.
+    ValueError
+        If `tol` is not a number from 1e-14 to below 1.
+    cp.error.SolverError, cp.error.DCPError, cp.error.ParameterError, TypeError
+        Where CVXPY's `solve` raises them, as it does for an option that the solver does not know.
 
     Examples
     --------
@@ -123,40 +85,97 @@ def solve(
     >>> c, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
     >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == c])
     >>> for c.value in (1.0, 1.1):
-    ...     print(round(problem.solve(method="tv"), 6), problem.status)
-    2.0 optimal
-    2.2 optimal
+    ...     print(round(problem.solve(method="tv"), 6), problem.solver_stats.solver_name)
+    2.0 CVXPY_TV
+    2.2 CVXPY_TV
     """
+    keywords = {
+        "warm_start": warm_start,
+        "verbose": verbose,
+        "bibtex": bibtex,
+        "gp": gp,
+        "qcp": qcp,
+        "requires_grad": requires_grad,
+        "enforce_dpp": enforce_dpp,
+        "ignore_dpp": ignore_dpp,
+        "canon_backend": canon_backend,
+        "nlp": nlp,
+    }
+    if nlp and tol != DEFAULT_TOL:  # solvers of nonlinear programs have an option of that name
+        solver_options["tol"] = tol
+    if is_meant_for_cvxpy(problem, solver, keywords):
+        return hand_over(problem, solver, keywords | solver_options)
+    cache = cache_for(problem, solver, tol)
+    try:
+        solve_and_store(problem, cache, solver_options, warm_start, verbose)
+    except Refusal as refusal:
+        reason = str(refusal)
+    else:
+        return problem.value
+    try:
+        value = hand_over(problem, solver, keywords | solver_options)
+    except Exception as error:
+        error.add_note(f'solve(method="tv") had handed the problem to CVXPY. {reason}')
+        raise
+    cache.warn_once(
+        f'solve(method="tv") handed the problem to CVXPY, whose status is not checked against '
+        f"`tol`. {reason}"
+    )
+    return value
+
+
+def is_meant_for_cvxpy(problem: cp.Problem, solver: Any, keywords: dict[str, Any]) -> bool:
+    """Tell whether a call asks for something that only CVXPY has, or has nothing to optimise."""
+    if keywords["gp"] or keywords["nlp"] or keywords["requires_grad"]:
+        return True
+    if keywords["qcp"] and not problem.is_dcp():
+        return True
+    if keywords["bibtex"] and keywords["verbose"]:
+        return True
+    if keywords["enforce_dpp"] and (keywords["ignore_dpp"] or not problem.is_dpp()):
+        return True
+    return not problem.variables() or not (solver is None or is_installed(solver))
+
+
+def cache_for(problem: cp.Problem, solver: str | None, tol: float) -> SolveCache:
+    """Return the problem's cache, or a new one if the solver or the tolerance is another."""
+    cache = CACHES.get(problem)
+    name = None if solver is None else solver.upper()
+    if cache is None or (cache.options.solver, cache.options.tol) != (name, tol):
+        cache = CACHES[problem] = SolveCache(checked_options(None, tol, name))
+    return cache
+
+
+def solve_and_store(
+    problem: cp.Problem,
+    cache: SolveCache,
+    solver_options: dict[str, Any],
+    warm_start: bool,
+    verbose: bool,
+) -> None:
+    """Answer the call ourselves and store the result in the problem, or raise a `Refusal`."""
     began = time.perf_counter()
-    unknown = {name for name, value in others.items() if value or name not in OTHER_MODES}
-    if unknown := unknown - COMPILER_OPTIONS:
-        raise ValueError(
-            f'solve(method="tv") takes solver, warm_start, tol and verbose, not '
-            f"{', '.join(sorted(unknown))}. Drop that, or call solve() without `method`."
-        )
-    memory = CACHES.get(problem)
-    if memory is None or (memory.options.tol, memory.options.solver) != (tol, solver):
-        with blas_threads(0):
-            memory = CACHES[problem] = SolveCache(problem, checked_options(None, tol, solver))
-    check_values(problem, None)
-    compiling = time.perf_counter() - began
-    prepared, sample, work = memory.solve(warm_start)
+    cache.set_up(problem, solver_options)
+    setup_time = time.perf_counter() - began
+    prepared, sample, work = cache.solve(warm_start)
     stats = {
-        cp.settings.SETUP_TIME: compiling,
-        cp.settings.SOLVE_TIME: time.perf_counter() - began - compiling,
+        cp.settings.SETUP_TIME: setup_time,
+        cp.settings.SOLVE_TIME: time.perf_counter() - began - setup_time,
         cp.settings.NUM_ITERS: work.factorizations,
         cp.settings.EXTRA_STATS: {**vars(work), "residual": sample.residual},
     }
     with prepared.threads():
-        prepared.model.assign(problem, sample, stats)
+        store_result(prepared.model, problem, sample, stats)
+    if note := prepared.notice([]):
+        cache.warn_once(note, stacklevel=5)
     if verbose:
         print(f"{sample.status}, residual {sample.residual:.1e}: {work}")
     if sample.status.endswith(INACCURATE):
         warnings.warn(
-            f"Solution may be inaccurate: its residual is {sample.residual:.1e}.", stacklevel=3
+            f"Solution may be inaccurate: its residual is {sample.residual:.1e}.", stacklevel=4
         )
-    return problem.value
 
 
 def register() -> None:
+    """Make "tv" a method of `cp.Problem.solve`."""
     cp.Problem.register_solve("tv", solve)

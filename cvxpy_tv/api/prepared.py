@@ -13,16 +13,15 @@ from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.compile.terms import Terms
-from cvxpy_tv.modeling.delegate.named_solver import NamedSolver
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.tracking.cold import ColdSolver
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .arguments import Options
+from .cold_solvers import can_start, cold_solver
 
 # A step looks at most this fraction of the span into a callback, which may fail or hide a spike.
 CALLBACK_STEP = 1 / 8
@@ -36,6 +35,7 @@ class PreparedProblem:
     """A prepared problem is a compiled model with everything that is needed to solve it.
 
     `parametric` is None for a problem that cannot be tracked, and `obstacle` then says why.
+    `skips_solver` means that the solver which the user named cannot take the standard form.
     """
 
     model: Model | UntrackedModel
@@ -43,6 +43,7 @@ class PreparedProblem:
     options: Options
     parametric: ParametricProblem | None = None
     obstacle: str = ""
+    skips_solver: bool = False
 
     @staticmethod
     def tracked(
@@ -50,10 +51,12 @@ class PreparedProblem:
     ) -> "PreparedProblem":
         """Prepare a scaled model to be tracked while its terms θ move along the curve."""
         parametric = ParametricProblem(model.form, curve, options.tol, keeps_terms=keeps_terms)
-        named = NamedSolver(model.form, options.solver) if options.solver else None
-        cold_solver = ColdSolver(parametric, named)
-        path_solver = PathSolver(cold_solver, parametric.work, options.method._stepper(parametric))
-        return PreparedProblem(model, path_solver, options, parametric)
+        named = options.solver if options.solver and can_start(options.solver, model) else None
+        solve = cold_solver(parametric, named, options)
+        path_solver = PathSolver(solve, parametric.work, options.method._stepper(parametric))
+        return PreparedProblem(
+            model, path_solver, options, parametric, skips_solver=named != options.solver
+        )
 
     @property
     def order(self) -> int:
@@ -74,6 +77,11 @@ class PreparedProblem:
             solver = self.model.loop.solver
             notes.append(
                 f"{self.obstacle}, which cannot be tracked: {solver} solves each time afresh."
+            )
+        if self.skips_solver:
+            notes.append(
+                f"{self.options.solver} lacks the cones in which the problem is tracked, so the "
+                "built-in solver takes its place."
             )
         if others := [sample for sample in samples if sample.status != OPTIMAL]:
             statuses = Counter(sample.status for sample in others)

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy_tv.api.results.point import Point, RunRecord
 from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.modeling.delegate.handover import picklable
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import (
@@ -89,6 +90,9 @@ class Tracker:
         check_dependence(problem, t, start)
         self._compile(start)
         self.advance(start)
+
+    def __getstate__(self) -> dict:
+        return {**self.__dict__, "_problem": picklable(self._problem)}
 
     def advance(self, s: float) -> Point:
         """Move to the time `s`, earlier or later, without evaluating the data beyond it.

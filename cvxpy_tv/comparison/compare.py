@@ -17,7 +17,7 @@ from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.api.track import Job
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import kind
-from cvxpy_tv.modeling.delegate.named_solver import checked_solver
+from cvxpy_tv.modeling.delegate.capabilities import checked_solver
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.residual import audited

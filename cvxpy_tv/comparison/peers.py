@@ -12,8 +12,8 @@ from threadpoolctl import threadpool_limits
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.modeling.compile.terms import new_terms
+from cvxpy_tv.modeling.delegate.capabilities import tolerance_options
 from cvxpy_tv.modeling.delegate.loop import CvxpyLoop
-from cvxpy_tv.modeling.delegate.named_solver import options
 
 # The options by which solvers take a number of threads, and a time limit.
 THREAD_OPTIONS = {cp.CLARABEL: "max_threads", cp.SDPA: "numThreads"}
@@ -81,7 +81,7 @@ class Peer:
         self.budget = budget
         self.terms = new_terms(problem, t)
         self.loop = CvxpyLoop(problem, solver)
-        self.options = options(solver, tol)
+        self.options = tolerance_options(solver, tol)
         if solver in TIME_OPTIONS and np.isfinite(budget):
             self.options[TIME_OPTIONS[solver]] = OVERDRAFT * budget
         self.sense = 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0

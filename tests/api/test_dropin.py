@@ -95,8 +95,8 @@ def test_state_is_reset_on_request_and_dies_with_the_problem():
 def test_bad_calls_leave_the_last_solution():
     problem, C = drifting_maxcut(4)
     value, data = problem.solve(method="tv"), C.value
-    with pytest.raises(ValueError, match="max_iters"):
-        problem.solve(method="tv", max_iters=3)
+    with pytest.raises(TypeError, match="max_itres"):
+        problem.solve(method="tv", max_itres=3)
     C.value = None
     with pytest.raises(cp.error.ParameterError):
         problem.solve(method="tv")

@@ -11,10 +11,11 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_tv.api.arguments import snapped_to_span
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.recover.solutions import spread
+from cvxpy_tv.modeling.recover.solutions import cvxpy_status, spread
 from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.report import plots, tables
 from cvxpy_tv.report.plots import Axes
@@ -96,7 +97,7 @@ class Path:
         self._samples = samples = record.trajectory.samples
         self.t: Array = np.array([sample.t for sample in samples], float)
         self.value: Array = self._model.sense * np.array([sample.value for sample in samples])
-        self.status: Array = np.array([sample.status for sample in samples], object)
+        self.status: Array = np.array([cvxpy_status(sample.status) for sample in samples], object)
         self.residual: Array = np.array([sample.residual for sample in samples], float)
         self.stats = Stats(**vars(record.trajectory.work), seconds=seconds)
 
@@ -209,6 +210,7 @@ class Path:
             raise ValueError(
                 f"Call a path with one real time, not {brief(s)}. Pass `t_eval` for many."
             )
+        (s,) = snapped_to_span(np.array([s]), record.span)
         if not min(record.span) <= s <= max(record.span):
             raise ValueError(f"t = {s} is outside the span {record.span}. Track a wider span.")
         with record.prepared.threads():

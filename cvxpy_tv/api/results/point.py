@@ -12,7 +12,9 @@ import numpy as np
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import adjoint
 from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.delegate.handover import picklable, store_result
 from cvxpy_tv.modeling.expressions import brief
+from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .derivative import LocalPath
@@ -31,6 +33,9 @@ class RunRecord:
     prepared: PreparedProblem
     trajectory: Trajectory
     span: tuple[float, float]
+
+    def __getstate__(self) -> dict:
+        return {**self.__dict__, "problem": picklable(self.problem)}
 
 
 class Point:
@@ -66,7 +71,7 @@ class Point:
         self._model = record.prepared.model
         self.t: float = float(sample.t)
         self.value: float = self._model.sense * sample.value
-        self.status: str = sample.status
+        self.status: str = cvxpy_status(sample.status)
         self.residual: float = sample.residual
 
     def __repr__(self) -> str:
@@ -233,7 +238,8 @@ class Point:
     def assign(self) -> None:
         """Set t, the variables, the duals and the problem's value and status as `solve` would.
 
-        It warns if another Parameter has changed since the point was computed.
+        At an infeasible point the duals get the proof of infeasibility. The call warns if another
+        Parameter has changed since the point was computed.
 
         Raises
         ------
@@ -251,7 +257,7 @@ class Point:
         """
         model = self._model
         with self._record.prepared.threads():
-            model.assign(self._record.problem, self._sample, {})
+            store_result(model, self._record.problem, self._sample, {})
         if model.terms.outdated():
             warnings.warn(
                 "Other Parameters have changed since this point was computed; it solves the "

@@ -16,7 +16,7 @@ from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
 from cvxpy_tv.conic.cones.triangle import triangle
 
 from . import cone_residual
-from .named_solver import quiet
+from .capabilities import quiet
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class CvxpyAnswer:
 
     @cached_property
     def values(self) -> dict[int, Array]:
-        """The user's variables and duals by id."""
+        """The user's variables and duals by id; if it is infeasible, the ray as duals."""
         solution = copy.copy(self.raw)
         for reduction, own in zip(self.reductions[::-1], self.inverse[::-1], strict=True):
             solution = reduction.invert(solution, own)
@@ -46,6 +46,11 @@ class CvxpyLoop:
         self.problem = cp.Problem(problem.objective, problem.constraints)
         self.solver = solver
         self.ignore_dpp = ignore_dpp
+
+    def __reduce__(self) -> tuple:
+        """Pickle the loop without CVXPY's caches, in which a solver may have left its workspace."""
+        fresh = cp.Problem(self.problem.objective, self.problem.constraints)
+        return CvxpyLoop, (fresh, self.solver, self.ignore_dpp)
 
     def compile(self, options: dict[str, Any]) -> tuple[dict, Any, list]:
         """Return CVXPY's data for the solver, its chain of reductions, and their inverse data."""
@@ -63,7 +68,12 @@ class CvxpyLoop:
                 self.problem, self.data, warm_start=True, verbose=False, solver_opts=dict(options)
             )
             raw = chain.solver.invert(result, inverse[-1])
-        return CvxpyAnswer(raw, chain.reductions[:-1], inverse[:-1])
+        raw.attr = {}  # it may hold objects of the solver that cannot be pickled
+        answer = CvxpyAnswer(raw, chain.reductions[:-1], inverse[:-1])
+        if self.problem._cache.param_prog is None and raw.status not in cp.settings.ERROR:
+            # CVXPY will compile again, and its reductions then forget this compile's variables.
+            _ = answer.values
+        return answer
 
     def residual(self, answer: CvxpyAnswer) -> float:
         """Return the residual of the last solve, or NaN if the solver gave no duals.

@@ -1,66 +1,22 @@
-"""Any installed CVXPY solver, as a source of cold solves of the standard form."""
+"""Any installed CVXPY solver, as a source of cold solves of the standard form.
+
+The solver gets the dual problem, max bᵀy with C − A*(y) in the cones, whose multipliers are x. One
+that returns no multipliers gets the primal problem too.
+"""
 
 import math
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.error import SolverError
-from cvxpy.reductions.solvers.defines import INSTALLED_SOLVERS
 
-from cvxpy_tv.conic.arrays import consecutive
+from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, SolverAnswer, dualized
 from cvxpy_tv.conic.solvers.export import ExportedForm
-from cvxpy_tv.modeling.compile.terms import LOCK
 
-# The options by which each solver takes its tolerance.
-TOLERANCES = {
-    cp.CLARABEL: ("tol_feas", "tol_gap_abs", "tol_gap_rel"),
-    cp.SCS: ("eps_abs", "eps_rel"),
-    cp.OSQP: ("eps_abs", "eps_rel"),
-    cp.CVXOPT: ("feastol", "abstol", "reltol"),
-    cp.ECOS: ("feastol", "abstol", "reltol"),
-    cp.SDPA: ("epsilonStar", "epsilonDash"),
-    cp.MOSEK: ("eps",),
-}
-
-
-def options(solver: str, tol: float) -> dict[str, Any]:
-    """Return the options that ask a solver for this tolerance, if they are known."""
-    return dict.fromkeys(TOLERANCES.get(solver, ()), tol)
-
-
-@contextmanager
-def quiet() -> Iterator[None]:
-    """Silence CVXPY's warnings: our certificate decides on accuracy, and the run warns itself."""
-    with LOCK, warnings.catch_warnings():  # the filters are global to the process
-        warnings.simplefilter("ignore")
-        yield
-
-
-def checked_solver(solver: object) -> str:
-    """Return the name of the solver in capitals, or raise unless it is installed and runs."""
-    name = solver.upper() if isinstance(solver, str) else None
-    if name is None or name not in INSTALLED_SOLVERS:
-        raise SolverError(
-            f"The solver {solver!r} is not installed. Choose one of "
-            f"{', '.join(sorted(INSTALLED_SOLVERS))}, or None for the built-in one."
-        )
-    if name not in (cp.CLARABEL, cp.SCS):
-        x = cp.Variable()
-        try:
-            with quiet():
-                cp.Problem(cp.Minimize(x), [x >= 1]).solve(solver=name)
-        except Exception as error:  # a missing licence raises the solver's own type
-            raise SolverError(
-                f"The solver {name} is installed but does not run: {error} Check its license, or "
-                "pass solver=None for the built-in one."
-            ) from error
-    return name
+from .capabilities import cvxpy_solve, quiet, tolerance_options
 
 
 def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
@@ -75,51 +31,83 @@ def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
     return cp.PSD(cp.reshape(z, (order, order), order="C"))
 
 
-class NamedSolver:
-    """A named solver answers a snapshot by its dual, max bᵀy with C − A*(y) in the cones."""
+class ExportedPair:
+    """The pair holds a standard form and its dual as CVXPY problems, with b and C as Parameters."""
 
-    def __init__(self, form: ScaledForm, name: str, **extra: Any) -> None:
+    def __init__(self, form: ScaledForm, snapshot: Snapshot) -> None:
+        self.export = ExportedForm(form, packed=False)
+        self.A = self.export.A(snapshot).tocsr()
+        size, m = self.A.shape
+        self.y = cp.Variable(m)
+        self.b = cp.Parameter(m)
+        self.c = cp.Parameter(size)
+        blocks = self.export.blocks
+        cones = [("zero", blocks.free), ("nonneg", blocks.nonneg)]
+        cones += [("soc", n) for n in blocks.soc] + [("psd", n * n) for n in self.export.orders]
+        spans = consecutive([length for _, length in cones])
+        self.cones = [
+            (kind, rows) for (kind, length), rows in zip(cones, spans, strict=True) if length
+        ]
+        self.slacks = [
+            in_cone(kind, self.c[rows] - self.A[rows] @ self.y) for kind, rows in self.cones
+        ]
+        # The multiplier of an empty equation would be undetermined, which some solvers refuse.
+        empty = np.flatnonzero(abs(self.A).sum(axis=0) == 0)
+        pins = [self.y[empty] == 0] if len(empty) else []
+        self.dual = cp.Problem(cp.Maximize(self.b @ self.y), self.slacks + pins)
+
+    def multipliers(self) -> Array | None:
+        """Return the multipliers of the solved dual, or None if the solver gave none."""
+        pieces = [part.value for slack in self.slacks for part in slack.dual_variables]
+        if any(piece is None for piece in pieces):
+            return None
+        return np.concatenate([np.ravel(piece) for piece in pieces])
+
+    def primal(self) -> tuple[cp.Problem, cp.Variable]:
+        """Return the primal problem and its variable, which is laid out as the multipliers are."""
+        x = cp.Variable(self.c.size)
+        constraints = [in_cone(kind, x[rows]) for kind, rows in self.cones if kind != "zero"]
+        return cp.Problem(cp.Minimize(self.c @ x), [self.A.T @ x == self.b, *constraints]), x
+
+
+class NamedSolver:
+    """A named solver answers snapshots through CVXPY. Its `options` override our tolerances."""
+
+    def __init__(self, form: ScaledForm, name: str, options: Mapping[str, Any]) -> None:
         self.form = form
         self.name = name
-        self.extra = extra
-        self._compiled: tuple | None = None
+        self.options = options
+        self._pair: ExportedPair | None = None
 
     def __getstate__(self) -> dict:
-        return {**self.__dict__, "_compiled": None}
+        return {**self.__dict__, "_pair": None}
 
-    def _compile(self, problem: Snapshot) -> tuple:
-        """Write the dual as a CVXPY problem, in which b and C are Parameters."""
-        export = ExportedForm(self.form, packed=False)
-        A = export.A(problem).tocsr()
-        y = cp.Variable(A.shape[1])
-        b, c = cp.Parameter(A.shape[1]), cp.Parameter(A.shape[0])
-        blocks = export.blocks
-        cones = [("zero", blocks.free), ("nonneg", blocks.nonneg)]
-        cones += [("soc", n) for n in blocks.soc] + [("psd", n * n) for n in export.orders]
-        spans = consecutive([size for _, size in cones])
-        constraints = [
-            in_cone(kind, c[rows] - A[rows] @ y)
-            for (kind, size), rows in zip(cones, spans, strict=True)
-            if size
-        ]
-        return export, cp.Problem(cp.Maximize(b @ y), constraints), y, b, c
+    def __call__(self, snapshot: Snapshot, accuracy: float) -> SolverAnswer:
+        if self._pair is None or self.form.moving:
+            self._pair = ExportedPair(self.form, snapshot)
+        pair = self._pair
+        pair.b.value = snapshot.b
+        pair.c.value = pair.export.map @ snapshot.c
+        status = self._solve(pair.dual, accuracy)
+        if status in (SOLVER_ERROR, cp.settings.INFEASIBLE_OR_UNBOUNDED):
+            return SolverAnswer(SOLVER_ERROR)
+        if status in cp.settings.INF_OR_UNB:
+            return SolverAnswer(dualized(status))
+        x = pair.multipliers()
+        if x is None:
+            primal, variable = pair.primal()
+            self._solve(primal, accuracy)
+            x = variable.value
+        if x is None or not (np.isfinite(x).all() and np.isfinite(pair.y.value).all()):
+            return SolverAnswer(SOLVER_ERROR)
+        return SolverAnswer(OPTIMAL, pair.export.x(x), pair.y.value)
 
-    def __call__(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
-        if self._compiled is None or self.form.moving:
-            self._compiled = self._compile(problem)
-        export, dual, y, b, c = self._compiled
-        b.value, c.value = problem.b, export.map @ problem.c
+    def _solve(self, problem: cp.Problem, accuracy: float) -> str:
+        """Solve one problem of the pair, and return its status."""
+        options = {**tolerance_options(self.name, accuracy), **self.options}
         try:
             with quiet():
-                dual.solve(solver=self.name, **options(self.name, accuracy), **self.extra)
-        except (SolverError, ArithmeticError) as error:
-            if "cannot solve" in str(error):
-                raise SolverError(
-                    f"The solver {self.name} does not support this problem's cones. Name a conic "
-                    "solver such as cp.CLARABEL, or None for the built-in one."
-                ) from error
-            return SolverAnswer(SOLVER_ERROR)
-        if y.value is None:
-            return SolverAnswer(dualized(dual.status))
-        pieces = [np.ravel(v.value) for con in dual.constraints for v in con.dual_variables]
-        return SolverAnswer(OPTIMAL, export.x(np.concatenate(pieces)), y.value)
+                cvxpy_solve(problem, self.name, **options)
+        except (cp.error.SolverError, ArithmeticError, ValueError):  # how solvers break down
+            return SOLVER_ERROR
+        return problem.status

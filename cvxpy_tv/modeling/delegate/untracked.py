@@ -1,54 +1,25 @@
 """A problem with cones that cannot be tracked: CVXPY solves it at each time."""
 
+from dataclasses import replace
+from typing import Any
+
 import cvxpy as cp
 import numpy as np
 from cvxpy.constraints import PSD
-from cvxpy.expressions.constants.parameter import is_param_affine
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
 from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts, without_solution
 from cvxpy_tv.modeling.compile.terms import new_terms, not_finite
-from cvxpy_tv.modeling.expressions import dense_value
+from cvxpy_tv.modeling.expressions import brief, dense_value
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 
+from .capabilities import general_solver, tolerance_options
+from .lifting import lifted_to_dpp
 from .loop import CvxpyLoop
-from .named_solver import options
 
-# Clarabel factors a dense matrix of side n(n+1)/2 for a block of order n; beyond this SCS wins.
-CLARABEL_ORDER = 60
 # An interior-point solver leaves eigenvalues that should vanish below this fraction of the largest.
 RANK_CUTOFF = 1e-6
-
-
-class ParameterLifting:
-    """The lifting replaces what is nonlinear in the Parameters alone by Parameters of its own.
-
-    Otherwise CVXPY would compile at every time, or read y ≥ t³ as a cone constraint on t. If
-    `signed`, a new Parameter has the sign that CVXPY infers for the expression that it replaces.
-    """
-
-    def __init__(self, signed: bool) -> None:
-        self.signed = signed
-        self.lifted: list[tuple[cp.Parameter, cp.Expression]] = []
-
-    def __call__(self, node: cp.Expression) -> cp.Expression:
-        if not node.args or not node.parameters():
-            return node
-        if isinstance(node, cp.Expression) and not node.variables():
-            return node if is_param_affine(node) else self._parameter(node)
-        return node.copy([self(arg) for arg in node.args])
-
-    def _parameter(self, expr: cp.Expression) -> cp.Parameter:
-        attributes = {"complex": expr.is_complex()}
-        if self.signed and not expr.is_complex():
-            attributes = {
-                "nonneg": expr.is_nonneg(),
-                "nonpos": expr.is_nonpos() and not expr.is_nonneg(),
-            }
-        parameter = cp.Parameter(expr.shape, **attributes)
-        self.lifted.append((parameter, expr))
-        return parameter
 
 
 class UntrackedModel(SolutionReader):
@@ -60,19 +31,13 @@ class UntrackedModel(SolutionReader):
         self.work = WorkCounts()
         self.matrices = [v for v in problem.variables() if v.attributes["PSD"]]
         self.matrices += [c.expr for c in problem.constraints if isinstance(c, PSD)]
-        orders = [
-            m.shape[-1]
-            for m in problem.variables() + self.matrices
-            if m.ndim > 1 and m.shape[-1] == m.shape[-2]
-        ]
-        solver = solver or (cp.CLARABEL if max(orders, default=0) <= CLARABEL_ORDER else cp.SCS)
-        for signed in (False, True):
-            lifting = ParameterLifting(signed)
-            lifted = cp.Problem(lifting(problem.objective), list(map(lifting, problem.constraints)))
-            if lifted.is_dpp():
-                self.loop, self.lifted = CvxpyLoop(lifted, solver), lifting.lifted
-                return
-        self.loop, self.lifted = CvxpyLoop(problem, solver, ignore_dpp=True), []
+        solver = solver or general_solver(problem)
+        if lifting := lifted_to_dpp(problem):
+            self.loop = CvxpyLoop(lifting.problem, solver)
+            self.lifted = lifting.parameters
+        else:
+            self.loop = CvxpyLoop(problem, solver, ignore_dpp=True)
+            self.lifted = []
 
     def solve(self, t: float, resume: bool = False) -> tuple[Sample, None]:
         """Return the answer at t. There is never a state from which tracking could resume."""
@@ -90,9 +55,9 @@ class UntrackedModel(SolutionReader):
     def _attempt(self, t: float, accuracy: float) -> Sample:
         """Ask the solver for this accuracy, and give its answer the status that it deserves."""
         self.work.ipm_solves += 1
-        answer = self.loop.solve(options(self.loop.solver, accuracy))
+        answer = self.loop.solve(tolerance_options(self.loop.solver, accuracy))
         if answer.raw.status not in cp.settings.SOLUTION_PRESENT:
-            return without_solution(t, answer.raw.status)
+            return replace(without_solution(t, answer.raw.status), foreign=answer)
         residual = self.loop.residual(answer)
         if residual > max(USABLE, self.tol):
             return without_solution(t, SOLVER_ERROR)
@@ -108,17 +73,31 @@ class UntrackedModel(SolutionReader):
             total[solved] += counted.sum(axis=tuple(range(1, counted.ndim)))
         return total
 
-    def _stored(self, samples: list[Sample], key: int) -> list[Array]:
-        return [dense_value(sample.foreign.values[key]) for sample in samples]
+    def ray_duals(self, sample: Sample) -> dict[int, Any]:
+        return sample.foreign.values
+
+    def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
+        values = sample.foreign.values
+        primal = {variable.id: values[variable.id] for variable in self.problem.variables()}
+        return primal, {c.id: values[c.id] for c in self.problem.constraints if c.id in values}
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
-        return [
-            np.reshape(self._stored(samples, v.id), (len(samples), *v.shape)) for v in variables
-        ]
+        return [stacked(samples, variable.id, variable.shape) for variable in variables]
 
     def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]:
-        found = [np.array(self._stored(samples, constraint.id)) for constraint in constraints]
-        return [
-            values.reshape(len(samples), *c.shape) if len(c.dual_variables) == 1 else values
-            for values, c in zip(found, constraints, strict=True)
-        ]
+        found = []
+        for constraint in constraints:
+            if any(sample.foreign.values.get(constraint.id) is None for sample in samples):
+                raise ValueError(
+                    f"CVXPY and {self.loop.solver} give no dual for {brief(constraint)}. Name "
+                    "another solver, or write the constraint in real terms."
+                )
+            is_cone = len(constraint.dual_variables) > 1
+            found.append(stacked(samples, constraint.id, None if is_cone else constraint.shape))
+        return found
+
+
+def stacked(samples: list[Sample], key: int, shape: tuple[int, ...] | None) -> Array:
+    """Stack the values that CVXPY found for one id, each in the given shape or else in its own."""
+    values = np.array([dense_value(sample.foreign.values[key]) for sample in samples])
+    return values if shape is None else values.reshape(len(samples), *shape)

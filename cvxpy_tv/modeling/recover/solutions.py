@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,12 @@ from cvxpy_tv.modeling.expressions import brief, dense_value
 
 # The name under which our solves appear in `problem.solver_stats`.
 SOLVER_NAME = "CVXPY_TV"
+STATUSES = [*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB, *cp.settings.ERROR]
+
+
+def cvxpy_status(status: str) -> str:
+    """Return CVXPY's own constant for a status, so that `status is cp.OPTIMAL` works."""
+    return STATUSES[STATUSES.index(status)]
 
 
 class SolutionReader(ABC):
@@ -48,6 +55,10 @@ class SolutionReader(ABC):
     def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
         """Return the tracked rank of one of the user's matrices, or zero if there is none."""
         return 0
+
+    def ray_duals(self, sample: Sample) -> dict[int, Any] | None:
+        """Return the Farkas ray of an infeasible sample as duals by id, or None if it has none."""
+        return None
 
     @staticmethod
     def blank(count: int, expr: cp.Expression) -> Array:
@@ -116,37 +127,43 @@ class SolutionReader(ABC):
             for v, value in zip(variables, self._variables([sample], variables), strict=True)
         }
         dual = {
-            constraint.id: value[0] if value[0].ndim else value[0].item()
+            constraint.id: as_dual_value(value[0])
             for constraint, value in zip(
                 constraints, self._duals([sample], constraints), strict=True
             )
         }
         return primal, dual
 
-    def assign(self, problem: cp.Problem, sample: Sample, stats: dict) -> None:
-        """Leave the problem as CVXPY's own solve would."""
+    def assign(self, problem: cp.Problem, sample: Sample, stats: dict, ray: dict) -> None:
+        """Store a sample in the problem. One without a solution leaves `ray` in the duals."""
         if not sample.solved and sample.status not in cp.settings.INF_OR_UNB:
             raise cp.error.SolverError(
                 "No solver reached an answer for these data, so there is nothing to assign. "
                 "Rescale the model, or name another solver."
             )
         variables, constraints = problem.variables(), problem.constraints
-        primal, dual = self._as_stored(sample) if sample.solved else ({}, {})
+        primal, dual = self._as_stored(sample) if sample.solved else ({}, ray)
         optimum = None if np.isnan(sample.value) else self.sense * sample.value
         # `unpack` would evaluate the objective, and atoms such as matrix_frac fail on the boundary
         # of their domain, where exact optima lie.
         for variable in variables:
             variable.save_value(primal.get(variable.id))
         for constraint in constraints:
-            if sample.solved:
+            if dual.get(constraint.id) is not None:
                 constraint.save_dual_value(dual[constraint.id])
             else:
                 for piece in constraint.dual_variables:
                     piece.save_value(None)
-        problem._status, problem._value = sample.status, optimum
-        problem._solution = Solution(sample.status, optimum, primal, dual, stats)
+        problem._status = cvxpy_status(sample.status)
+        problem._value = optimum
+        problem._solution = Solution(problem._status, optimum, primal, dual, stats)
         problem._compilation_time = stats.get(cp.settings.SETUP_TIME, problem.compilation_time)
         problem._solver_stats = SolverStats.from_dict(stats, SOLVER_NAME)
+
+
+def as_dual_value(value: Array) -> Any:
+    """Return a scalar dual as a Python number, as CVXPY stores it."""
+    return value if value.ndim else value.item()
 
 
 def spread(samples: list[Sample], values: Array) -> Array:

@@ -1,3 +1,4 @@
+import pickle
 import tracemalloc
 
 import cvxpy as cp
@@ -119,3 +120,50 @@ def test_assign_on_the_boundary_of_an_atoms_domain():
     )
     tv.track(problem, t, (1, 2))(1.5).assign()
     assert_close([problem.value, *w.value], [2.25, 1, 0])
+
+
+@pytest.mark.filterwarnings("ignore:.*cannot be tracked")
+@pytest.mark.parametrize(
+    ("is_tracked", "solver"),
+    [(True, cp.CLARABEL), (True, cp.SCS), (True, cp.HIGHS), (True, cp.OSQP), (False, cp.CLARABEL)],
+)
+def test_results_pickle_whatever_solver_the_problem_has_met(is_tracked, solver):
+    t, x = cp.Parameter(value=0.5), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= t] if is_tracked else [cp.exp(t - x) <= 1])
+    path, tracker = tv.track(problem, t, (0, 1), t_eval=[0, 1]), tv.Tracker(problem, t, 0.0)
+    problem.solve(solver)
+    results = path, path(0.25), tracker, x
+    path, point, tracker, x = pickle.loads(pickle.dumps(results))
+    assert_close([*path[x], path(0.5)[x], point[x], tracker.advance(2)[x]], [0, 1, 0.5, 0.25, 2])
+
+
+@pytest.mark.filterwarnings("ignore:.*not optimal")
+@pytest.mark.parametrize("solver", [None, cp.SCS])
+def test_statuses_are_the_constants_of_cvxpy(solver):
+    t, x = cp.Parameter(), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[0] + (2 - t) * x[1]), [x >= 0, x[0] <= t])
+    path = tv.track(problem, t, (-1, 3), t_eval=[-1, 1, 3], solver=solver)
+    for index, status in enumerate([cp.INFEASIBLE, cp.OPTIMAL, cp.UNBOUNDED]):
+        t.value = path.t[index]
+        problem.solve(method="tv", solver=solver)
+        assert path.status[index] is status and path(path.t[index]).status is status
+        assert problem.status is status and problem.solution.status is status
+
+
+@pytest.mark.parametrize(
+    ("span", "times"),
+    [
+        ((3e-4, 300), np.logspace(np.log10(3e-4), np.log10(300), 20)),
+        ((0.3, 0), 0.3 - np.cumsum([0, 0.1, 0.1, 0.1])),
+        ((0, 0.1), np.linspace(0, 0.1, 3, dtype=np.float32)),
+    ],
+)
+def test_times_that_miss_the_span_by_rounding(span, times):
+    t, x = cp.Parameter(nonneg=True), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= t])
+    assert not min(span) <= float(times[-1]) <= max(span)
+    path = tv.track(problem, t, span, t_eval=times)
+    assert_close(path.value, times, 1e-7)
+    assert path.t[-1] == path(times[-1]).t == span[1]
+    with pytest.raises(ValueError, match="outside"):
+        path(max(span) * (1 + 1e-9))

@@ -1,0 +1,118 @@
+"""What CVXPY's solvers can do: whether they run, and which problems and options they take."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import cvxpy as cp
+from cvxpy.error import SolverError
+from cvxpy.problems.problem_form import ProblemForm, pick_default_solver
+from cvxpy.reductions.solvers.defines import (
+    COMMERCIAL_SOLVERS,
+    INSTALLED_SOLVERS,
+    SOLVER_MAP_CONIC,
+    SOLVER_MAP_QP,
+)
+
+from cvxpy_tv.conic.layout import Blocks
+from cvxpy_tv.modeling.compile.terms import LOCK
+
+# CVXPY's own solve. Calling it directly cannot lead back here, even if `Problem.solve` is wrapped.
+cvxpy_solve = cp.Problem._solve
+
+# The options by which each solver takes its tolerance.
+TOLERANCES = {
+    cp.CLARABEL: ("tol_feas", "tol_gap_abs", "tol_gap_rel"),
+    cp.SCS: ("eps_abs", "eps_rel"),
+    cp.OSQP: ("eps_abs", "eps_rel"),
+    cp.CVXOPT: ("feastol", "abstol", "reltol"),
+    cp.ECOS: ("feastol", "abstol", "reltol"),
+    cp.SDPA: ("epsilonStar", "epsilonDash"),
+    cp.MOSEK: ("eps",),
+}
+# Clarabel factors a dense matrix of side n(n+1)/2 for a block of order n; beyond this SCS wins.
+CLARABEL_ORDER = 60
+
+
+def tolerance_options(solver: str, tol: float) -> dict[str, Any]:
+    """Return the options that ask a solver for this tolerance, if they are known."""
+    return dict.fromkeys(TOLERANCES.get(solver, ()), tol)
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence CVXPY's warnings: our certificate decides on accuracy, and the run warns itself."""
+    with LOCK, warnings.catch_warnings():  # the filters are global to the process
+        warnings.simplefilter("ignore")
+        yield
+
+
+def trial_failure(solver: str, options: Mapping[str, Any]) -> Exception | None:
+    """Run a solver on a trivial problem, and return the exception that it raises, if any."""
+    x = cp.Variable()
+    silent = {**options, "solver_verbose": False}
+    try:
+        with quiet():
+            cvxpy_solve(cp.Problem(cp.Minimize(x), [x >= 1]), solver, **silent)
+    except Exception as error:  # a missing licence or a bad option raises the solver's own type
+        return error
+    return None
+
+
+def is_installed(solver: object) -> bool:
+    """Tell whether this is the name of an installed solver, in any case."""
+    return isinstance(solver, str) and solver.upper() in INSTALLED_SOLVERS
+
+
+def checked_solver(solver: object) -> str:
+    """Return the name of the solver in capitals, or raise unless it is installed and runs."""
+    if not is_installed(solver):
+        raise SolverError(
+            f"The solver {solver!r} is not installed. Choose one of "
+            f"{', '.join(sorted(INSTALLED_SOLVERS))}, or None for the built-in one."
+        )
+    name = str(solver).upper()
+    if name not in (cp.CLARABEL, cp.SCS) and (error := trial_failure(name, {})):
+        raise SolverError(
+            f"The solver {name} is installed but does not run: {error} Check its license, or "
+            "pass solver=None for the built-in one."
+        ) from error
+    return name
+
+
+def takes_problem(solver: str, problem: cp.Problem) -> bool:
+    """Tell whether CVXPY would let the solver have the problem."""
+    form = ProblemForm(problem, eval_params=True)
+    interfaces = SOLVER_MAP_CONIC.get(solver), SOLVER_MAP_QP.get(solver)
+    return any(interface is not None and interface.can_solve(form) for interface in interfaces)
+
+
+def takes_cones(solver: str, blocks: Blocks) -> bool:
+    """Tell whether the solver has the cones of a standard form, in which squares are cones too."""
+    X = cp.Variable((2, 2))
+    constraints = [X >= 0]
+    if blocks.soc:
+        constraints.append(cp.SOC(X[0, 0], X[1]))
+    if blocks.psd:
+        constraints.append(X >> 0)
+    return takes_problem(solver, cp.Problem(cp.Minimize(0), constraints))
+
+
+def general_solver(problem: cp.Problem) -> str:
+    """Choose between Clarabel and SCS, which come with CVXPY and take every cone."""
+    matrices = problem.variables() + [c.expr for c in problem.constraints if isinstance(c, cp.PSD)]
+    orders = [M.shape[-1] for M in matrices if M.ndim > 1 and M.shape[-1] == M.shape[-2]]
+    return cp.CLARABEL if max(orders, default=0) <= CLARABEL_ORDER else cp.SCS
+
+
+def default_solver(problem: cp.Problem) -> str:
+    """Return the solver that CVXPY picks for a continuous convex problem, if that one runs.
+
+    CVXPY picks a commercial solver wherever one is installed, even without a licence.
+    """
+    picked = pick_default_solver(ProblemForm(problem, eval_params=True))
+    name = None if picked is None else picked.name()
+    if name is None or (name in COMMERCIAL_SOLVERS and trial_failure(name, {})):
+        return general_solver(problem)
+    return name
