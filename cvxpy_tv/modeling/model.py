@@ -114,6 +114,24 @@ class Model(SolutionReader):
             rows = self.rotation.original_rows(rows)
         return self.presolved.original_rows(rows)
 
+    def ray_duals(self, sample: Sample) -> dict[int, Array] | None:
+        """Map a Farkas ray back as `rows_of` maps a solution, but without the objective.
+
+        As in SCS, its length is such that the constraints, weighted by it, add up to 1 ≤ 0.
+        """
+        if sample.ray is None or sample.ray.x is None or sample.ray.y is None:
+            return None
+        form, theta = self.form, self.theta(sample)[None]
+        x, y = sample.ray.x[None], sample.ray.y[None]
+        data = form.data(theta)
+        gain = form.value_unit * (np.vecdot(data.b, y) - np.vecdot(data.c, x)).item()
+        z = form.unscaled_z(form.slack(theta, y, c=np.zeros_like(x)))
+        rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(y), z, is_ray=True)
+        if self.rotation:
+            rows = self.rotation.original_rows(rows)
+        rows = self.presolved.original_rows(rows) / gain
+        return {key: placed.dual(rows)[0] for key, placed in self._by_id.items()}
+
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
         done = 0

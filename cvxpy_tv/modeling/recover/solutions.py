@@ -127,7 +127,7 @@ class SolutionReader(ABC):
             for v, value in zip(variables, self._variables([sample], variables), strict=True)
         }
         dual = {
-            constraint.id: as_dual_value(value[0])
+            constraint.id: value[0]
             for constraint, value in zip(
                 constraints, self._duals([sample], constraints), strict=True
             )
@@ -143,6 +143,7 @@ class SolutionReader(ABC):
             )
         variables, constraints = problem.variables(), problem.constraints
         primal, dual = self._as_stored(sample) if sample.solved else ({}, ray)
+        dual = {key: as_dual_value(value) for key, value in dual.items()}
         optimum = None if np.isnan(sample.value) else self.sense * sample.value
         # `unpack` would evaluate the objective, and atoms such as matrix_frac fail on the boundary
         # of their domain, where exact optima lie.
@@ -161,9 +162,9 @@ class SolutionReader(ABC):
         problem._solver_stats = SolverStats.from_dict(stats, SOLVER_NAME)
 
 
-def as_dual_value(value: Array) -> Any:
+def as_dual_value(value: Any) -> Any:
     """Return a scalar dual as a Python number, as CVXPY stores it."""
-    return value if value.ndim else value.item()
+    return value.item() if isinstance(value, np.generic) else value
 
 
 def spread(samples: list[Sample], values: Array) -> Array:

@@ -56,8 +56,10 @@ class Reading(ABC):
         """Return the columns of the cone program."""
 
     @abstractmethod
-    def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array:
-        """Return the multipliers of the cone program's rows."""
+    def y(
+        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
+    ) -> Array:
+        """Return the multipliers of the cone program's rows. In a ray the objective has no part."""
 
     @abstractmethod
     def slack_ranks(self, ranks: Array, orders: Array) -> Array:
@@ -81,7 +83,9 @@ class DualReading(Reading):
         x[:, self.used] = multipliers[:, : len(self.used)]
         return x
 
-    def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array:
+    def y(
+        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
+    ) -> Array:
         y = np.zeros((len(theta), self.program.size))
         y[:, self.rows] = X[:, : len(self.rows)]
         return y
@@ -147,13 +151,15 @@ class PrimalReading(Reading):
         x[:, self.pivots.col] += X[:, self.slots] * self.gains
         return x
 
-    def y(self, theta: Array, X: Array, multipliers: Array, Z: Array) -> Array:
+    def y(
+        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
+    ) -> Array:
         y = np.zeros((len(theta), self.program.size + 1))
         y[:, self.equations] = -multipliers[:, : len(self.equations)]
         y[:, self.cone_rows] = Z[:, self.free :]
         # An equation that pins a column takes the multiplier that the column's dual equation needs.
         if len(pins := self.pivots[self.slots < 0]):
-            y[:, -1] = -1  # the objective's row, so that the product is Gᵀy − c
+            y[:, -1] = 0 if is_ray else -1  # the objective's row, so that the product is Gᵀy − c
             tensor = self.program.tensor
             excess = tensor[np.isin(tensor.col, pins.col)].T.apply(theta, y, self.columns)
             y[:, pins.row] = -excess[:, pins.col] / pins.value
