@@ -19,7 +19,7 @@ class Sample:
 
     `value` is the user's objective, negated if that is a maximum.
     `point` holds the multipliers and the factors of X, on the faces of `partition`.
-    `ranks` are those of X, per block.
+    `ranks` are those of X per block, for a point whose partition makes no claim about them.
     `theta` is None where keeping it would cost as much as a matrix.
     `ray` is the Farkas ray of a time without a solution, if the solver gave one.
     `foreign` is the answer of CVXPY's solver to a problem that has no standard form.

@@ -10,6 +10,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import batches
 from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.extractor import Extractor, part_weights, selecting
 from cvxpy_tv.modeling.compile.program import ProgramBuilder
@@ -34,7 +35,7 @@ class Model(SolutionReader):
     """
 
     form: ScaledForm
-    faces: RankMap
+    rank_map: RankMap
     typical: Array
     rotation: ConeRotation | None = None
 
@@ -63,7 +64,9 @@ class Model(SolutionReader):
             model.reading = read(program, self.columns.count, self.terms)
         model.typical = typical
         model.form = ScaledForm(model.reading.coefficients, typical)
-        model.faces = RankMap(self.placed, self.presolved, model.reading, model.form.layout)
+        model.rank_map = RankMap(
+            self.placed, self.atom_constraints, self.presolved, model.reading, model.form.layout
+        )
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model
 
@@ -160,11 +163,31 @@ class Model(SolutionReader):
             every = np.arange(expr.size)
             return terms, [extractor.rows(expr, selecting(every, w)) for w in part_weights(expr)]
 
+    def clear_ranks(self, samples: list[Sample]) -> list[Array]:
+        """Return the ranks of X at solved samples, as the user's matrices show them."""
+        found: list[Array] = []
+        for partition, group in groupby(samples, key=lambda sample: sample.partition):
+            run = list(group)
+            assert partition is not None
+            if (stated := run[0].ranks) is not None:
+                found += [stated] * len(run)
+                continue
+            for batch in batches(self.form, len(run)):
+                points = np.array([sample.point for sample in run[batch]])
+                theta = np.array([self.theta(sample) for sample in run[batch]])
+                found += list(clear_ranks(self.form, theta, partition, points))
+        return found
+
     def ranks(self, samples: list[Sample]) -> Array:
-        return self.faces.totals(samples)
+        found = self.clear_ranks([sample for sample in samples if sample.solved])
+        distinct = {ranks.tobytes(): ranks for ranks in found}
+        total_of = {key: self.rank_map.total(ranks) for key, ranks in distinct.items()}
+        totals = np.zeros(len(samples), int)
+        totals[[sample.solved for sample in samples]] = [total_of[r.tobytes()] for r in found]
+        return totals
 
     def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
-        return self.faces.rank_of(subject, sample)
+        return self.rank_map.rank_of(subject, self.clear_ranks([sample])[0])
 
 
 def clipped(variable: cp.Variable, values: Array) -> Array:

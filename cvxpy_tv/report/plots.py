@@ -9,7 +9,7 @@ from cvxpy_tv.conic.arrays import Array
 
 Axes: TypeAlias = Any
 
-EVENT_COLOURS = {"rank": "C3", "active_set": "C4", "jump": "C5", "status": "C7"}
+EVENT_COLOURS = {"rank": "C3", "active_set": "C4", "breakpoint": "C8", "jump": "C5", "status": "C7"}
 # More curves than this of one kind, or labels in one legend, only hide each other.
 MOST_CURVES = 12
 MOST_LABELS = 8

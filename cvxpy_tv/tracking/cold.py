@@ -19,6 +19,7 @@ from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
+from cvxpy_tv.conic.solvers.rays import refined_ray
 from cvxpy_tv.conic.solvers.scs import Scs
 
 from .corrector.newton import Corrector
@@ -35,8 +36,14 @@ CLARABEL_FASTER = 3e6
 CLARABEL_CHEAP = 1e8
 # and up to this, it can make up for a failure.
 CLARABEL_FEASIBLE = 3e10
-# A ray with an error up to the first figure is a proof, and up to the second an inaccurate one.
-PROVING_RAY, USABLE_RAY = 1e-9, 1e-6
+# A ray with an error up to this is worth refining;
+ROUGH_RAY = 1e-2
+# up to this, it is an inaccurate proof that there is no solution;
+USABLE_RAY = 1e-5
+# up to this, it is a proof unless another solver finds a solution after all;
+PROVING_RAY = 1e-7
+# and up to this, from a solver that converged, no other solver is asked.
+FINAL_RAY = 1e-9
 # With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
 UNDECIDED_EIGENVALUE = 10.0
 
@@ -89,7 +96,7 @@ class ColdSolver:
     def _solvers(self) -> list[tuple[Solver | None, bool]]:
         """List the solvers in order, None for the built-in one.
 
-        Each comes with whether it is worth running just to improve an inaccurate solution.
+        Each comes with whether it is worth running just to improve on an answer that is in doubt.
         """
         if self.named:
             return [(self.named, True)]
@@ -120,7 +127,8 @@ class ColdSolver:
     def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
         best = Finding(without_solution(t, outcome.SOLVER_ERROR))
         for solver, improves in self._solvers():
-            if best.sample.solved and not improves:
+            is_answered = best.sample.solved or best.error <= PROVING_RAY
+            if is_answered and not improves:
                 continue
             for answer in self._answers(solver, problem, resume):
                 if answer.status == outcome.OPTIMAL:
@@ -141,14 +149,15 @@ class ColdSolver:
             status = outcome.dualized(status)
         if answer.x is None or answer.y is None:
             return Finding(without_solution(t, status), is_final=self.named is not None)
-        error = ray_error(problem, answer)
+        if FINAL_RAY < (error := ray_error(problem, answer)) <= ROUGH_RAY:
+            answer, error = refined_ray(problem, answer, FINAL_RAY)
         if error > USABLE_RAY and not self.named:
             return Finding(without_solution(t, outcome.SOLVER_ERROR))
         has_converged = status == outcome.kind(status)
         is_proof = error <= PROVING_RAY or (has_converged and self.named is not None)
         status = outcome.kind(status) if is_proof else outcome.inaccurate(status)
         sample = replace(without_solution(t, status), ray=answer, theta=problem.data.theta[0])
-        return Finding(sample, min(error, USABLE), is_proof and has_converged)
+        return Finding(sample, min(error, USABLE), has_converged and error <= FINAL_RAY)
 
     def _from_point(
         self, t: float, problem: Snapshot, answer: SolverAnswer, resume: bool

@@ -68,8 +68,7 @@ class ParametricProblem:
                 residuals[k],
                 partition,
                 points[k],
-                partition.ranks,
-                theta[k] if keeps_theta else None,
+                theta=theta[k] if keeps_theta else None,
             )
             for k, t in enumerate(times.tolist())
         ]

@@ -20,11 +20,12 @@ Solve: TypeAlias = Callable[[float, bool], tuple[Sample, State | None]]
 
 @dataclass(frozen=True)
 class StatusChange:
-    """A change of status at time t, in the direction of the run."""
+    """A change of status at time t, give or take `uncertainty`, in the direction of the run."""
 
     t: float
     before: str
     after: str
+    uncertainty: float
 
 
 @dataclass

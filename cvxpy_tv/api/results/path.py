@@ -20,7 +20,8 @@ from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.report import plots, tables
 from cvxpy_tv.report.plots import Axes
 
-from .events import Event, find_events
+from .event_search import find_events
+from .events import Event
 from .point import Point, RunRecord
 
 # The summary of a path spells out this many events, and counts the rest.
@@ -112,12 +113,18 @@ class Path:
 
     @cached_property
     def events(self) -> list[Event]:
-        """The changes along the path, in the order of the run."""
-        record = self._record
-        with record.prepared.threads():
-            return find_events(
-                record.prepared, record.trajectory, abs(record.span[1] - record.span[0])
-            )
+        """The changes along the path, in the order of the run.
+
+        Where the run solved time by time, locating them takes further solves at the first use.
+        """
+        with self._record.prepared.threads():
+            return find_events(self._record, thorough=True)
+
+    @cached_property
+    def _rough_events(self) -> list[Event]:
+        """The events as far as they are known without further solves."""
+        with self._record.prepared.threads():
+            return find_events(self._record, thorough=False)
 
     def __getitem__(self, expr: cp.Expression) -> np.ndarray:
         """Evaluate an expression at the reported times.
@@ -294,9 +301,10 @@ class Path:
             f"{self.stats.seconds:.3g} s",
         ]
         rows.append(("work", ", ".join(work)))
-        listed = [str(event) for event in self.events[:LISTED_EVENTS]] or ["none"]
-        if len(self.events) > LISTED_EVENTS:
-            listed.append(f"and {len(self.events) - LISTED_EVENTS} more")
+        events = self.events if "events" in vars(self) else self._rough_events
+        listed = [str(event) for event in events[:LISTED_EVENTS]] or ["none"]
+        if len(events) > LISTED_EVENTS:
+            listed.append(f"and {len(events) - LISTED_EVENTS} more")
         rows.append(("events", listed[0]))
         return rows + [("", line) for line in listed[1:]]
 

@@ -1,7 +1,9 @@
 """The ranks of the standard form's blocks, as ranks and active sets of the user's objects."""
 
 from collections.abc import Iterator
-from itertools import groupby
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -9,96 +11,154 @@ from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.layout import Layout
-from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.program import PlacedConstraint
 from cvxpy_tv.modeling.reduce.presolve import Presolved
 from cvxpy_tv.modeling.reduce.reading import Reading
 
+from .breakpoints import Breakpoints, nullity
+
+
+@dataclass(frozen=True)
+class Change:
+    """A change of one of the user's objects, in the words of an `Event`."""
+
+    kind: str
+    subject: cp.Expression | cp.Constraint | None
+    before: Any
+    after: Any
+
 
 class RankMap:
-    def __init__(
-        self, placed: list[PlacedConstraint], presolved: Presolved, reading: Reading, layout: Layout
-    ) -> None:
-        self.placed, self.presolved, self.reading, self.layout = placed, presolved, reading, layout
-        self._matrices = list(self._distinct_matrices())
+    """The rank map translates the ranks of X into those of the user's matrices and constraints.
 
-    def row_ranks(self, ranks: Array) -> Array:
-        """The rank of each cone of the program, at its first row; zero at the other rows."""
-        program = self.presolved.program
-        blocks = program.soc + program.psd
-        first = np.concatenate((program.nonneg, [block.rows[0] for block in blocks])).astype(int)
-        orders = np.array([1] * len(program.nonneg) + [block.order for block in blocks], int)
-        own = np.minimum(ranks[self.layout.block[self.reading.free :]], orders)
-        slack = self.reading.slack_ranks(own, orders)
-        at_rows, pressed = np.zeros(program.size, np.int32), np.zeros(program.size, bool)
-        at_rows[first] = slack
+    `placed` are the constraints that the user wrote or that attributes stand for, and `of_atoms`
+    those that atoms brought in.
+    """
+
+    def __init__(
+        self,
+        placed: list[PlacedConstraint],
+        of_atoms: list[PlacedConstraint],
+        presolved: Presolved,
+        reading: Reading,
+        layout: Layout,
+    ) -> None:
+        self.placed, self.of_atoms = placed, of_atoms
+        self.presolved, self.reading, self.layout = presolved, reading, layout
+
+    def total(self, ranks: Array) -> int:
+        """Add up the ranks of the user's semidefinite variables and matrix inequalities."""
+        return int(self._at_rows(ranks)[self._matrix_rows].sum())
+
+    def rank_of(self, subject: cp.Variable | cp.Constraint, ranks: Array) -> int:
+        """Return the rank of one of the user's matrices, or zero if it is not in a cone."""
+        own = next((p for p in self._matrices if matrix_subject(p) is subject), None)
+        return int(self._at_rows(ranks)[own.rows].sum()) if own else 0
+
+    def differ(self, before: Array, after: Array) -> bool:
+        """Whether the user would see any change between these ranks of X."""
+        return not np.array_equal(before, after) and any(self.changes(before, after))
+
+    def changes(self, before: Array, after: Array) -> Iterator[Change]:
+        """Yield what changes for the user between these ranks of X."""
+        old, new = self._at_rows(before), self._at_rows(after)
+        changed = np.flatnonzero(old != new)
+
+        def is_touched(placed: PlacedConstraint) -> bool:
+            first, last = changed.searchsorted((placed.rows.start, placed.rows.stop))
+            return last > first
+
+        for placed in filter(is_touched, self._matrices):
+            sides = matrix_ranks(placed, old), matrix_ranks(placed, new)
+            if not np.array_equal(*sides):
+                yield Change("rank", matrix_subject(placed), *sides)
+        for placed in filter(is_touched, self._bounds):
+            sides = binding(placed, old), binding(placed, new)
+            if not np.array_equal(*sides):
+                yield Change("active_set", placed.subject, *sides)
+        for atom in self._atoms:
+            if any(map(is_touched, atom.placed)) and (states := atom.change(old, new)):
+                yield Change("breakpoint", atom.atom, *map(unboxed, states))
+
+    def _at_rows(self, ranks: Array) -> Array:
+        """Return the rank of each cone of the program at its first row, and zero at other rows."""
+        first_rows, orders, sizes = self._cones
+        of_x = np.minimum(ranks[self.layout.block[self.reading.free :]], orders)
+        own = self.reading.slack_ranks(of_x, orders)
+        size = self.presolved.program.size
+        at_rows, pressed = np.zeros(size, np.int32), np.zeros(size, bool)
+        at_rows[first_rows] = own
         if self.presolved.raised:
-            sizes = [1] * len(program.nonneg) + [len(block.rows) for block in blocks]
-            pressed[self.reading.cone_rows] = np.repeat(slack < orders, sizes)
+            pressed[self.reading.cone_rows] = np.repeat(own < orders, sizes)
         return self.presolved.original_ranks(at_rows, pressed)
 
-    def _distinct_matrices(self) -> Iterator[PlacedConstraint]:
-        """The user's matrix variables and inequalities; of two alike, the variable."""
-        seen = set()
+    @cached_property
+    def _cones(self) -> tuple[Array, Array, Array]:
+        """The first row, the number of eigenvalues and the number of rows of each cone."""
+        program = self.presolved.program
+        blocks, ones = program.soc + program.psd, [1] * len(program.nonneg)
+        first_rows = np.concatenate((program.nonneg, [block.rows[0] for block in blocks]))
+        orders = ones + [block.order for block in blocks]
+        sizes = ones + [len(block.rows) for block in blocks]
+        return first_rows.astype(int), np.array(orders, int), np.array(sizes, int)
+
+    @cached_property
+    def _matrices(self) -> list[PlacedConstraint]:
+        """The user's matrix variables and inequalities; of two that are the same, the variable."""
+        distinct: dict[tuple, PlacedConstraint] = {}
         for placed in sorted(self.placed, key=lambda placed: placed.is_written):
             if isinstance(placed.constraint, PSD):
-                key = int(self.presolved.twin[placed.rows.start]), placed.constraint.shape
-                if key not in seen:
-                    seen.add(key)
-                    yield placed
+                # The zeros between the diagonal blocks of a matrix belong to no cone.
+                rows = self.presolved.twin[placed.rows]
+                key = placed.constraint.shape, rows[self._in_cone[rows]].tobytes()
+                distinct.setdefault(key, placed)
+        return list(distinct.values())
 
-    def totals(self, samples: list[Sample]) -> Array:
-        totals = []
-        for _, group in groupby(samples, key=lambda sample: id(sample.ranks)):
-            run = list(group)
-            totals += [self._total_rank(self._matrices, run[0])] * len(run)
-        return np.array(totals, int)
+    @cached_property
+    def _in_cone(self) -> Array:
+        mask = np.zeros(self.presolved.program.size, bool)
+        mask[self.reading.cone_rows] = True
+        return mask
 
-    def rank_of(self, subject: cp.Variable | cp.Constraint, sample: Sample) -> int:
-        return self._total_rank(
-            [p for p in self._matrices if matrix_subject(p) is subject][:1], sample
-        )
-
-    def _total_rank(self, matrices: list[PlacedConstraint], sample: Sample) -> int:
-        if sample.ranks is None:
-            return 0
-        at_rows = self.row_ranks(sample.ranks)
-        return int(sum(at_rows[placed.rows].sum() for placed in matrices))
-
-    def changes(self, before: Array, after: Array) -> Iterator[tuple[str, object, object, object]]:
-        """Kind, subject and both states, for each of the user's objects that the ranks change."""
-        sides = self.row_ranks(before), self.row_ranks(after)
-        changed = np.concatenate(([0], np.cumsum(sides[0] != sides[1])))
+    @cached_property
+    def _matrix_rows(self) -> Array:
+        mask = np.zeros(self.presolved.program.size, bool)
         for placed in self._matrices:
-            if changed[placed.rows.stop] > changed[placed.rows.start]:
-                old, new = (matrix_ranks(placed, side) for side in sides)
-                if not np.array_equal(old, new):
-                    yield "rank", matrix_subject(placed), old, new
-        for placed in self.placed:
-            is_bound = not isinstance(placed.constraint, PSD | Equality | Zero)
-            if is_bound and changed[placed.rows.stop] > changed[placed.rows.start]:
-                old, new = (binding(placed, side) for side in sides)
-                if not np.array_equal(old, new):
-                    yield "active_set", placed.subject, old, new
+            mask[placed.rows] = True
+        return mask
+
+    @cached_property
+    def _bounds(self) -> list[PlacedConstraint]:
+        return [p for p in self.placed if not isinstance(p.constraint, PSD | Equality | Zero)]
+
+    @cached_property
+    def _atoms(self) -> list[Breakpoints]:
+        by_atom: dict[int, list[PlacedConstraint]] = {}
+        for placed in self.of_atoms:
+            by_atom.setdefault(id(placed.atom), []).append(placed)
+        return [Breakpoints(placed[0].atom, placed) for placed in by_atom.values()]
 
 
 def matrix_subject(placed: PlacedConstraint) -> cp.Variable | cp.Constraint | None:
-    """`X >> 0` speaks of the variable X; any other matrix inequality of itself."""
+    """Return what a matrix inequality speaks of: X for `X >> 0`, and else the inequality."""
     expr = placed.constraint.expr
-    if isinstance(expr, cp.atoms.affine.add_expr.AddExpression) and len(expr.args) == 2:
-        expr = expr.args[0] if expr.args[1].is_zero() else expr
+    is_sum = isinstance(expr, cp.atoms.affine.add_expr.AddExpression) and len(expr.args) == 2
+    if is_sum and expr.args[1].is_zero():
+        expr = expr.args[0]
     return expr if isinstance(expr, cp.Variable) else placed.subject
 
 
-def matrix_ranks(placed: PlacedConstraint, at_rows: Array) -> int | Array:
-    stack = placed.constraint.shape[:-2]
-    ranks = at_rows[placed.rows].reshape(*stack, -1).sum(axis=-1)
-    return ranks if stack else int(ranks)
+def matrix_ranks(placed: PlacedConstraint, at_rows: Array) -> Any:
+    return unboxed(placed.constraint.shape[-1] - nullity(placed, at_rows))
 
 
-def binding(placed: PlacedConstraint, at_rows: Array) -> bool | Array:
-    constraint, ranks = placed.constraint, at_rows[placed.rows]
-    if isinstance(constraint, SOC):
-        tight = ranks.reshape(constraint.args[0].size, -1)[:, 0] < 2
-        return tight if len(tight) > 1 else bool(tight[0])
-    return (ranks == 0).reshape(constraint.shape) if constraint.shape else bool(ranks[0] == 0)
+def binding(placed: PlacedConstraint, at_rows: Array) -> Any:
+    """Return where an inequality or a second-order cone binds."""
+    binds = nullity(placed, at_rows) > 0
+    is_one_cone = isinstance(placed.constraint, SOC) and len(binds) == 1
+    return unboxed(binds[0] if is_one_cone else binds)
+
+
+def unboxed(values: Array) -> Any:
+    """Return an array as it is, and a scalar as a Python number."""
+    return values if np.ndim(values) else values.item()

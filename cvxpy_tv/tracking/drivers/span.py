@@ -155,9 +155,11 @@ class SpanDriver:
 
     def _locate(self, first: KnownStatus, last: KnownStatus) -> None:
         """Record the changes of status, each at the side that has a solution if one does."""
-        for left, right in brackets(self.path_solver.solve, first, last, RESOLUTION * self.length):
+        resolution = RESOLUTION * self.length
+        for left, right, width in brackets(self.path_solver.solve, first, last, resolution):
             edge = right if right.status == OPTIMAL else left
-            self.trajectory.changes.append(StatusChange(edge.t, left.status, right.status))
+            change = StatusChange(edge.t, left.status, right.status, max(width, resolution))
+            self.trajectory.changes.append(change)
             if edge.sample and not self.times_are_given:
                 self._report([edge.sample])
 

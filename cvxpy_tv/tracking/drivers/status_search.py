@@ -26,12 +26,13 @@ class KnownStatus:
 
 def brackets(
     solve: Solve, left: KnownStatus, right: KnownStatus, resolution: float
-) -> Iterator[tuple[KnownStatus, KnownStatus]]:
+) -> Iterator[tuple[KnownStatus, KnownStatus, float]]:
     """Yield the two sides of each change of status that is found, at most `resolution` apart.
 
     The search bisects. If one end is near a change, it starts beside that end and widens.
+    With the sides comes the distance between the nearest times whose status is not a guess.
     """
-    reach = resolution
+    reach, proved_left, proved_right = resolution, left.t, right.t
     while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
         step = min(reach, gap / 2) if left.near_change or right.near_change else gap / 2
         step = np.copysign(step, right.t - left.t)
@@ -43,6 +44,10 @@ def brackets(
         status = kind(sample.status)
         if status == SOLVER_ERROR:  # only a solution proves itself
             status = right.status if left.status == OPTIMAL else left.status
+        if sample.status == left.status:
+            proved_left = t
+        elif sample.status == right.status:
+            proved_right = t
         if status == left.status:
             left = KnownStatus(t, status, left.near_change, sample)
         elif status == right.status:
@@ -50,6 +55,6 @@ def brackets(
         else:
             middle = KnownStatus(t, status, False, sample)
             yield from brackets(solve, left, middle, resolution)
-            left = middle
+            left, proved_left = middle, t
     if left.status != right.status:
-        yield left, right
+        yield left, right, abs(proved_right - proved_left)

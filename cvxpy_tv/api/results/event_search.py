@@ -1,0 +1,89 @@
+"""The search for a path's events, in terms of the user's variables, constraints and atoms."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import largest
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.names import short_name
+from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.rank_search import ADJACENT, FLEETING, RankSearch
+
+from .events import Event
+from .point import RunRecord
+
+# A variable jumps if it changes by this much of its size, beyond what its speed explains.
+JUMP = 1e-4
+
+
+def find_events(record: RunRecord, thorough: bool) -> list[Event]:
+    """List the events in the order of the run.
+
+    Unless `thorough`, nothing is solved, and a change between two samples is placed midway.
+    """
+    prepared, trajectory = record.prepared, record.trajectory
+    events = [
+        Event(change.t, "status", None, change.before, change.after, _error=change.uncertainty)
+        for change in trajectory.changes
+    ]
+    model, parametric = prepared.model, prepared.parametric
+    if isinstance(model, Model) and parametric:
+        length = abs(record.span[1] - record.span[0])
+        search = RankSearch(
+            prepared.path_solver,
+            parametric,
+            trajectory,
+            length,
+            model.clear_ranks,
+            model.rank_map.differ,
+        )
+        changes = search.changes(thorough)
+        events += jumps(model, parametric, search.segments, length)
+        for change in changes:
+            for seen in model.rank_map.changes(change.before, change.after):
+                name = short_name(seen.subject, model.problem)
+                events.append(Event(change.t, **vars(seen), _name=name, _error=change.uncertainty))
+    return sorted(events, key=lambda event: trajectory.direction * event.t)
+
+
+def jumps(
+    model: Model, parametric: ParametricProblem, segments: list[Segment], length: float
+) -> Iterator[Event]:
+    """Yield the jumps of the variables, wherever the corrector or the data may have made one."""
+    last, jumped = None, False
+    for segment in segments:
+        jumped |= segment.jumped
+        if segment.length <= FLEETING * length:
+            continue
+        is_adjacent = last is not None and abs(segment.start - last.end) <= ADJACENT * length
+        if last and is_adjacent and (jumped or last.ends_at_kink):
+            yield from jumps_between(model, parametric, last, segment, FLEETING * length)
+        last, jumped = segment, False
+
+
+def jumps_between(
+    model: Model, parametric: ParametricProblem, last: Segment, following: Segment, margin: float
+) -> Iterator[Event]:
+    """Compare the variables a `margin` before and after the joint, since the data may jump too."""
+
+    def sample(segment: Segment, wanted: float) -> Sample:
+        t = sorted((segment.start, wanted, segment.end))[1]
+        point = segment.points(parametric, np.array([t]))[0]
+        return Sample(t, OPTIMAL, np.nan, np.nan, segment.partition, point)
+
+    margin = np.copysign(margin, last.end - last.start)
+    before, after = last.end - margin, following.start + margin
+    # The outer two of these show how far the variables move anyway in so short a time.
+    samples = [sample(last, t) for t in (2 * before - after, before)]
+    samples += [sample(following, t) for t in (after, 2 * after - before)]
+    variables = model.problem.variables()
+    for variable, values in zip(variables, model.variables(samples, variables), strict=True):
+        drift, change, later = (largest(step) for step in np.diff(values, axis=0))
+        size = max(largest(values), 1e-2 * model.form.scaling.primal)
+        if change > JUMP * size + 10 * max(drift, later):
+            name = short_name(variable, model.problem)
+            yield Event(float(last.end), "jump", variable, values[1], values[2], _name=name)

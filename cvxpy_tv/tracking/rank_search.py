@@ -1,0 +1,169 @@
+"""The search for all changes of rank, such that they agree with the ranks of the samples.
+
+The ranks are observed at every sample, and once on each run of segments with one partition. Two
+neighbouring observations that differ have a change between them. Mostly a crossing marks it. If
+none does, the path is followed over that gap, or else bisected.
+"""
+
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import Sample
+
+from .corrector.newton import Corrector
+from .methods.base import Segment
+from .methods.series import SeriesStepper
+from .parametric import ParametricProblem
+from .stepping.follower import Follower
+from .trajectory import PathSolver, Trajectory
+
+# A face that lasts less than this fraction of the span is only a step within one event.
+FLEETING = 1e-7
+# Segments that are farther apart than this fraction of the span have an unknown stretch between.
+ADJACENT = 1e-3
+# A gap is bisected by at most this many solves, since ranks near a threshold can flicker.
+MOST_BISECTIONS = 60
+
+
+@dataclass(frozen=True)
+class Observation:
+    """An observation is the ranks at the time of a sample; None if it has no solution."""
+
+    sample: Sample
+    ranks: Array | None
+
+    @property
+    def t(self) -> float:
+        return self.sample.t
+
+
+@dataclass(frozen=True)
+class RankChange:
+    """A change of the ranks of X at time t, give or take `uncertainty`."""
+
+    t: float
+    before: Array
+    after: Array
+    uncertainty: float = 0.0
+
+
+class RankSearch:
+    """The rank search lists the changes of rank on a trajectory, in the order of its run.
+
+    `ranks_of` gives the ranks of solved samples. `differ` tells whether two ranks differ in a way
+    that matters to the user. `segments` gains those that the search computes.
+    """
+
+    def __init__(
+        self,
+        path_solver: PathSolver,
+        parametric: ParametricProblem,
+        trajectory: Trajectory,
+        length: float,
+        ranks_of: Callable[[list[Sample]], list[Array]],
+        differ: Callable[[Array, Array], bool],
+    ) -> None:
+        self.path_solver, self.parametric, self.trajectory = path_solver, parametric, trajectory
+        self.length, self.sign = length, trajectory.direction
+        self.ranks_of, self.differ = ranks_of, differ
+        self.segments = list(trajectory.segments)
+        self._solves_left = 0
+
+    def changes(self, thorough: bool) -> list[RankChange]:
+        """List the changes. Unless `thorough`, one that no crossing marks is not located."""
+        reported = self._observed(self.trajectory.samples)
+        found = list(self._between(reported, self.trajectory.segments, thorough, thorough))
+        self.segments.sort(key=lambda segment: self.sign * segment.end)
+        return found
+
+    def _observed(self, samples: list[Sample]) -> list[Observation]:
+        ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
+        return [Observation(sample, next(ranks) if sample.solved else None) for sample in samples]
+
+    def _between(
+        self, known: list[Observation], segments: list[Segment], follow: bool, bisect: bool
+    ) -> Iterator[RankChange]:
+        """Yield the changes among the known observations and those that the segments add."""
+        runs = self._runs(segments)
+        inner = self._observed([self._middle(max(run, key=lambda s: s.length)) for run in runs])
+        crossings = [
+            run[-1].end
+            for run, following in pairwise(runs)
+            if abs(following[0].start - run[-1].end) <= ADJACENT * self.length
+        ]
+        for left, right in pairwise(sorted(known + inner, key=lambda seen: self.sign * seen.t)):
+            if (
+                left.ranks is None
+                or right.ranks is None
+                or not self.differ(left.ranks, right.ranks)
+            ):
+                continue
+            if (t := self._crossing_within(crossings, left.t, right.t)) is not None:
+                yield RankChange(t, left.ranks, right.ranks)
+            elif follow and (added := self._followed(left, right)):
+                self.segments += added
+                yield from self._between([left, right], added, False, bisect)
+            else:
+                self._solves_left = MOST_BISECTIONS if bisect else 0
+                yield from self._bisected(left, right, segments)
+
+    def _runs(self, segments: list[Segment]) -> list[list[Segment]]:
+        """Group the segments that are not fleeting into runs with the same ranks."""
+        lasting = [segment for segment in segments if segment.length > FLEETING * self.length]
+        return [list(run) for _, run in groupby(lasting, lambda s: s.partition.ranks.tobytes())]
+
+    def _middle(self, segment: Segment) -> Sample:
+        return self._on_segment(segment, (segment.start + segment.end) / 2)
+
+    def _on_segment(self, segment: Segment, t: float) -> Sample:
+        point = segment.guess(self.parametric, t)
+        return Sample(t, OPTIMAL, np.nan, np.nan, segment.partition, point)
+
+    def _crossing_within(self, crossings: list[float], first: float, last: float) -> float | None:
+        """Return the time of a crossing between two times. One just outside is moved onto them."""
+        sign, slack = self.sign, FLEETING * self.length
+        index = bisect_left(crossings, sign * first - slack, key=lambda t: sign * t)
+        near = [t for t in crossings[index : index + 2] if sign * t <= sign * last + slack]
+        if not near:
+            return None
+        t = min(near, key=lambda t: abs(t - (first + last) / 2))
+        return float(sorted((first, t, last))[1])
+
+    def _followed(self, left: Observation, right: Observation) -> list[Segment]:
+        """Follow the path over a gap that the run did not cover, as far as that works."""
+        sample, parametric = left.sample, self.parametric
+        if self.trajectory.segment_at((left.t + right.t) / 2):
+            return []
+        assert sample.partition is not None and sample.point is not None
+        x, y = sample.partition.x(sample.point), sample.point[: parametric.form.m]
+        if state := Corrector(parametric.at(left.t), parametric.work).polish(left.t, x, y):
+            return list(Follower(SeriesStepper(parametric), state).follow(right.t, self.length))
+        return []
+
+    def _bisected(
+        self, left: Observation, right: Observation, segments: list[Segment]
+    ) -> Iterator[RankChange]:
+        if left.ranks is None or right.ranks is None or not self.differ(left.ranks, right.ranks):
+            return
+        t, half = (left.t + right.t) / 2, abs(right.t - left.t) / 2
+        segment = next((segment for segment in segments if segment.covers(t)), None)
+        if half <= FLEETING * self.length or not (segment or self._solves_left):
+            yield RankChange(t, left.ranks, right.ranks, half)
+            return
+        if segment:
+            sample = self._on_segment(segment, t)
+        else:
+            self._solves_left -= 1
+            sample, _ = self.path_solver.solve(t, False)
+        (middle,) = self._observed([sample])
+        if middle.ranks is None:
+            yield RankChange(t, left.ranks, right.ranks, half)
+            return
+        yield from self._bisected(left, middle, segments)
+        yield from self._bisected(middle, right, segments)

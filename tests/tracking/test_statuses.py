@@ -1,0 +1,57 @@
+"""A status is proved, and does not depend on what was solved before."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpy_tv as tv
+
+from ..checks import track
+from ..models import awkward, classics
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*not optimal")
+
+
+@pytest.mark.parametrize(("n", "seed", "backwards"), [(4, 0, False), (4, 1, True), (7, 2, False)])
+@pytest.mark.parametrize("build", [awkward.decay_rate_feasibility, awkward.decay_rate_least_trace])
+def test_plainly_infeasible_times_are_called_infeasible(build, n, seed, backwards):
+    model, times = build(n, seed), np.linspace(0.55, 1, 10)[:: -1 if backwards else 1]
+    path = tv.track(model.problem, model.t, times[[0, -1]], t_eval=times)
+    assert list(path.status) == list(np.where(times < 0.73, cp.OPTIMAL, cp.INFEASIBLE))
+
+
+def test_bisecting_a_feasibility_problem_in_a_loop():
+    model, low, high = awkward.decay_rate_feasibility(), 0.0, 2.0
+    for _ in range(9):
+        model.t.value = middle = (low + high) / 2
+        model.problem.solve(method="tv")
+        assert model.problem.status == (cp.OPTIMAL if middle < 0.73 else cp.INFEASIBLE)
+        low, high = (middle, high) if middle < 0.73 else (low, middle)
+
+
+@pytest.mark.parametrize(
+    ("model", "true_time"), [(awkward.decay_rate_least_trace(), 0.73), (classics.disc((0, 2)), 1)]
+)
+def test_a_status_event_prints_only_true_digits(model, true_time):
+    (event,) = (event for event in track(model, 5).events if event.kind == "status")
+    printed = str(event).removeprefix("t = ").partition(":")[0]
+    decimals = len(printed.partition(".")[2])
+    assert abs(float(printed) - true_time) <= 10.0**-decimals
+    assert abs(event.t - true_time) < 1e-3
+
+
+@pytest.mark.parametrize("size", [0.1, 1.0])
+@pytest.mark.parametrize("span", [(1, 0), (0, 1)])
+def test_optimal_means_that_the_value_is_right(span, size):
+    """The optimum is 0, as a difference of terms of 1e11·size⁴."""
+    model = awkward.range_difference_fix(size)
+    path = tv.track(model.problem, model.t, span, t_eval=np.linspace(*span, 101))
+    optimal = path.status == cp.OPTIMAL
+    assert optimal.sum() >= 90 and abs(path.value[optimal]).max() < 1e-3 * size**4
+
+
+def test_an_offset_that_cancels_hides_no_error():
+    t, x = cp.Parameter(), cp.Variable(2)
+    cost = cp.sum_squares(x - np.array([1e5, 2e5]) * (1 + t))
+    path = tv.track(cp.Problem(cp.Minimize(cost), [cp.sum(x) == 3e5 * (1 + t) + 2]), t, (0, 1))
+    assert (abs(path.value - 2)[path.status == cp.OPTIMAL] < 1e-3).all()
