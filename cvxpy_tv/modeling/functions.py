@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.modeling.expressions import dense_value
+from cvxpy_tv.modeling.expressions import all_parameters, dense_value
 
 from .validation import check_parameter
 
@@ -57,6 +57,7 @@ class Evaluation:
 class Function(cp.CallbackParam):
     """A Parameter whose callback depends on nothing but t. It is smooth between its `knots`."""
 
+    t: cp.Parameter
     knots: Array = np.zeros(0)
 
 
@@ -67,6 +68,7 @@ def expression(
 
     def parameter(part: Literal["all", "real", "imag"], **attributes: bool) -> Function:
         leaf = Function(Evaluation(t, f, example.shape, part, nonneg), example.shape, **attributes)
+        leaf.t = t
         leaf.knots = knots
         return leaf
 
@@ -214,7 +216,7 @@ def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]
     try:
         knots = np.array(times, float)
         kind = complex if np.iscomplexobj(samples) else float
-        values: Array = np.ma.filled(np.ma.array(samples, kind), np.nan)
+        values: Array = np.ma.filled(np.ma.array(samples, kind, copy=True), np.nan)
     except (TypeError, ValueError) as error:
         raise ValueError(
             f"`times` must be real numbers, and `samples` numbers or arrays of one shape: {error}"
@@ -239,7 +241,7 @@ def checked_samples(times: ArrayLike, samples: ArrayLike) -> tuple[Array, Array]
 
 def check_coverage(problem: cp.Problem, t: cp.Parameter, times: tuple[float, ...]) -> None:
     """Refuse times beyond the samples of any interpolant of t."""
-    for leaf in problem.parameters():
-        if isinstance(leaf, Function) and len(leaf.knots) and leaf._callback.t is t:
+    for leaf in all_parameters(problem):
+        if isinstance(leaf, Function) and len(leaf.knots) and leaf.t is t:
             for time in times:
                 require_sampled(leaf.knots[0], leaf.knots[-1], time)

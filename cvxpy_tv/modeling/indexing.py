@@ -3,6 +3,7 @@
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.validation import require_entries
 
 
 def matches(keys: Array, table: Array) -> tuple[Array, Array]:
@@ -14,6 +15,7 @@ def matches(keys: Array, table: Array) -> tuple[Array, Array]:
     order = table.argsort(kind="stable")
     run_starts = counts.cumsum() - counts  # where each integer begins in the sorted table
     found = counts[keys]
+    require_entries(int(found.sum()), "coefficients")
     first_pair = found.cumsum() - found
     in_keys = np.repeat(np.arange(len(keys)), found)
     in_sorted_table = np.arange(len(in_keys)) + np.repeat(run_starts[keys] - first_pair, found)

@@ -12,16 +12,15 @@ from cvxpy_tv.conic.certificate import batches
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.modeling.compile.builder import ProgramBuilder
 from cvxpy_tv.modeling.compile.extractor import Extractor, part_weights, selecting
-from cvxpy_tv.modeling.compile.program import ProgramBuilder
 from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.ranks import RankMap
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 from cvxpy_tv.modeling.reduce.presolve import presolve
 from cvxpy_tv.modeling.reduce.reading import read
 from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
-
-from .validation import require_memory
+from cvxpy_tv.modeling.validation import require_memory
 
 # Data that have grown by this factor since they were scaled need that done again.
 DRIFT = 100.0
@@ -45,9 +44,10 @@ class Model(SolutionReader):
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
         self.atom_constraints = [placed for placed in builder.placed if placed.atom is not None]
-        self._by_id = {p.constraint.id: p for p in self.placed if p.is_written}
+        # By the object, as `Constraint.copy` gives two constraints one id.
+        self._written = {placed.constraint: placed for placed in self.placed if placed.is_written}
         visible = np.zeros(builder.program.size)
-        for placed in self._by_id.values():
+        for placed in self._written.values():
             visible[placed.rows] = 1
         auxiliary = np.arange(self.columns.count) > 0
         for variable in problem.variables():
@@ -151,17 +151,18 @@ class Model(SolutionReader):
         for theta, x, _, points in self.batches(samples):
             rows = self.rows_of(theta, x, points)
             for pieces, constraint in zip(found, constraints, strict=True):
-                pieces.append(self._by_id[constraint.id].dual(rows))
+                pieces.append(self._written[constraint].dual(rows))
         return [np.concatenate(pieces) for pieces in found]
 
     def coefficients_of(self, expr: cp.Expression) -> tuple[Terms, list]:
         """Compile an affine expression, to terms of its own and a tensor for each of its parts."""
         terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t, self.terms.origin)
-        terms.held += self.terms.held
+        own = {id(parameter) for parameter, _ in self.terms.held}
+        others = [pair for pair in terms.held if id(pair[0]) not in own]
+        terms.held = self.terms.held + others
         extractor = Extractor(terms, self.columns, lambda atom: atom)
-        with terms.borrowed():
-            every = np.arange(expr.size)
-            return terms, [extractor.rows(expr, selecting(every, w)) for w in part_weights(expr)]
+        every = np.arange(expr.size)
+        return terms, [extractor.rows(expr, selecting(every, w)) for w in part_weights(expr)]
 
     def clear_ranks(self, samples: list[Sample]) -> list[Array]:
         """Return the ranks of X at solved samples, as the user's matrices show them."""

@@ -7,8 +7,13 @@ import numpy as np
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpy_tv.conic.machine import available_memory
-from cvxpy_tv.modeling.compile.terms import LOCK
-from cvxpy_tv.modeling.expressions import brief
+from cvxpy_tv.modeling.expressions import all_parameters, brief
+from cvxpy_tv.modeling.leaves import shown
+
+# At its peak the compile holds at least this much for each row and each entry of a variable.
+BYTES_PER_ENTRY = 64
+# No machine lacks this much, and asking for its limit takes longer than a small compile's step.
+ALWAYS_AVAILABLE = 2**26
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
@@ -35,7 +40,7 @@ def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
 
 def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
     """Refuse a problem in which a Parameter other than t has no value."""
-    for parameter in problem.parameters():
+    for parameter in all_parameters(problem):
         if parameter is not t and not is_callback(parameter) and parameter._value is None:
             raise ParameterError(
                 f"The Parameter {parameter.name()} has no value. Set {parameter.name()}.value "
@@ -51,6 +56,12 @@ def require_memory(needed: float, what: str) -> None:
             "GiB are available. Use fewer constraints, or a first-order solver such as cp.SCS in "
             "a loop over problem.solve()."
         )
+
+
+def require_entries(count: int, what: str) -> None:
+    """Refuse to list this many rows, entries or coefficients unless they fit in memory."""
+    if count * BYTES_PER_ENTRY > ALWAYS_AVAILABLE:
+        require_memory(count * BYTES_PER_ENTRY, f"Compiling {count:,} {what}")
 
 
 def is_callback(parameter: cp.Parameter) -> bool:
@@ -94,7 +105,7 @@ def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
 
 def check_dependence(problem: cp.Problem, t: cp.Parameter, time: float) -> None:
     """Refuse a problem in which nothing depends on t."""
-    parameters = problem.parameters()
+    parameters = all_parameters(problem)
     if any(parameter is t for parameter in parameters):
         return
     if not any(is_callback(parameter) and reads(parameter, t, time) for parameter in parameters):
@@ -109,19 +120,6 @@ def reads(callback: cp.CallbackParam, t: cp.Parameter, time: float) -> bool:
 
     Comparing its values at two times could miss a step far from the start.
     """
-    looks = []
-
-    class Watched(type(t)):  # type: ignore[misc]
-        @property
-        def value(self) -> float:
-            looks.append(True)
-            return np.float64(time)
-
-    with LOCK, np.errstate(all="ignore"):
-        original = t.__class__
-        t.__class__ = Watched
-        try:
-            callback._callback()
-        finally:
-            t.__class__ = original
-    return bool(looks)
+    with shown([(t, np.float64(time))]) as view, np.errstate(all="ignore"):
+        callback._callback()
+    return id(t) in view.read

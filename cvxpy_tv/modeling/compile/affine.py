@@ -7,8 +7,9 @@ root down and asks each node only for the entries that matter. It is a `Tensor` 
 last makes `conj`, `real` and `imag` linear.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from typing import TypeAlias
 
@@ -38,11 +39,16 @@ from cvxpy.atoms.affine import (
     wraps,
 )
 from cvxpy.atoms.affine import sum as sums
+from cvxpy.atoms.elementwise.power import Power
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.evaluation import numeric
 from cvxpy_tv.modeling.indexing import distinct, matches
+from cvxpy_tv.modeling.validation import require_entries
 
+from .rounding import CANCELLED
+from .signs import unpromoted
 from .terms import Terms
 
 Branches: TypeAlias = Iterator[tuple[cp.Expression, Tensor]]
@@ -87,13 +93,16 @@ class AffineRules:
     def numbered(self, shape: tuple[int, ...]) -> Array:
         """Return an array of this shape whose entries are numbered from one."""
         if shape not in self._numbered:
-            self._numbered[shape] = np.arange(1, np.prod(shape, dtype=int) + 1).reshape(shape)
+            require_entries(math.prod(shape), "entries of one array")
+            self._numbered[shape] = np.arange(1, math.prod(shape) + 1).reshape(shape)
         return self._numbered[shape]
 
     def broadcast(self, shape: tuple[int, ...], to: tuple[int, ...], entries: Array) -> Array:
         """Return the entries of an array that become these `entries` when it is broadcast."""
         if shape == to:
             return entries
+        if math.prod(shape) == 1:  # CVXPY also promotes a 1 × 1 matrix to a vector
+            return np.zeros_like(entries)
         return np.broadcast_to(self.numbered(shape), to).flat[entries] - 1
 
     def each(self, atom: cp.Expression, selector: Tensor) -> Branches:
@@ -103,7 +112,8 @@ class AffineRules:
 
     def revalue(self, atom: cp.Expression, selector: Tensor) -> Branches:
         """Change the selector's weights, as for a negation or a conjugate."""
-        value = REVALUED[type(atom)](selector.value)
+        change = next(REVALUED[kind] for kind in type(atom).__mro__ if kind in REVALUED)
+        value = change(selector.value)
         yield atom.args[0], Tensor(selector.row, selector.col, selector.term, value)
 
     def select(self, atom: cp.Expression, selector: Tensor) -> Branches:
@@ -112,14 +122,14 @@ class AffineRules:
         On arguments that hold their own numbers, its value shows where each entry came from.
         """
         if len(atom.args) == 1:
-            origin = np.asarray(atom.numeric([self.numbered(atom.args[0].shape)]))
+            origin = numeric(atom, [self.numbered(atom.args[0].shape)])
             picked = origin.flat[selector.col].astype(int) - 1
             yield atom.args[0], selector.moved(col=picked)[picked >= 0]  # others are padding
             return
         ends = np.cumsum([arg.size for arg in atom.args])
         starts = [end - arg.size for end, arg in zip(ends, atom.args, strict=True)]
         numbers = [self.numbered(a.shape) + s for a, s in zip(atom.args, starts, strict=True)]
-        picked = np.asarray(atom.numeric(numbers)).flat[selector.col].astype(int) - 1
+        picked = numeric(atom, numbers).flat[selector.col].astype(int) - 1
         order = picked.argsort(kind="stable")
         ordered = selector.moved(col=picked)[order]
         cuts = np.searchsorted(ordered.col, ends)
@@ -138,6 +148,7 @@ class AffineRules:
         (arg,) = atom.args
         axes = range(arg.ndim) if atom.axis is None else np.atleast_1d(atom.axis) % max(arg.ndim, 1)
         kept = tuple(1 if axis in axes else size for axis, size in enumerate(arg.shape))
+        require_entries(arg.size, "entries of one array")
         entries = np.arange(arg.size)
         return self._gather(arg, selector, self.broadcast(kept, arg.shape, entries), entries)
 
@@ -147,14 +158,17 @@ class AffineRules:
         origin = self.numbered(arg.shape).diagonal(axis1=-2, axis2=-1).ravel() - 1
         return self._gather(arg, selector, np.arange(len(origin)) // arg.shape[-1], origin)
 
-    def probed(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        """Find the matrix of any linear atom of one argument from its values on unit vectors."""
+    def running_sum(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Select for each entry of a cumulative sum all entries up to it along the axis."""
         (arg,) = atom.args
-        units = np.eye(arg.size).reshape(arg.size, *arg.shape)
-        images = np.array([np.ravel(atom.numeric([unit])) for unit in units])
-        origin, into = np.nonzero(images)
-        left, right = matches(selector.col, into)
-        yield arg, selector[left].scaled(images[origin, into][right]).moved(col=origin[right])
+        axis = atom.axis or 0
+        shape = atom.shape or (1,)
+        stride = math.prod(shape[axis + 1 :])
+        counts = selector.col // stride % shape[axis] + 1
+        require_entries(int(counts.sum()), "coefficients")
+        item = np.repeat(np.arange(len(selector)), counts)
+        steps_back = np.arange(len(item)) - (counts.cumsum() - counts)[item]
+        yield arg, selector[item].moved(col=selector.col[item] - steps_back * stride)
 
     def _product(self, atom: cp.Expression) -> Product:
         left, right = atom.args
@@ -192,6 +206,7 @@ class AffineRules:
         """Pair each item with every entry of the kernel that overlaps the other side."""
         product = self._product(atom)
         entries, other = product.entries, product.other
+        require_entries(len(selector) * len(entries), "coefficients")
         col = selector.col[:, None] - entries.row
         left, right = np.nonzero((col >= 0) & (col < other.size))
         yield other, self._times(selector[left], entries[right], col[left, right])
@@ -208,7 +223,7 @@ class AffineRules:
         inner = a.shape[-1]
         cols = b.shape[-1] if b.ndim > 1 else 1
         stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
-        selector = selector.merged()
+        selector = without_cancelled(selector)
         layer, within = np.divmod(selector.col, rows * cols)
         i, k = np.divmod(within, cols)
         # A row of a goes by its number, and a column of b by the position of its top entry.
@@ -232,18 +247,30 @@ class AffineRules:
         Together they select entry `base[p] + step[q]` of the other side.
         """
         lines = int(max(key.max(initial=0), line.max(initial=0))) + 1
-        if np.bincount(line, minlength=lines)[key].sum() <= LISTED_PRODUCTS:
+        pairs = int(np.bincount(line, minlength=lines)[key].sum())
+        if pairs <= LISTED_PRODUCTS:
             left, right = matches(key, line)
             return self._times(selector[left], entries[right], base[left] + step[right])
         (row, base, term), left = distinct(selector.row, base, selector.term)
         (step, factor_term), right = distinct(step, entries.term)
-        product = (
-            sp.csr_array((selector.value, (left, key)), shape=(len(row), lines))
-            @ sp.csr_array((entries.value, (line, right)), shape=(lines, len(step)))
-        ).tocoo()
+        require_entries(min(pairs, len(row) * len(step)), "coefficients")
+        weights = sp.csr_array((selector.value, (left, key)), shape=(len(row), lines))
+        factor = sp.csr_array((entries.value, (line, right)), shape=(lines, len(step)))
+        product = weights @ factor
+        summed = abs(weights) @ abs(factor)
+        product = product.multiply(abs(product) > CANCELLED * summed).tocoo()
         left, right = product.coords
         term = self.terms.product(term[left], factor_term[right])
         return Tensor(row[left], base[left] + step[right], term, product.data)
+
+
+def without_cancelled(selector: Tensor) -> Tensor:
+    """Merge the repeated items of a selector, and drop those that cancel."""
+    merged = selector.merged()
+    if len(merged) == len(selector):
+        return merged
+    summed = replace(selector, value=abs(selector.value)).merged().value
+    return merged[~(abs(merged.value) < CANCELLED * summed)]
 
 
 # What an atom does to the weights of a selector, whose real part is taken last.
@@ -279,7 +306,7 @@ RULES: dict[type, Callable[[AffineRules, cp.Expression, Tensor], Branches]] = {
     kron.kron: AffineRules.kronecker,
     conv.conv: AffineRules.convolution,
     conv.convolve: AffineRules.convolution,
-    cp.cumsum: AffineRules.probed,
+    cp.cumsum: AffineRules.running_sum,
 }
 PRODUCTS = (binary_operators.MulExpression, kron.kron, conv.conv, conv.convolve)
 
@@ -293,12 +320,11 @@ def rewritten(atom: cp.Expression) -> cp.Expression | None:
     """Rewrite a quotient, or a whole power of data, as products. Return None for other atoms."""
     if isinstance(atom, binary_operators.DivExpression):
         top, bottom = atom.args
-        while isinstance(bottom, promote.Promote):
-            (bottom,) = bottom.args
-        return cp.multiply(top, Reciprocal(bottom))
-    is_power = isinstance(atom, cp.atoms.elementwise.power.Power)
-    if is_power and atom.is_constant() and atom.p_used in EXPANDED_POWERS:
-        return reduce(cp.multiply, [atom.args[0]] * int(atom.p_used))
+        return cp.multiply(top, Reciprocal(unpromoted(bottom)))
+    if isinstance(atom, Power) and atom.is_constant() and isinstance(atom.p, cp.Constant):
+        exponent = float(atom.p.value)  # not `p_used`, which is a fraction near it
+        if exponent in EXPANDED_POWERS:
+            return reduce(cp.multiply, [atom.args[0]] * int(exponent))
     return None
 
 

@@ -4,21 +4,23 @@ CVXPY's rules for complex arguments embed them in real matrices, which doubles e
 every Newton system singular; and its rule for `quad_form` freezes the matrix. Those are done here.
 """
 
+import warnings
 from collections.abc import Callable
 from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.atoms import MatrixFrac, QuadForm
 from cvxpy.atoms.affine.affine_atom import AffAtom
 from cvxpy.atoms.pnorm import Pnorm
-from cvxpy.atoms.suppfunc import SuppFuncAtom
+from cvxpy.atoms.quad_form import decomp_quad
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
-from cvxpy.utilities.solver_context import SolverInfo
 
-from cvxpy_tv.conic.arrays import Array, adjoint
-from cvxpy_tv.modeling.expressions import brief, dense_value
+from cvxpy_tv.conic.arrays import Array, Matrix, adjoint
+from cvxpy_tv.modeling.expressions import brief, dense_value, rebuilt
+from cvxpy_tv.modeling.leaves import LOCK
 
 Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
 TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD)
@@ -40,21 +42,58 @@ def require_tracked(constraints: list[cp.Constraint], culprit: object) -> None:
             raise Untrackable(f"{type(culprit).__name__} needs {cone or 'an unsupported'} cone")
 
 
+def no_form(atom: cp.Expression) -> Untrackable:
+    return Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
+
+
 def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
     """Return an expression and constraints that stand for the atom on these arguments."""
-    if isinstance(atom, QuadForm) and (args[1].parameters() or any(a.is_complex() for a in args)):
-        return quadratic_form(atom, args[0])
+    if isinstance(atom, QuadForm):
+        return quadratic_form(atom, *args)
+    args = [densified(arg) for arg in args]
+    atom = rebuilt(atom, args)
+    if isinstance(atom, cp.lambda_sum_largest):
+        atom.k = min(atom.k, args[0].shape[-1])  # with more, the rule would be unbounded
+    elif isinstance(atom, cp.sum_largest):
+        atom.k = min(atom.k, args[0].size // atom.size)
+    if isinstance(atom, Pnorm) and not args[0].is_complex() and atom.shape:
+        return norms_along_axis(atom, args[0])
     if any(arg.is_complex() for arg in args):
         rule = next((COMPLEX[kind] for kind in type(atom).__mro__ if kind in COMPLEX), None)
-        if rule and (max(arg.ndim for arg in args) <= 2 or rule is modulus):
-            return rule(atom, *args)
-    elif isinstance(atom, cp.perspective):
-        if not atom.f.parameters():  # its rule compiles f with the values of the moment
-            return CANON_METHODS[type(atom)](atom, args, solver_context=SolverInfo(cp.SCS))
-    elif type(atom) in CANON_METHODS:
-        blind = atom if isinstance(atom, SuppFuncAtom) else atom.copy(args)  # that one has no copy
-        return CANON_METHODS[type(atom)](blind, args, solver_context=None)
-    raise Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
+        is_stack = max(arg.ndim for arg in args) > 2
+        if rule is None or (is_stack and rule not in (modulus, norm, squares)):
+            raise no_form(atom)
+        return rule(atom, *args)
+    if type(atom) not in CANON_METHODS:
+        raise no_form(atom)
+    try:
+        return CANON_METHODS[type(atom)](atom, args, solver_context=None)
+    except (ValueError, TypeError, AssertionError, NotImplementedError) as error:
+        # The rule may need to know more of its arguments. CVXPY's own solve will tell.
+        raise no_form(atom) from error
+
+
+def densified(arg: cp.Expression) -> cp.Expression:
+    """Make a sparse constant dense, as the rules that look at its value expect."""
+    is_sparse = isinstance(arg, cp.Constant) and sp.issparse(arg.value)
+    return cp.Constant(arg.value.toarray()) if is_sparse else arg
+
+
+def epigraph(f: cp.Expression) -> Graph:
+    """Return a new variable that bounds f from the side that its curvature allows."""
+    bound = cp.Variable(f.shape)
+    if f.is_affine():
+        return bound, [bound == f]
+    return bound, [bound >= f if f.is_convex() else bound <= f]
+
+
+def norms_along_axis(atom: cp.Expression, x: cp.Expression) -> Graph:
+    """Write a p-norm whose result is an array. CVXPY's rule holds for matrices only."""
+    if atom.axis is None:  # the array has one entry
+        return cp.reshape(rebuilt(atom, [x], keepdims=False, _shape=()), atom.shape, order="C"), []
+    fibres = cp.reshape(cp.moveaxis(x, atom.axis, -1), (atom.size, x.shape[atom.axis]), order="C")
+    bound = cp.Variable(atom.size)
+    return cp.reshape(bound, atom.shape, order="C"), [SOC(bound, fibres, axis=1)]
 
 
 class SquareRoot(AffAtom):
@@ -75,10 +114,34 @@ class SquareRoot(AffAtom):
         return (vectors * np.sqrt(kept)) @ adjoint(vectors)
 
 
-def quadratic_form(atom: cp.Expression, x: cp.Expression) -> Graph:
-    """Write xᴴ·P·x as ±‖√(±P)·x‖², in which P may move."""
+def quadratic_form(atom: cp.Expression, x: cp.Expression, P: cp.Expression) -> Graph:
+    """Write xᴴ·P·x as ±‖R·x‖², with Rᴴ·R the Hermitian part of ±P, which may move."""
     sign = 1 if atom.is_atom_convex() else -1
+    if isinstance(P, cp.Constant) and not P.is_complex():
+        scale, factor = triangular_factor(sign * (P.value + P.value.T) / 2)
+        if factor is not None:
+            return sign * scale * cp.sum_squares(factor.T @ x), []
     return sign * cp.sum_squares(SquareRoot(sign * atom.args[1]) @ x), []
+
+
+def triangular_factor(P: Matrix) -> tuple[float, Matrix | None]:
+    """Return s and L with P = s·L·Lᵀ. L keeps the zeros of P, and is None if it would be wrong.
+
+    CVXPY's factorization drops the pivots below 2e-10 of the largest, and with them whole variables
+    that are merely in other units. So P is given a unit diagonal for it.
+    """
+    diagonal = P.diagonal()
+    if not (diagonal > 0).any():
+        return 1.0, None
+    for size in (np.where(diagonal > 0, diagonal, 1.0), np.ones(len(diagonal))):
+        shrink = sp.diags_array(size**-0.5)
+        with LOCK, warnings.catch_warnings():  # the filters are global to the process
+            warnings.simplefilter("ignore")  # a diagonal of rounding noise looks indefinite
+            scale, positive, negative = decomp_quad(shrink @ P @ shrink)
+        if positive.size and not negative.size:
+            largest = size.max()
+            return scale * largest, sp.diags_array(np.sqrt(size / largest)) @ positive
+    return 1.0, None
 
 
 def parts(x: cp.Expression) -> cp.Expression:
@@ -90,7 +153,7 @@ def parts(x: cp.Expression) -> cp.Expression:
 def modulus(atom: cp.Expression, x: cp.Expression) -> Graph:
     """Apply an atom that sees only absolute values to the moduli of complex entries."""
     size = cp.reshape(cp.norm(parts(x), 2, axis=0), x.shape, order="F")
-    return (size if isinstance(atom, cp.abs) else atom.copy([size])), []
+    return (size if isinstance(atom, cp.abs) else rebuilt(atom, [size])), []
 
 
 def norm(atom: cp.Expression, x: cp.Expression) -> Graph:
@@ -104,7 +167,7 @@ def squares(atom: cp.Expression, x: cp.Expression, y: cp.Expression) -> Graph:
     """Write `quad_over_lin` of complex entries in real ones."""
     if atom.axis is None:
         return cp.quad_over_lin(parts(x), y), []
-    return atom.copy([cp.real(x), y]) + atom.copy([cp.imag(x), y]), []
+    return rebuilt(atom, [cp.real(x), y]) + rebuilt(atom, [cp.imag(x), y]), []
 
 
 def hermitian(n: int) -> cp.Variable:

@@ -7,18 +7,18 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.expressions import brief, dense_value
+from cvxpy_tv.modeling.evaluation import Evaluator
+from cvxpy_tv.modeling.expressions import brief, hidden_parts, is_all_ones, substituted
+from cvxpy_tv.modeling.validation import require_entries
 
-from . import affine
-from .terms import TIME, Terms
+from . import affine, signs
+from .rounding import CANCELLED, DenoisingEvaluator, denoised
+from .terms import TIME, ClaimedSign, Terms
 from .variables import Columns
 
 CONSTANT = 0  # the column of constants; those of variables follow it
-# A sum that cancels to this fraction of its terms is a rounding error, and would otherwise be
-# scaled up into a constraint.
-CANCELLED = 1e-14
 # Two moving factors with more entries than this are evaluated as one source, not term by term.
 FEW_ENTRIES = 16
 
@@ -54,8 +54,9 @@ class Extractor:
     ) -> None:
         self.terms, self.columns, self.expand = terms, columns, expand
         self.rules = affine.AffineRules(terms, self.factor, self.kind)
-        self.variables: dict[int, cp.Variable] = {}
-        self.parameters: dict[int, cp.Parameter] = {}
+        self.variables: list[cp.Variable] = []  # in the order in which they were met
+        held = {key: denoised(value) for key, value in terms.held_values().items()}
+        self._constants = DenoisingEvaluator(held)
         self._kinds: dict[int, tuple[Dependence, cp.Expression]] = {}
         self._aliases: dict[int, cp.Expression] = {}
         self._factors: dict[int, Tensor] = {}
@@ -66,15 +67,33 @@ class Extractor:
         self._aliases[id(node)] = meaning
         self._kinds[id(node)] = self.kind(meaning), node
 
+    def meaning(self, node: cp.Expression) -> cp.Expression | None:
+        """Return the expression that is read in the place of a node, if there is one."""
+        return self._aliases.get(id(node))
+
+    def constant(self, node: cp.Expression) -> Matrix:
+        """Return the value of a fixed expression."""
+        self.kind(node)  # keeps it alive
+        with np.errstate(all="ignore"):
+            return self._constants(node)
+
+    def formula(self, node: cp.Expression) -> cp.Expression:
+        """Copy moving data, with their fixed parts as constants that the user cannot reach."""
+
+        def frozen(part: cp.Expression) -> cp.Expression | None:
+            is_fixed = self.kind(part) == Dependence.FIXED
+            return cp.Constant(self.constant(part).copy()) if is_fixed else None
+
+        return substituted(node, frozen)
+
     def kind(self, node: cp.Expression) -> Dependence:
         """Classify a tree. The first visit notes its leaves and expands its nonlinear atoms."""
         if id(node) in self._kinds:
             return self._kinds[id(node)][0]
         if isinstance(node, cp.Variable):
-            self.variables[node.id] = node
+            self.variables.append(node)
             kind = Dependence.VARIABLE
         elif isinstance(node, cp.Parameter):
-            self.parameters[node.id] = node
             t = self.terms.t
             moves = t is None or node is t or isinstance(node, cp.CallbackParam)
             kind = Dependence.MOVING if moves else Dependence.FIXED
@@ -84,14 +103,14 @@ class Extractor:
         return kind
 
     def _atom_kind(self, atom: cp.Expression) -> Dependence:
-        if isinstance(atom, cp.Constant):
+        if isinstance(atom, cp.Constant) or is_all_ones(atom):
             return Dependence.FIXED
-        kind = Dependence.VARIABLE  # an indicator or a partial problem is no atom
-        if isinstance(atom, cp.atoms.atom.Atom):
-            # The exponent of a power and the threshold of `huber` can be Parameters too.
-            data = [item for item in atom.get_data() or [] if isinstance(item, cp.Parameter)]
-            hidden = atom.f.variables() if isinstance(atom, cp.perspective) else []
-            kind = max(map(self.kind, [*atom.args, *data, *hidden]))
+        if not isinstance(atom, cp.atoms.atom.Atom) or isinstance(atom, cp.perspective):
+            self.alias(atom, self.expand(atom))  # these deal with their parts themselves
+            self._curved.add(id(atom))
+            return Dependence.VARIABLE
+        hidden = hidden_parts(atom).values()
+        kind = max(map(self.kind, [*atom.args, *hidden]))
         if kind == Dependence.FIXED or isinstance(atom, affine.Reciprocal):
             return kind
         if not affine.has_rule(atom):
@@ -99,6 +118,8 @@ class Extractor:
             if meaning is None and kind == Dependence.VARIABLE:
                 meaning = self.expand(atom)
                 self._curved.add(id(atom))
+                for part in hidden:
+                    self._watch_if_doubtful(part)
             if meaning is not None:
                 self.alias(atom, meaning)
         if any(id(arg) in self._curved for arg in atom.args):
@@ -106,17 +127,26 @@ class Extractor:
             self._watch_signs(atom)
         return kind
 
-    def _watch_signs(self, atom: cp.Expression) -> None:
-        """Have the sign of a moving factor of a nonlinear atom checked at every time.
+    def _is_data(self, node: cp.Expression) -> bool:
+        return not isinstance(node, cp.perspective) and self.kind(node) != Dependence.VARIABLE
 
-        CVXPY calls t**3 nonnegative, and trusts a callback's attributes.
-        """
-        if isinstance(atom, cp.atoms.affine.binary_operators.BinaryOperator):
-            for arg in atom.args:
-                while isinstance(arg, cp.atoms.affine.promote.Promote):
-                    (arg,) = arg.args
-                if self.kind(arg) == Dependence.MOVING and may_claim_wrong_sign(arg):
-                    self.terms.signs.append((arg, 1 if arg.is_nonneg() else -1))
+    def _watch_signs(self, atom: cp.Expression) -> None:
+        """Watch the signs on which the curvature of an atom with a curved argument rests."""
+        if isinstance(atom, (*affine.PRODUCTS, affine.binary_operators.DivExpression)):
+            for arg in filter(self._is_data, atom.args):
+                self._watch_if_doubtful(signs.unpromoted(arg))
+        elif not affine.has_rule(atom):
+            for data in signs.signs_behind_curvature(atom, self._is_data):
+                self._watch_if_doubtful(signs.unpromoted(data))
+
+    def _watch_if_doubtful(self, data: cp.Expression) -> None:
+        """Check a sign that may be wrong: now if the data are fixed, or else at every time."""
+        if signs.is_doubtful(data) and not any(claim.expr is data for claim in self.terms.signs):
+            claim = ClaimedSign(data, self.formula(data), 1 if data.is_nonneg() else -1)
+            if self.kind(data) == Dependence.FIXED:
+                claim.check(Evaluator(), "")
+            else:
+                self.terms.signs.append(claim)
 
     def rows(self, expr: cp.Expression, selector: Tensor) -> Tensor:
         """Return the real coefficients of what the selector asks of an expression."""
@@ -131,14 +161,14 @@ class Extractor:
                 pending.append((self._aliases[id(node)], selector))
             elif isinstance(node, cp.Variable):
                 found.append(self.columns.select(node, selector))
-            elif self._is_opaque(node):
+            elif self.is_opaque(node):
                 constant = np.full(len(selector), CONSTANT)
                 found.append(self.rules.scaled(selector, self.factor(node), selector.col, constant))
             else:
                 pending.extend(self.rules.branches(node, selector))
         return Tensor.joined(found).merged(CANCELLED)
 
-    def _is_opaque(self, node: cp.Expression) -> bool:
+    def is_opaque(self, node: cp.Expression) -> bool:
         """Tell whether the node is evaluated whole, as a constant or as a source."""
         kind = self.kind(node)
         if kind != Dependence.MOVING:
@@ -155,46 +185,41 @@ class Extractor:
             self._factors[id(node)] = self._entries(node)
         return self._factors[id(node)]
 
+    def known_entries(self, node: cp.Expression) -> Tensor:
+        """Return the entries of a factor, or none if no selector has reached it."""
+        return self._factors.get(id(node), Tensor.joined([]))
+
     def _entries(self, node: cp.Expression) -> Tensor:
         kind = self.kind(node)
         if kind == Dependence.FIXED:
-            return constant_entries(node)
-        every = np.arange(node.size)
+            return constant_entries(node, self.constant(node))
         if node is self.terms.t:
             # t is the sum of the term t − origin and the constant origin.
             zeros = np.zeros(2, int)
             both = Tensor(zeros, zeros, np.array([TIME, 0]), np.array([1.0, self.terms.origin]))
             return both[both.value != 0]
-        if self._is_opaque(node):
-            source = self.terms.source(node)
-            own = np.arange(source.size)
-            value = np.repeat([1, 1j], node.size) if node.is_complex() else np.ones(node.size)
-            return Tensor(own % node.size, np.zeros_like(own), source.start + own, value)
+        if self.is_opaque(node):
+            return self.terms.source(node, self.formula(node))
+        require_entries(node.size, "entries of one array")
+        every = np.arange(node.size)
         real = self.rows(node, selecting(every))
         if not node.is_complex():
             return real
         return Tensor.joined([real, self.rows(node, selecting(every, -1j)).scaled(1j)])
 
 
-def may_claim_wrong_sign(expr: cp.Expression) -> bool:
-    """Tell whether CVXPY gives these data a sign that their values may not have."""
-    powers = any(issubclass(kind, cp.atoms.elementwise.power.Power) for kind in expr.atoms())
-    callbacks = any(isinstance(parameter, cp.CallbackParam) for parameter in expr.parameters())
-    return (powers or callbacks) and (expr.is_nonneg() or expr.is_nonpos())
-
-
-def constant_entries(node: cp.Expression) -> Tensor:
-    """Return the nonzero entries of a constant expression; the row is the entry."""
-    with np.errstate(all="ignore"):
-        value = node._value_impl()
-    if sp.issparse(value) and value.shape == node.shape:
-        value = value.tocoo()
-        entry, value = np.ravel_multi_index(value.coords, node.shape), value.data
+def constant_entries(node: cp.Expression, value: Matrix) -> Tensor:
+    """Return the nonzero entries of the value of a fixed expression; the row is the entry."""
+    if sp.issparse(value):
+        listed = value.tocoo()
+        entry = np.ravel_multi_index(listed.coords, node.shape)
+        nonzero = listed.data
     else:
-        value = dense_value(value).ravel()
-        entry = np.flatnonzero(value)
-        value = value[entry]
-    if np.isnan(value).any():
+        require_entries(node.size, "entries of one array")
+        flat = value.ravel()
+        entry = np.flatnonzero(flat)
+        nonzero = flat[entry]
+    if np.isnan(nonzero).any():
         raise ValueError(f"The data contain NaN, in {brief(node)}. Replace it by a number.")
-    none = np.zeros(len(entry), int)
-    return Tensor(entry, none, none, value if np.iscomplexobj(value) else value.astype(float))
+    zeros = np.zeros(len(entry), int)
+    return Tensor(entry, zeros, zeros, nonzero.astype(np.result_type(nonzero, float), copy=False))

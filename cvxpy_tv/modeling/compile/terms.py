@@ -6,19 +6,22 @@ or a product of two earlier terms.
 """
 
 import copy
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.modeling.expressions import brief, dense_value
+from cvxpy_tv.conic.arrays import Array, Matrix
+from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.evaluation import Evaluator, leaf_value
+from cvxpy_tv.modeling.expressions import all_parameters, brief, dense_value, nodes
+from cvxpy_tv.modeling.leaves import View, assigned, shown
 
-# Sources read the user's Parameters, which jobs on other threads may share.
-LOCK = threading.RLock()
+from .rounding import denoised
+from .variables import independent_entries
+
 TIME = 1  # the term that is t − origin
 # An entry below this fraction of its source's largest is zero but for rounding, as sin(π) is.
 VANISHING_ENTRY = 1e-12
@@ -26,30 +29,42 @@ VANISHING_ENTRY = 1e-12
 
 @dataclass(frozen=True)
 class Source:
-    """An expression without variables whose entries are terms.
+    """An expression without variables whose independent entries are `size` terms from `start` on.
 
-    It fills `size` terms from `start` on: its real parts, then its imaginary parts if it has any.
+    `formula` is a private copy of it, in which all that does not move is a constant. The terms are
+    the real parts of its entries `real`, and then the imaginary parts of its entries `imaginary`.
     """
 
     expr: cp.Expression
+    formula: cp.Expression
     start: int
     size: int
+    real: Array | slice
+    imaginary: Array | slice
 
-    def value(self) -> Array:
-        """Return the source's terms for the present values of the Parameters."""
-        expr = self.expr
-        if isinstance(expr, cp.CallbackParam):
-            # The `value` property validates by projecting, at many times the callback's cost.
-            value = np.asarray(dense_value(expr._callback()))
-            if value.shape != expr.shape or (np.iscomplexobj(value) and value.imag.any()):
-                raise ValueError(
-                    f"The callback of {expr.name()} returned a {value.dtype} value of shape "
-                    f"{value.shape}; it must return a real one of shape {expr.shape}."
-                )
-        else:
-            value = np.asarray(dense_value(expr._value_impl()))
-        value = value.ravel()
-        return np.concatenate((value.real, value.imag)) if self.size > expr.size else value.real
+    def value(self, evaluate: Evaluator) -> Array:
+        """Return the source's terms."""
+        value = denoised(dense_value(evaluate(self.formula))).ravel()
+        if not self.expr.is_complex():
+            return value.real[self.real]
+        return np.concatenate((value.real[self.real], value.imag[self.imaginary]))
+
+
+@dataclass(frozen=True)
+class ClaimedSign:
+    """The sign, 1 or −1, that data must keep for the problem to be convex."""
+
+    expr: cp.Expression
+    formula: cp.Expression
+    sign: int
+
+    def check(self, evaluate: Evaluator, where: str) -> None:
+        if np.any(self.sign * dense_value(evaluate(self.formula)).real < 0):
+            raise cp.error.DCPError(
+                f"The problem is not convex{where}: {brief(self.expr)} has changed its sign from "
+                "the one that CVXPY assumes, on which the convexity of an atom rests. Keep the "
+                "data where they have that sign."
+            )
 
 
 class Terms:
@@ -65,16 +80,28 @@ class Terms:
         self.sources: list[Source] = []
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
         self.held: list[tuple[cp.Parameter, object]] = []
-        self.signs: list[tuple[cp.Expression, int]] = []  # what convexity relies on
+        self.signs: list[ClaimedSign] = []
+        self.has_callbacks = False
         self.knots = np.zeros(0)
         self._known_products: dict[int, int] = {}
 
-    def source(self, expr: cp.Expression) -> Source:
-        """Add the entries of an expression as new terms."""
-        source = Source(expr, self.count, expr.size * (2 if expr.is_complex() else 1))
-        self.sources.append(source)
-        self.count += source.size
-        return source
+    def source(self, expr: cp.Expression, formula: cp.Expression) -> Tensor:
+        """Add an expression as a source, and return its entries in the new terms."""
+        start = self.count
+        picks: list[Array | slice] = []
+        pieces = []
+        for unit in (1.0, 1j) if expr.is_complex() else (1.0,):
+            entries = independent_entries(expr, imaginary=unit == 1j)
+            zeros = np.zeros_like(entries.entry)
+            term = self.count + entries.number
+            pieces.append(Tensor(entries.entry, zeros, term, unit * entries.sign))
+            picks.append(entries.representatives())
+            self.count += entries.count
+        if self.count > start:
+            self.sources.append(
+                Source(expr, formula, start, self.count - start, picks[0], picks[-1])
+            )
+        return Tensor.joined(pieces)
 
     def product(self, left: Array, right: Array) -> Array:
         """Return the term that is the product of each pair, and add those that are new."""
@@ -92,60 +119,65 @@ class Terms:
             result[both] = np.array([known[key] for key in keys.tolist()])[which]
         return result
 
-    @contextmanager
-    def borrowed(self, time: float | None = None) -> Iterator[None]:
-        """Give the Parameters the values of the model, and afterwards those they had."""
-        wanted = self.held + ([(self.t, time)] if self.t is not None else [])
-        with LOCK:
-            saved = [(parameter, parameter._value) for parameter, _ in wanted]
-            try:
-                for parameter, value in wanted:
-                    parameter._value = value
-                if time is not None:
-                    self.move(time)
-                yield
-            finally:
-                for parameter, value in saved:
-                    parameter._value = value
+    def _bindings(self, time: float | None) -> list[tuple[cp.Parameter, object]]:
+        if self.t is None:
+            return []
+        return [*self.held, (self.t, None if time is None else np.float64(time))]
+
+    def borrowed(self, time: float | None = None) -> AbstractContextManager[None]:
+        """Write the model's values into the Parameters for a while, so that CVXPY can solve."""
+        return assigned(self._bindings(time))
+
+    def held_values(self) -> dict[int, Matrix]:
+        """Return the values of the held Parameters by their `id`, for an evaluator."""
+        return {id(parameter): leaf_value(parameter, value) for parameter, value in self.held}
+
+    def values(self, expr: cp.Expression, times: Array, points: list[dict[int, Array]]) -> Array:
+        """Evaluate any expression at each time, for values of its variables given by their `id`."""
+        held = self.held_values()
+        has_callbacks = any(isinstance(node, cp.CallbackParam) for node in nodes(expr))
+        values = []
+        with shown(self._bindings(None)) if has_callbacks else nullcontext(View()) as view:
+            for time, point in zip(times, points, strict=True):
+                values.append(self._evaluator(time, view, held | point).checked(expr))
+        stacked = np.reshape(values, (len(times), *expr.shape))
+        return stacked if expr.is_complex() else stacked.real
+
+    def _evaluator(self, time: float, view: View, known: dict[int, Matrix]) -> Evaluator:
+        """Return an evaluator for this time, and let the callbacks see that time too."""
+        if self.t is not None:
+            known[id(self.t)] = view.values[id(self.t)] = np.float64(time)
+        return Evaluator(known)
 
     def outdated(self) -> bool:
         """Tell whether a Parameter has left the value at which it is held."""
-        return any(
-            not np.array_equal(dense_value(parameter._value), dense_value(value))
-            for parameter, value in self.held
-        )
-
-    def move(self, time: float) -> None:
-        """Set t, while it is borrowed."""
-        if self.t is not None:
-            self.t._value = np.float64(time)
+        return any(differ(parameter._value, value) for parameter, value in self.held)
 
     def leaves(self, times: Array) -> Array:
         """Return θ at each time, with zeros in place of the products."""
         theta = np.zeros((len(times), self.count))
-        theta[:, 0], theta[:, TIME] = 1.0, times - self.origin
-        if self.sources or self.signs:
-            with self.borrowed(), np.errstate(all="ignore"):
-                for row, time in zip(theta, times, strict=True):
-                    self.move(time)
-                    for source in self.sources:
-                        row[source.start : source.start + source.size] = source.value()
-                    self._check(row, time)
+        theta[:, 0] = 1.0
+        theta[:, TIME] = times - self.origin
+        if self.is_polynomial:
+            return theta
+        viewing = shown(self._bindings(None)) if self.has_callbacks else nullcontext(View())
+        with viewing as view, np.errstate(all="ignore"):
+            for row, time in zip(theta, times, strict=True):
+                evaluate = self._evaluator(time, view, {})
+                for source in self.sources:
+                    row[source.start : source.start + source.size] = source.value(evaluate)
+                self._check(row, time, evaluate)
         return theta
 
-    def _check(self, theta: Array, time: float) -> None:
+    def _check(self, theta: Array, time: float, evaluate: Evaluator) -> None:
         """Refuse a time at which the data are not finite, or the problem is not convex."""
         where = "" if self.t is None else f" at t = {time:.12g}"
         if not np.isfinite(theta).all():
             term = np.flatnonzero(~np.isfinite(theta))[0]
             expr = next(s.expr for s in self.sources if s.start <= term < s.start + s.size)
             raise not_finite(expr, where)
-        for expr, sign in self.signs:
-            if np.min(sign * dense_value(expr._value_impl())) < 0:
-                raise cp.error.DCPError(
-                    f"The problem is not convex{where}: {brief(expr)} scales a nonlinear atom and "
-                    "has changed its sign. Keep the span where the sign is the one CVXPY assumes."
-                )
+        for claim in self.signs:
+            claim.check(evaluate, where)
 
     def completed(self, theta: Array) -> Array:
         """Fill in the products, in place, in each row of `theta`."""
@@ -176,6 +208,13 @@ class Terms:
         return self.completed(self.leaves(times))
 
 
+def differ(first: Matrix, second: Matrix) -> bool:
+    """Tell whether two values of one Parameter differ, without making sparse ones dense."""
+    if sp.issparse(first) and sp.issparse(second):
+        return bool((first.tocsr() != second.tocsr()).nnz)
+    return not np.array_equal(dense_value(first), dense_value(second))
+
+
 def not_finite(expr: cp.Expression, where: str) -> ValueError:
     """Return the error for data that are NaN or infinite."""
     return ValueError(
@@ -187,9 +226,11 @@ def not_finite(expr: cp.Expression, where: str) -> ValueError:
 def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
     """Return an empty list of terms that holds every Parameter but t at its present value."""
     terms = Terms(t, origin)
-    for parameter in problem.parameters() if t is not None else []:
+    for parameter in all_parameters(problem) if t is not None else []:
         if isinstance(parameter, cp.CallbackParam):
-            terms.knots = np.union1d(terms.knots, getattr(parameter, "knots", []))
+            terms.has_callbacks = True
+            if getattr(parameter, "t", None) is t:
+                terms.knots = np.union1d(terms.knots, parameter.knots)
         elif parameter is not t:
-            terms.held.append((parameter, copy.copy(parameter._value)))
+            terms.held.append((parameter, copy.deepcopy(parameter._value)))
     return terms

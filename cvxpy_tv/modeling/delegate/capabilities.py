@@ -16,7 +16,7 @@ from cvxpy.reductions.solvers.defines import (
 )
 
 from cvxpy_tv.conic.layout import Blocks
-from cvxpy_tv.modeling.compile.terms import LOCK
+from cvxpy_tv.modeling.leaves import LOCK
 
 # CVXPY's own solve. Calling it directly cannot lead back here, even if `Problem.solve` is wrapped.
 cvxpy_solve = cp.Problem._solve

@@ -15,7 +15,7 @@ from cvxpy.reductions.solution import Solution
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.terms import Terms
-from cvxpy_tv.modeling.expressions import brief, dense_value
+from cvxpy_tv.modeling.expressions import brief
 
 # The name under which our solves appear in `problem.solver_stats`.
 SOLVER_NAME = "CVXPY_TV"
@@ -94,15 +94,11 @@ class SolutionReader(ABC):
         if isinstance(expr, cp.Variable):
             return found[0]
         values = self.blank(len(samples), expr)
-        with self.terms.borrowed(), restoring(variables):
-            for index, sample in enumerate(samples):
-                if sample.solved or not variables:
-                    self.terms.move(sample.t)
-                    for variable, value in zip(variables, found, strict=True):
-                        variable.save_value(value[index, ...])
-                    if (value := expr.value) is None:
-                        raise cp.error.ParameterError(f"A Parameter of {brief(expr)} has no value.")
-                    values[index] = np.reshape(dense_value(value), expr.shape)
+        chosen = [k for k, sample in enumerate(samples) if sample.solved or not variables]
+        keys = [id(variable) for variable in variables]
+        points = [dict(zip(keys, (each[k, ...] for each in found), strict=True)) for k in chosen]
+        times = np.array([samples[k].t for k in chosen])
+        values[chosen] = self.terms.values(expr, times, points)
         return values
 
     def duals(self, samples: list[Sample], constraint: cp.Constraint) -> Array | list[Array]:

@@ -11,8 +11,8 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, sums
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.extractor import CANCELLED
 from cvxpy_tv.modeling.compile.program import Program
+from cvxpy_tv.modeling.compile.rounding import CANCELLED
 from cvxpy_tv.modeling.indexing import matches
 
 

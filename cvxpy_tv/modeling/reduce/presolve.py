@@ -9,8 +9,9 @@ from scipy.sparse.csgraph import connected_components
 from cvxpy_tv.conic.arrays import Array, sums
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
+from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Block, Program
+from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
 from .epigraphs import EpigraphSubstitution, with_epigraphs_raised
 

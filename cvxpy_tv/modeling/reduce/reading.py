@@ -13,8 +13,9 @@ from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.form import Coefficients
 from cvxpy_tv.conic.layout import Blocks
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
+from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
+from cvxpy_tv.modeling.compile.rounding import CANCELLED
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.indexing import matches
 
@@ -127,7 +128,8 @@ class PrimalReading(Reading):
         gain[pivots.col] = self.gains
         pieces = [rest.scaled(gain[rest.col]).moved(col=target[rest.col])[gain[rest.col] != 0]]
         if len(self.shifts):
-            pieces.append(self._shifted(rest, terms))
+            varying = pieces[0][pieces[0].col >= 0]
+            pieces = [varying, self._constants(rest, terms)]
         # A cone row that is no pivot is an equation for its own entry of X.
         slacks = self.equations[slot[self.equations] >= 0]
         pieces.append(Tensor(slacks, slot[slacks], np.zeros_like(slacks), -np.ones(len(slacks))))
@@ -136,14 +138,14 @@ class PrimalReading(Reading):
         form = form.moved(row=positions(size, self.equations)[form.row])
         self._assemble(form, len(self.equations), len(self.unsolved), dual=False)
 
-    def _shifted(self, rest: Tensor, terms: Terms) -> Tensor:
-        """Return what the pivots' constants add to the other rows."""
+    def _constants(self, rest: Tensor, terms: Terms) -> Tensor:
+        """Return the constants of the other rows, with what the pivots' shifts add to them."""
         left, right = matches(rest.col, self.shifts.row)
         own, shift = rest[left], self.shifts[right]
         term = terms.product(own.term, shift.term)
-        added = Tensor(own.row, np.zeros_like(own.col), term, own.value * shift.value)
-        added = added.merged(CANCELLED)
-        return added.moved(col=np.full(len(added), -1))
+        added = Tensor(own.row, np.full(len(own), CONSTANT), term, own.value * shift.value)
+        total = Tensor.joined([rest[rest.col == CONSTANT], added]).merged(CANCELLED)
+        return total.moved(col=np.full(len(total), -1))
 
     def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
         x = self.shifts.apply(theta, np.ones((len(theta), 1)), self.columns)

@@ -11,8 +11,9 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, maxima, positions, sums
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.extractor import CANCELLED, CONSTANT
+from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
+from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
 # ‖w‖ is only estimated, from above if the model fits well. A cone works while k is within a factor
 # of about a hundred of it, so k stays this much nearer to one than the estimate.

@@ -1,0 +1,294 @@
+"""The compile of a CVXPY problem into a cone program."""
+
+from dataclasses import dataclass, replace
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling.expressions import brief, dense_value, substituted
+from cvxpy_tv.modeling.validation import require_entries
+
+from . import atoms
+from .audit import TranslationError, audit
+from .extractor import CONSTANT, Dependence, Extractor, part_weights, selecting
+from .program import Block, PlacedConstraint, Program
+from .rounding import CANCELLED
+from .terms import Terms
+from .variables import Columns
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where the constraints and variables that are being compiled come from.
+
+    `atom` is the user's atom whose rule brought them in. Inside a perspective, `scale` is the
+    variable that multiplies their constants.
+    """
+
+    atom: cp.Expression | None = None
+    scale: cp.Variable | None = None
+
+
+def cone_entries(constraint: SOC) -> Array:
+    """Return for each cone of the constraint the entries of its second argument."""
+    bound, X = constraint.args
+    if X.ndim > 2:
+        raise TranslationError(
+            f"The cones of {brief(constraint)} are ambiguous, as its second argument has {X.ndim} "
+            "axes. Reshape that to a matrix, or use cp.norm with an axis."
+        )
+    entries = np.arange(X.size).reshape(X.shape)
+    by_cone = entries.T if constraint.axis == 0 else entries
+    return by_cone.reshape(bound.size, X.size // bound.size)
+
+
+def row_count(constraint: cp.Constraint) -> int:
+    """Return the number of rows that a constraint takes."""
+    if isinstance(constraint, SOC):
+        bound, X = constraint.args
+        return bound.size + len(part_weights(X)) * X.size
+    expr = constraint.expr
+    if isinstance(constraint, PSD) and expr.size:
+        n = expr.shape[-1]
+        return expr.size if expr.is_complex() else expr.size // n * (n + 1) // 2
+    return len(part_weights(expr)) * expr.size
+
+
+class ProgramBuilder:
+    """The compiler of one problem.
+
+    Its result is `program`, and `placed` says where each constraint went.
+    """
+
+    def __init__(self, problem: cp.Problem, terms: Terms) -> None:
+        self.columns = Columns()
+        self.extractor = Extractor(terms, self.columns, self._expand)
+        self.placed: list[PlacedConstraint] = []
+        self._origin = Origin()
+        self._origins: list[Origin] = []  # one for each of the extractor's variables
+        self._pending: list[tuple[cp.Constraint, Origin]] = []
+        self._scaled_rows: list[tuple[slice, cp.Variable]] = []
+        self._pieces: list[Tensor] = []
+        self._zero: list[Array] = [np.zeros(0, int)]
+        self._nonneg: list[Array] = [np.zeros(0, int)]
+        self._soc: list[Block] = []
+        self._psd: list[Block] = []
+        self._size = 0
+
+        constraints = list({id(each): each for each in problem.constraints}.values())
+        for constraint in constraints:
+            atoms.require_tracked([constraint], constraint)
+        variables = problem.variables()
+        entries = sum(map(row_count, constraints)) + sum(variable.size for variable in variables)
+        require_entries(entries, "rows and entries of variables")
+
+        cost = problem.objective.expr
+        cost = cost if isinstance(problem.objective, cp.Minimize) else -cost
+        objective = self.extractor.rows(cost, selecting(np.zeros(1, int)))
+        for constraint in constraints:
+            self._add(constraint, constraint)
+        self._finish(variables)
+        tensor = Tensor.joined([*self._pieces, objective.moved(row=objective.row + self._size)])
+        zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
+        program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd)
+        audit(program, self.placed, cost, self.extractor)
+        self.program = self._with_perspectives(program)
+
+    def _finish(self, user_variables: list[cp.Variable]) -> None:
+        """Add what atoms and attributes imply, which may bring in more of both."""
+        for variable in user_variables:
+            self.extractor.kind(variable)  # one that stands only under a zeroth power is still new
+        users = {variable.id: variable for variable in user_variables}
+        variables = self.extractor.variables
+        done = 0
+        while self._pending or done < len(variables):
+            self._note_new_variables()
+            while self._pending:
+                constraint, self._origin = self._pending.pop()
+                self._add(constraint, None)
+                self._note_new_variables()
+            fresh = list(zip(variables[done:], self._origins[done:], strict=True))
+            done = len(variables)
+            for variable, origin in fresh:
+                is_users = users.get(variable.id) is variable
+                if not is_users and origin.atom is None:
+                    raise shared_id(variable)
+                self.columns.of(variable)
+                self._origin = Origin() if is_users else origin
+                for constraint in attribute_constraints(variable):
+                    self._add(constraint, variable if is_users else None)
+
+    def _note_new_variables(self) -> None:
+        """Give the present origin to the variables that were met since the last call."""
+        self._origins += [self._origin] * (len(self.extractor.variables) - len(self._origins))
+
+    def _expand(self, atom: cp.Expression) -> cp.Expression:
+        """Return the affine expression that replaces a nonlinear atom, and queue its cones."""
+        outer = self._origin
+        origin = replace(outer, atom=atom) if outer.atom is None else outer
+        if isinstance(atom, cp.transforms.indicator):
+            expr, constraints = cp.Constant(0.0), list(atom.args)
+            for constraint in constraints:
+                for arg in constraint.args:
+                    self.extractor.kind(arg)  # the atoms in there are the user's own
+        elif isinstance(atom, cp.perspective):
+            expr, constraints = atoms.epigraph(private_copy(atom.f))
+            origin = replace(origin, scale=atom.args[0])
+            self.extractor.kind(origin.scale)
+        elif isinstance(atom, cp.atoms.atom.Atom):
+            expr, constraints = atoms.graph(atom, [self._stand_in(arg) for arg in atom.args])
+        else:
+            raise atoms.no_form(atom)
+        atoms.require_tracked(constraints, atom)
+        self._pending += [(constraint, origin) for constraint in constraints]
+        self._note_new_variables()
+        self._origin = origin
+        self.extractor.kind(expr)
+        self._note_new_variables()
+        self._origin = outer
+        return expr
+
+    def _with_perspectives(self, program: Program) -> Program:
+        """Multiply the constants in the graph of each f by its s, to get that of s·f(x / s)."""
+        if not self._scaled_rows:
+            return program
+        column = np.full(program.size + 1, CONSTANT)
+        for rows, scale in self._scaled_rows:
+            column[rows] = self.columns.of(scale)[0].column[0]
+        tensor = program.tensor
+        col = np.where(tensor.col == CONSTANT, column[tensor.row], tensor.col)
+        return replace(program, tensor=tensor.moved(col=col).merged(CANCELLED))
+
+    def _stand_in(self, arg: cp.Expression) -> cp.Expression:
+        """Return a leaf without a value, so that no rule of CVXPY can freeze the argument."""
+        kind = self.extractor.kind(arg)
+        if kind == Dependence.FIXED:
+            return cp.Constant(self.extractor.constant(arg))
+        leaf_type = cp.Variable if kind == Dependence.VARIABLE else cp.Parameter
+        leaf = leaf_type(arg.shape, complex=arg.is_complex())
+        self.extractor.alias(leaf, arg)
+        return leaf
+
+    def _add(self, constraint: cp.Constraint, subject: cp.Constraint | cp.Variable | None) -> None:
+        count = row_count(constraint)
+        require_entries(self._size + count, "rows")
+        rows = slice(self._size, self._size + count)
+        self._size += count
+        if count:
+            numbers = np.arange(rows.start, rows.stop)
+            if isinstance(constraint, SOC):
+                self._add_second_order(constraint, numbers)
+            elif isinstance(constraint, PSD):
+                self._add_semidefinite(constraint.expr, numbers)
+            else:
+                self._add_linear(constraint, numbers)
+        self.placed.append(PlacedConstraint(constraint, rows, subject, self._origin.atom))
+        if self._origin.scale is not None:
+            self._scaled_rows.append((rows, self._origin.scale))
+
+    def _emit(self, expr: cp.Expression, selector: Tensor) -> None:
+        self._pieces.append(self.extractor.rows(expr, selector))
+
+    def _add_linear(self, constraint: cp.Constraint, rows: Array) -> None:
+        """Add an equation or an inequality; CVXPY keeps all but `NonNeg` as `expr` ≤ 0."""
+        expr = constraint.expr
+        sign = 1.0 if isinstance(constraint, NonNeg) else -1.0
+        for weight, own in zip(part_weights(expr), rows.reshape(-1, expr.size), strict=True):
+            self._emit(expr, selecting(np.arange(expr.size), sign * weight).moved(row=own))
+        same_kind = self._zero if isinstance(constraint, Equality | Zero) else self._nonneg
+        same_kind.append(rows)
+
+    def _add_second_order(self, constraint: SOC, rows: Array) -> None:
+        """Add each cone as its bound, then its real parts, then any imaginary parts."""
+        bound, X = constraint.args
+        entries = cone_entries(constraint)
+        values = part_weights(X)
+        rows = rows.reshape(bound.size, -1)
+        self._emit(bound, selecting(np.arange(bound.size)).moved(row=rows[:, 0]))
+        for value, own in zip(values, np.split(rows[:, 1:], len(values), axis=1), strict=True):
+            self._emit(X, selecting(entries.ravel(), value).moved(row=own.ravel()))
+        if X.size:
+            self._soc += [Block(own) for own in rows]
+        else:  # nothing is left of the cones but the signs of their bounds
+            self._nonneg.append(rows.ravel())
+
+    def _add_semidefinite(self, expr: cp.Expression, rows: Array) -> None:
+        """Add the svec of each matrix. Only the Hermitian part is constrained, as in CVXPY."""
+        n, is_complex = expr.shape[-1], expr.is_complex()
+        entries = triangle(n, is_complex)
+        layers = np.arange(expr.size // n**2)[:, None] * n**2  # where each matrix of a stack starts
+        value = 0.5 / entries.weight * (np.where(entries.imaginary, -1j, 1) if is_complex else 1)
+        value = np.tile(value, len(layers))
+        upper = (layers + entries.i * n + entries.j).ravel()
+        lower = (layers + entries.j * n + entries.i).ravel()
+        no_term = np.zeros_like(rows)
+        if isinstance(expr, cp.Variable) and (expr.is_psd() or expr.is_nsd()):
+            selector = Tensor(rows, upper, no_term, 2 * value)
+        else:
+            above = Tensor(rows, upper, no_term, value)
+            below = Tensor(rows, lower, no_term, value.conj())
+            selector = Tensor.joined([above, below])
+        self._emit(expr, selector)
+        self._psd += [Block(own, n, is_complex) for own in rows.reshape(len(layers), -1)]
+
+
+def shared_id(variable: cp.Variable) -> TranslationError:
+    return TranslationError(
+        f"Two different variables have the id {variable.id}, one of them {brief(variable)}, so "
+        "CVXPY takes them for one. This happens when one was unpickled; build the problem from "
+        "variables of one process."
+    )
+
+
+def private_copy(f: cp.Expression) -> cp.Expression:
+    """Copy the atoms of an expression, so that their cones are not shared with another use."""
+
+    def other(node: cp.Expression) -> cp.Expression | None:
+        if not isinstance(node, cp.transforms.indicator):
+            return None
+        constraints = [each.copy(list(map(private_copy, each.args))) for each in node.args]
+        return cp.transforms.indicator(constraints)
+
+    return substituted(f, other)
+
+
+def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
+    """Return the cones and bounds that a variable's attributes stand for.
+
+    A bound has the shape of the variable even if some of it is infinite, so that an event names
+    the right entry.
+    """
+    attributes = variable.attributes
+    constraints: list[cp.Constraint] = []
+    if attributes["nonneg"] or attributes["pos"]:
+        constraints.append(variable >= 0)
+    if attributes["nonpos"] or attributes["neg"]:
+        constraints.append(variable <= 0)
+    if variable.bounds is not None:
+        lower, upper = variable.bounds
+        if (lower := full_bound(lower, -np.inf)) is not None:
+            constraints.append(variable >= lower)
+        if (upper := full_bound(upper, np.inf)) is not None:
+            constraints.append(variable <= upper)
+    if attributes["PSD"] or attributes["NSD"]:
+        constraints.append(PSD(variable if attributes["PSD"] else -variable))
+    return constraints
+
+
+def full_bound(bound: object, infinity: float) -> cp.Expression | Array | None:
+    """Return a variable's bound with `infinity` where there is none, or None if that is all."""
+    if isinstance(bound, cp.Expression):
+        return bound
+    if sp.issparse(bound):
+        listed = sp.coo_array(bound)
+        listed.sum_duplicates()
+        full = np.full(listed.shape, infinity)
+        full[listed.coords] = listed.data
+    else:
+        full = dense_value(bound)
+    return None if np.all(full == infinity) else full
