@@ -133,7 +133,7 @@ class Model(SolutionReader):
         if self.rotation:
             rows = self.rotation.original_rows(rows)
         rows = self.presolved.original_rows(rows) / gain
-        return {key: placed.dual(rows)[0] for key, placed in self._by_id.items()}
+        return {each.id: placed.dual(rows)[0] for each, placed in self._written.items()}
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
