@@ -12,7 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array, Matrix, matrix, maxima, sums, times
-from .cones import ConeProduct, ConeRows
+from .cones import ConeProduct, ConeRows, Partition
+from .cones.factored import FactoredFace
 from .layout import Blocks, Layout, stacks
 from .scaling import equilibrate, scale_indices
 from .tensor import Tensor
@@ -254,6 +255,27 @@ class ScaledForm:
     def unscaled_x(self, x: Array) -> Array:
         """Convert a flat scaled x to the user's units, in compact coordinates."""
         return self.layout.entries.pack(x) * (self.scaling.primal * self.scaling.columns)
+
+    def unscaled_factors(
+        self, partition: Partition, points: Array, index: int
+    ) -> tuple[Array, Array]:
+        """Return G and S with X = G·S·Gᴴ in the user's units, for matrix `index` of the blocks.
+
+        Both are linear in the points, and have their batch on the first axis.
+        """
+        layout = self.layout
+        blocks, cones = layout.blocks, self.cones
+        position = layout.block[blocks.linear + len(blocks.soc) + index]
+        cone = next(k for k, own in enumerate(cones.blocks) if position < own.stop)
+        face, member = partition.faces[cone], position - cones.blocks[cone].start
+        assert isinstance(face, FactoredFace)
+        G, S = face.factors(points[:, partition.slices[cone]])
+        start = blocks.vector_size + sum(blocks.matrix_sizes[:index])
+        own = slice(start, start + blocks.matrix_sizes[index])
+        on_diagonal = layout.entries.i[own] == layout.entries.j[own]
+        units = np.sqrt(self.scaling.primal * self.scaling.columns[own][on_diagonal])
+        rank = face.ranks[member]
+        return units[:, None] * G[:, member, : len(units), :rank], S[:, member, :rank, :rank]
 
     def unscaled_z(self, z: Array) -> Array:
         """Convert a flat scaled z to the user's units, in compact coordinates."""

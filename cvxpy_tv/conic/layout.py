@@ -1,10 +1,12 @@
 """Where each block lives: in compact coordinates (svec), and in the cones' flat vectors."""
 
 from collections import defaultdict
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
+from functools import cached_property
 
 import numpy as np
 
+from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 
 from .arrays import Array
@@ -22,13 +24,15 @@ PADDING_ENTRIES = 300
 class Blocks:
     """This lists the sizes of the blocks of the cone K.
 
-    The compact vector holds them in the order of the fields, with matrices as svec.
+    The compact vector holds them in the order of the fields, with matrices as svec. A matrix whose
+    index is in `patterns` has only the coordinates of that pattern.
     """
 
     free: int
     nonneg: int
     soc: tuple[int, ...]
     psd: tuple[tuple[int, bool], ...]  # order, and whether the block is Hermitian
+    patterns: dict[int, Pattern] = field(default_factory=dict)
 
     @property
     def linear(self) -> int:
@@ -39,9 +43,24 @@ class Blocks:
         """This is the number of entries before the first matrix."""
         return self.linear + sum(self.soc)
 
+    @cached_property
+    def matrix_sizes(self) -> list[int]:
+        """This is the number of coordinates of each matrix."""
+        sizes = [svec_size(*block) for block in self.psd]
+        for index, pattern in self.patterns.items():
+            sizes[index] = pattern.coordinate_count(self.psd[index][1])
+        return sizes
+
     @property
     def size(self) -> int:
-        return self.vector_size + sum(svec_size(*block) for block in self.psd)
+        return self.vector_size + sum(self.matrix_sizes)
+
+    def coordinates(self, index: int, stride: int) -> Triangle:
+        """Return those of one matrix, kept in the corner of a dense one with `stride` columns."""
+        n, hermitian = self.psd[index]
+        if index in self.patterns:
+            return self.patterns[index].triangle(hermitian, stride)
+        return triangle(n, hermitian, stride)
 
 
 def svec_size(n: int, hermitian: bool) -> int:
@@ -101,7 +120,7 @@ class Layout:
             start = self.size
             for member in group:
                 n = blocks.psd[member][0]
-                pieces[member] = triangle(n, hermitian, order).shifted(self.size)
+                pieces[member] = blocks.coordinates(member, order).shifted(self.size)
                 padding += [self.size + width * i * (order + 1) for i in range(n, order)]
                 self.block[vectors + member] = position
                 self.size += width * order**2

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from .arrays import Array, maxima, sums
-from .layout import Blocks, Layout, svec_size
+from .layout import Blocks, Layout
 from .tensor import Tensor
 
 # A scaling only needs the right order of magnitude. So both iterations stop after this many
@@ -56,7 +56,7 @@ def scale_indices(layout: Layout) -> tuple[Array, Array, Array]:
     A vector block has one factor in d, and a matrix has one for each of its rows.
     """
     blocks = layout.blocks
-    sizes = [1] * blocks.linear + list(blocks.soc) + [svec_size(*block) for block in blocks.psd]
+    sizes = [1] * blocks.linear + list(blocks.soc) + blocks.matrix_sizes
     factors = np.array([1] * (blocks.linear + len(blocks.soc)) + [n for n, _ in blocks.psd])
     owner = np.repeat(np.arange(len(sizes)), sizes)
     first = (np.cumsum(factors) - factors)[owner]

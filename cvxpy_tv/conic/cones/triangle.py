@@ -71,14 +71,19 @@ def triangle(n: int, hermitian: bool, stride: int | None = None) -> Triangle:
 
 def _build(n: int, hermitian: bool, stride: int) -> Triangle:
     i, j = np.triu_indices(n)
-    imaginary = np.zeros(len(i), bool)
+    return triangle_of(i, j, hermitian, i * stride + j, j * stride + i)
+
+
+def triangle_of(i: Array, j: Array, hermitian: bool, place: Array, mirror: Array) -> Triangle:
+    """Return the coordinates of the entries (i, j), i ≤ j, given where they and (j, i) are kept."""
+    entry = np.arange(len(i))
     if hermitian:
-        above = i < j
-        imaginary = np.concatenate((imaginary, np.ones(above.sum(), bool)))
-        i, j = np.concatenate((i, i[above])), np.concatenate((j, j[above]))
+        entry = np.concatenate((entry, entry[i < j]))
+    imaginary = np.arange(len(entry)) >= len(i)
+    i, j = i[entry], j[entry]
     width = 2 if hermitian else 1
-    upper = width * (i * stride + j) + imaginary
-    lower = width * (j * stride + i) + imaginary
+    upper = width * place[entry] + imaginary
+    lower = width * mirror[entry] + imaginary
     sign = np.where(imaginary, -1.0, 1.0)
     weight = np.where(i == j, 1.0, np.sqrt(0.5))
     return Triangle(i, j, imaginary, upper, lower, sign, weight)

@@ -4,12 +4,15 @@ They get the dual problem, max bᵀy with C − A*(y) in the cone, whose multipl
 blocks go through the real embedding [Re −Im; Im Re].
 """
 
+from dataclasses import replace
+
 import clarabel
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.layout import Layout
 from cvxpy_tv.conic.outcome import (
     INFEASIBLE,
     OPTIMAL,
@@ -66,6 +69,9 @@ class ExportedForm:
         shape = (len(col), layout.size)
         self.map = sp.csr_array((np.concatenate(values), (np.arange(len(col)), col)), shape=shape)
         self._back = self.map.T.tocsr()
+        self._entries = layout.entries
+        if self.blocks.patterns:  # the solver's X has all entries
+            self._entries = Layout(replace(self.blocks, patterns={}), layout.groups).entries
         self._constant: sp.csc_array | None = None
 
     def A(self, problem: Snapshot) -> sp.csc_array:
@@ -78,7 +84,7 @@ class ExportedForm:
 
     def x(self, multiplier: Array) -> Array:
         """Return the flat x for the solver's multiplier."""
-        entries = self.form.layout.entries
+        entries = self._entries
         return entries.unpack(entries.pack(self._back @ multiplier), self.form.layout.size)
 
     def answer(self, status: str, multiplier: Array, y: Array) -> SolverAnswer:
