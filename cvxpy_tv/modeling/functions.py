@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.compile.rounding import denoised
 from cvxpy_tv.modeling.expressions import all_parameters, dense_value
 
 from .validation import check_parameter
@@ -51,7 +52,10 @@ class Evaluation:
                 f"A value declared nonneg is {value.real.min():.3g} at t = {time:g}. Drop that; "
                 'or, if a cubic spline undershoots its samples, use kind="linear".'
             )
-        return np.asarray(value.imag if self.part == "imag" else value.real, float)
+        if self.part == "all":
+            return np.asarray(value.real, float)
+        value = denoised(value.astype(complex))  # one part alone would not show what is noise
+        return value.imag if self.part == "imag" else value.real
 
 
 class Function(cp.CallbackParam):
