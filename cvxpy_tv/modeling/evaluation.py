@@ -23,7 +23,15 @@ from cvxpy.interface import convert
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 
-from .expressions import brief, dense_value, hidden_parts, is_all_ones, nodes, rebuilt
+from .expressions import (
+    brief,
+    dense_value,
+    hidden_parts,
+    is_all_ones,
+    is_plain_affine,
+    nodes,
+    rebuilt,
+)
 from .leaves import assigned
 
 # These atoms compute correctly with sparse matrices. All others are given dense ones.
@@ -48,6 +56,8 @@ class Evaluator:
 
     def compute(self, node: cp.Expression) -> Matrix:
         """Compute a value that is not yet known, from those of the node's arguments."""
+        if is_plain_affine(node) and node.size:
+            return numeric(node, [self(arg) for arg in node.args])
         if isinstance(node, Leaf):
             if isinstance(node, cp.CallbackParam):
                 return callback_value(node)
@@ -102,11 +112,12 @@ class Evaluator:
 
 def numeric(atom: Atom, values: list[Matrix]) -> Matrix:
     """Return an atom's value, in the atom's shape, from the values of its arguments."""
-    if any(map(sp.issparse, values)) and not takes_sparse(atom, values):
+    is_dense = all(type(value) is np.ndarray for value in values)
+    if not is_dense and not takes_sparse(atom, values):
         values = [dense_value(value) for value in values]
-    if isinstance(atom, Promote):
+    if type(atom) is Promote:
         return np.broadcast_to(values[0].reshape(()), atom.shape)
-    if isinstance(atom, special_index) and atom.args[0].ndim:
+    if type(atom) is special_index and atom.args[0].ndim:
         # The atom's `key` is the user's own array, which may have been reused since.
         key = np.unravel_index(atom._select_mat.ravel(), atom.args[0].shape, order="F")
         return shaped(values[0][key], atom)
@@ -114,7 +125,7 @@ def numeric(atom: Atom, values: list[Matrix]) -> Matrix:
 
 
 def takes_sparse(atom: Atom, values: list[Matrix]) -> bool:
-    """Tell whether an atom can be given these values, of which some are sparse, as they are."""
+    """Tell whether an atom can be given these values, of which some may be sparse, as they are."""
     if isinstance(atom, AddExpression):
         return all(sp.issparse(value) and value.shape == atom.shape for value in values)
     return isinstance(atom, SPARSE_ATOMS) and all(1 <= value.ndim <= 2 for value in values)
@@ -122,6 +133,8 @@ def takes_sparse(atom: Atom, values: list[Matrix]) -> bool:
 
 def shaped(value: Any, node: cp.Expression) -> Matrix:
     """Return a value in the node's shape. Only a matrix stays sparse, and in a common format."""
+    if type(value) is np.ndarray and value.shape == node.shape:
+        return value
     if sp.issparse(value) and value.shape == node.shape and value.ndim == 2:
         return value if isinstance(value, sp.csr_array | sp.csc_array) else sp.csr_array(value)
     value = dense_value(value)

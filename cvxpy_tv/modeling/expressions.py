@@ -6,7 +6,6 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.elementwise.power import Power
 from cvxpy.expressions.leaf import Leaf
 
 from cvxpy_tv.conic.arrays import Array, dense
@@ -26,12 +25,22 @@ def dense_value(value: object) -> Array:
     return dense(value) if hasattr(value, "toarray") else np.asarray(value)
 
 
+def is_plain_affine(node: object) -> bool:
+    """Tell whether a node is one of CVXPY's own affine atoms, which hold nothing but `args`.
+
+    Most nodes are, and this test is much quicker than `isinstance` with an abstract class.
+    """
+    return type(node).__module__.startswith("cvxpy.atoms.affine.")
+
+
 def hidden_parts(atom: cp.Expression) -> dict[str, cp.Expression]:
     """Return the expressions that an atom keeps outside `args`, by the name of their attribute.
 
     Examples are the exponent of a power, the threshold of `huber`, and the function in a
     `perspective`. A support function's `_eta` is none: CVXPY's compiler leaves that behind.
     """
+    if is_plain_affine(atom):
+        return {}
     return {
         name: part
         for name, part in vars(atom).items()
@@ -41,7 +50,7 @@ def hidden_parts(atom: cp.Expression) -> dict[str, cp.Expression]:
 
 def is_all_ones(node: cp.Expression) -> bool:
     """Tell whether the node is a zeroth power or has no entries, so that no argument matters."""
-    return 0 in node.shape or (isinstance(node, Power) and node.p_used == 0)
+    return 0 in node.shape or getattr(node, "p_used", None) == 0
 
 
 def rebuilt(node: Any, args: list, **attributes: object) -> Any:
@@ -90,7 +99,9 @@ def nodes(*roots: Any) -> Iterator[Any]:
             continue
         seen.add(id(node))
         yield node
-        if isinstance(node, cp.Problem):
+        if is_plain_affine(node):
+            pending += reversed(node.args)
+        elif isinstance(node, cp.Problem):
             pending += reversed([node.objective, *node.constraints])
         elif not isinstance(node, Leaf):
             pending += reversed([*node.args, *hidden_parts(node).values()])

@@ -11,7 +11,7 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import reduce
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -87,8 +87,7 @@ class AffineRules:
 
     def branches(self, atom: cp.Expression, selector: Tensor) -> Branches:
         """Apply the rule for this atom."""
-        rule = next(RULES[kind] for kind in type(atom).__mro__ if kind in RULES)
-        return rule(self, atom, selector)
+        return RULES[ruled_base(atom)](self, atom, selector)
 
     def numbered(self, shape: tuple[int, ...]) -> Array:
         """Return an array of this shape whose entries are numbered from one."""
@@ -112,8 +111,7 @@ class AffineRules:
 
     def revalue(self, atom: cp.Expression, selector: Tensor) -> Branches:
         """Change the selector's weights, as for a negation or a conjugate."""
-        change = next(REVALUED[kind] for kind in type(atom).__mro__ if kind in REVALUED)
-        value = change(selector.value)
+        value = REVALUED[ruled_base(atom)](selector.value)
         yield atom.args[0], Tensor(selector.row, selector.col, selector.term, value)
 
     def select(self, atom: cp.Expression, selector: Tensor) -> Branches:
@@ -172,6 +170,8 @@ class AffineRules:
 
     def _product(self, atom: cp.Expression) -> Product:
         left, right = atom.args
+        if isinstance(atom, binary_operators.multiply):  # it broadcasts, so a scalar can stay one
+            left, right = unpromoted(left), unpromoted(right)
         if self.varies(left) <= self.varies(right):
             return Product(left, self.factor(left), right, factor_is_left=True)
         return Product(right, self.factor(right), left, factor_is_left=False)
@@ -183,6 +183,10 @@ class AffineRules:
 
     def scaled(self, selector: Tensor, entries: Tensor, at: Array, col: Array) -> Tensor:
         """Multiply each item of the selector by entry `at` of the factor, and move it to `col`."""
+        if not len(entries):
+            return entries
+        if len(entries) == 1 and not (at != entries.row[0]).any():  # as for most scalars
+            return self._times(selector, entries, col)
         left, right = matches(at, entries.row)
         return self._times(selector[left], entries[right], col[left])
 
@@ -222,7 +226,7 @@ class AffineRules:
         rows = a.shape[-2] if a.ndim > 1 else 1
         inner = a.shape[-1]
         cols = b.shape[-1] if b.ndim > 1 else 1
-        stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2])
+        stack = np.broadcast_shapes(a.shape[:-2], b.shape[:-2]) if max(a.ndim, b.ndim) > 2 else ()
         selector = without_cancelled(selector)
         layer, within = np.divmod(selector.col, rows * cols)
         i, k = np.divmod(within, cols)
@@ -266,6 +270,8 @@ class AffineRules:
 
 def without_cancelled(selector: Tensor) -> Tensor:
     """Merge the repeated items of a selector, and drop those that cancel."""
+    if len(selector) == 1:
+        return selector
     merged = selector.merged()
     if len(merged) == len(selector):
         return merged
@@ -311,9 +317,16 @@ RULES: dict[type, Callable[[AffineRules, cp.Expression, Tensor], Branches]] = {
 PRODUCTS = (binary_operators.MulExpression, kron.kron, conv.conv, conv.convolve)
 
 
+def ruled_base(atom: cp.Expression) -> Any:
+    """Return the class whose rule applies to this atom, or None."""
+    if type(atom) in RULES:
+        return type(atom)
+    return next((base for base in type(atom).__mro__ if base in RULES), None)
+
+
 def has_rule(atom: cp.Expression) -> bool:
     """Tell whether a selector can pass through this atom."""
-    return any(kind in RULES for kind in type(atom).__mro__)
+    return ruled_base(atom) is not None
 
 
 def rewritten(atom: cp.Expression) -> cp.Expression | None:

@@ -121,7 +121,8 @@ def quadratic_form(atom: cp.Expression, x: cp.Expression, P: cp.Expression) -> G
         scale, factor = triangular_factor(sign * (P.value + P.value.T) / 2)
         if factor is not None:
             return sign * scale * cp.sum_squares(factor.T @ x), []
-    return sign * cp.sum_squares(SquareRoot(sign * atom.args[1]) @ x), []
+    matrix = atom.args[1] if sign > 0 else -atom.args[1]
+    return sign * cp.sum_squares(SquareRoot(matrix) @ x), []
 
 
 def triangular_factor(P: Matrix) -> tuple[float, Matrix | None]:

@@ -138,9 +138,10 @@ def audit(
                 except TooLarge:
                     continue
         # An infinite bound gives NaN here, which passes: the presolve deals with it.
-        excess = abs(found - expected) - ROW_MISMATCH * sums(tensor.row, abs(products), size)
-        if not (excess > 0).any():
+        mismatch = abs(found - expected)
+        if not (mismatch > ROW_MISMATCH * abs(found)).any():
             return
+        excess = mismatch - ROW_MISMATCH * sums(tensor.row, abs(products), size)
         magnitudes = Magnitudes(point)
         for part in parts:
             if (excess[part.rows] > 0).any():

@@ -73,6 +73,8 @@ class Extractor:
 
     def constant(self, node: cp.Expression) -> Matrix:
         """Return the value of a fixed expression."""
+        if id(node) in self._constants.known:
+            return self._constants.known[id(node)]
         self.kind(node)  # keeps it alive
         with np.errstate(all="ignore"):
             return self._constants(node)
@@ -90,7 +92,10 @@ class Extractor:
         """Classify a tree. The first visit notes its leaves and expands its nonlinear atoms."""
         if id(node) in self._kinds:
             return self._kinds[id(node)][0]
-        if isinstance(node, cp.Variable):
+        if affine.has_rule(node) and node.size:
+            kind = max(map(self.kind, [*node.args, *hidden_parts(node).values()]))
+            self._inherit_curvature(node)
+        elif isinstance(node, cp.Variable):
             self.variables.append(node)
             kind = Dependence.VARIABLE
         elif isinstance(node, cp.Parameter):
@@ -98,34 +103,36 @@ class Extractor:
             moves = t is None or node is t or isinstance(node, cp.CallbackParam)
             kind = Dependence.MOVING if moves else Dependence.FIXED
         else:
-            kind = self._atom_kind(node)
+            kind = self._other_kind(node)
         self._kinds[id(node)] = kind, node
         return kind
 
-    def _atom_kind(self, atom: cp.Expression) -> Dependence:
-        if isinstance(atom, cp.Constant) or is_all_ones(atom):
+    def _other_kind(self, node: cp.Expression) -> Dependence:
+        """Classify a constant or an atom that no selector can pass, and replace it if need be."""
+        if isinstance(node, cp.Constant) or is_all_ones(node):
             return Dependence.FIXED
-        if not isinstance(atom, cp.atoms.atom.Atom) or isinstance(atom, cp.perspective):
-            self.alias(atom, self.expand(atom))  # these deal with their parts themselves
-            self._curved.add(id(atom))
+        if not isinstance(node, cp.atoms.atom.Atom) or isinstance(node, cp.perspective):
+            self.alias(node, self.expand(node))  # these deal with their parts themselves
+            self._curved.add(id(node))
             return Dependence.VARIABLE
-        hidden = hidden_parts(atom).values()
-        kind = max(map(self.kind, [*atom.args, *hidden]))
-        if kind == Dependence.FIXED or isinstance(atom, affine.Reciprocal):
+        hidden = hidden_parts(node).values()
+        kind = max(map(self.kind, [*node.args, *hidden]))
+        if kind == Dependence.FIXED or isinstance(node, affine.Reciprocal):
             return kind
-        if not affine.has_rule(atom):
-            meaning = affine.rewritten(atom)
-            if meaning is None and kind == Dependence.VARIABLE:
-                meaning = self.expand(atom)
-                self._curved.add(id(atom))
-                for part in hidden:
-                    self._watch_if_doubtful(part)
-            if meaning is not None:
-                self.alias(atom, meaning)
-        if any(id(arg) in self._curved for arg in atom.args):
+        if (products := affine.rewritten(node)) is not None:
+            self.alias(node, products)
+        elif kind == Dependence.VARIABLE:
+            self.alias(node, self.expand(node))
+            self._curved.add(id(node))
+            for part in hidden:
+                self._watch_if_doubtful(part)
+        self._inherit_curvature(node)
+        return kind
+
+    def _inherit_curvature(self, atom: cp.Expression) -> None:
+        if not self._curved.isdisjoint(map(id, atom.args)):
             self._curved.add(id(atom))
             self._watch_signs(atom)
-        return kind
 
     def _is_data(self, node: cp.Expression) -> bool:
         return not isinstance(node, cp.perspective) and self.kind(node) != Dependence.VARIABLE
@@ -162,6 +169,8 @@ class Extractor:
             elif isinstance(node, cp.Variable):
                 found.append(self.columns.select(node, selector))
             elif self.is_opaque(node):
+                if (scalar := signs.unpromoted(node)) is not node:
+                    node, selector = scalar, selector.moved(col=np.zeros_like(selector.col))
                 constant = np.full(len(selector), CONSTANT)
                 found.append(self.rules.scaled(selector, self.factor(node), selector.col, constant))
             else:

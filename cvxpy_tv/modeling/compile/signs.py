@@ -43,7 +43,7 @@ def claims_sign(node: cp.Expression) -> bool:
 
 def unpromoted(expr: cp.Expression) -> cp.Expression:
     """Return the scalar behind an expression that only repeats one, or else the expression."""
-    while isinstance(expr, Promote):
+    while type(expr) is Promote:
         (expr,) = expr.args
     return expr
 

@@ -108,6 +108,7 @@ class Terms:
         result = left + right  # right wherever one of the two is term 0, the constant 1
         both = np.flatnonzero(left * right)
         if len(both):
+            left, right = np.broadcast_arrays(left, right)
             pairs = np.sort([left[both], right[both]], axis=0)
             keys, which = np.unique((pairs[0] << 32) + pairs[1], return_inverse=True)
             known, first = self._known_products, self.count

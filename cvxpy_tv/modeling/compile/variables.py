@@ -116,5 +116,5 @@ class Columns:
         """Return the variable's values for a batch of column vectors."""
         total = np.zeros((len(x), variable.size), complex if variable.is_complex() else float)
         for part in self.of(variable):
-            total += x[:, part.column] * part.weight
+            total += x.take(part.column, axis=1) * part.weight
         return total.reshape(len(x), *variable.shape)
