@@ -18,6 +18,13 @@ from cvxpy_tv.conic.solvers.export import ExportedForm
 
 from .capabilities import cvxpy_solve, quiet, tolerance_options
 
+# First-order solvers may need a hundred times the iterations for the last digits, which Newton's
+# method supplies in a few steps. So they are asked for no more than CVXPY asks by default.
+FIRST_ORDER_SOLVERS = (cp.SCS, cp.OSQP)
+FIRST_ORDER_ACCURACY = 1e-5
+# OSQP's own refinement is needless for the same reason, and prints even if it is told not to.
+DEFAULT_OPTIONS = {cp.OSQP: {"polishing": False}}
+
 
 def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
     """Constrain a vector to a cone, with the sign that makes its dual a part of x."""
@@ -104,7 +111,10 @@ class NamedSolver:
 
     def _solve(self, problem: cp.Problem, accuracy: float) -> str:
         """Solve one problem of the pair, and return its status."""
-        options = {**tolerance_options(self.name, accuracy), **self.options}
+        if self.name in FIRST_ORDER_SOLVERS:
+            accuracy = max(accuracy, FIRST_ORDER_ACCURACY)
+        options = tolerance_options(self.name, accuracy) | DEFAULT_OPTIONS.get(self.name, {})
+        options.update(self.options)
         try:
             with quiet():
                 cvxpy_solve(problem, self.name, **options)
