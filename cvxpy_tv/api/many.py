@@ -20,6 +20,7 @@ from numpy.typing import ArrayLike
 
 from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.modeling.expressions import all_parameters
 from cvxpy_tv.modeling.functions import Function
 from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.span import SpanDriver
@@ -58,11 +59,10 @@ def run_driver(payload: SpanDriver | bytes, order: int) -> WorkerResult:
 def pickled(job: Job, driver: SpanDriver) -> bytes | None:
     """Return the driver as bytes, or None if it must stay in this process.
 
-    A bare callback may read a global t, of which another process has its own. A problem that is not
-    tracked needs CVXPY's compiler.
+    A bare callback may read a global t, of which another process has its own.
     """
-    callbacks = [p for p in job.problem.parameters() if isinstance(p, cp.CallbackParam)]
-    if job.prepared.parametric is None or not all(isinstance(p, Function) for p in callbacks):
+    callbacks = [p for p in all_parameters(job.problem) if isinstance(p, cp.CallbackParam)]
+    if not all(isinstance(p, Function) for p in callbacks):
         return None
     with suppress(Exception):
         import cloudpickle  # takes lambdas and functions of the main script, if it is installed
@@ -93,6 +93,13 @@ class PendingJob:
             self.failure = error
 
     def _submit(self, executor: Executor) -> None:
+        """Submit the job, unless it must run in the calling thread.
+
+        For a problem that is not tracked, CVXPY needs values written into the user's Parameters,
+        which the caller may be setting for the next job.
+        """
+        if self.job.prepared.parametric is None:
+            return
         shares_memory = isinstance(executor, ThreadPoolExecutor)
         payload = self.driver if shares_memory else pickled(self.job, self.driver)
         if payload is not None:

@@ -14,6 +14,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
+from cvxpy_tv.modeling.expressions import all_parameters
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
@@ -131,7 +132,7 @@ def for_span(
         return model
     has_opaque_callback = any(
         isinstance(parameter, cp.CallbackParam) and not len(getattr(parameter, "knots", ()))
-        for parameter in problem.parameters()
+        for parameter in all_parameters(problem)
     )
     longest_step = CALLBACK_STEP * length if has_opaque_callback else np.inf
     scaled = model.scaled(typical_terms(model.terms, span))

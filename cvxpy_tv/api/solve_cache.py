@@ -13,7 +13,7 @@ from cvxpy_tv.conic.outcome import SOLVER_ERROR
 from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.capabilities import default_solver, trial_failure
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.validation import check_problem, check_values
+from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.drivers.line import LineDriver
 
@@ -56,12 +56,16 @@ class SolveCache:
         self._take_options(problem, solver_options)
 
     def _compile(self, problem: cp.Problem) -> None:
-        """Compile the problem. Whatever stops us, CVXPY either solves it or names the fault."""
+        """Compile the problem. Whatever stops us, CVXPY either solves it or names the fault.
+
+        The exception is a problem whose mere entries would fill the memory there too.
+        """
         try:
             check_problem(problem, None)
             with blas_threads(0):
                 self._compiled = compiled(problem, None, self.options)
         except Exception as error:
+            require_entries(dense_entries(problem), "rows and entries of variables")
             self._compile_failure = f"It could not be compiled ({type(error).__name__}: {error})"
 
     def _take_options(self, problem: cp.Problem, solver_options: dict[str, Any]) -> None:
@@ -127,6 +131,14 @@ class SolveCache:
         curve = LinearCurve(theta, theta)
         self._prepared = PreparedProblem.tracked(scaled, curve, self.options, keeps_terms=True)
         self._driver = LineDriver(self._prepared.path_solver)
+
+
+def dense_entries(problem: cp.Problem) -> int:
+    """Count the entries of the constraints, and of the variables that are not sparse."""
+    dense = [
+        v for v in problem.variables() if not (v.attributes["diag"] or v.attributes["sparsity"])
+    ]
+    return sum(part.size for part in (*dense, *problem.constraints))
 
 
 def work_since(before: tuple[int, ...], prepared: PreparedProblem) -> WorkCounts:

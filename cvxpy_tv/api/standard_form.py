@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array, consecutive, sums
 from cvxpy_tv.conic.layout import Layout
 from cvxpy_tv.modeling.compile.atoms import Untrackable
-from cvxpy_tv.modeling.expressions import brief
+from cvxpy_tv.modeling.expressions import all_parameters, brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import (
     check_dependence,
@@ -218,7 +218,7 @@ def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
     """
     check_parameter(t)
     check_problem(problem, t)
-    if not any(isinstance(parameter, cp.CallbackParam) for parameter in problem.parameters()):
+    if not any(isinstance(parameter, cp.CallbackParam) for parameter in all_parameters(problem)):
         check_dependence(problem, t, 0.0)
     try:
         return StandardForm(Model(problem, t))

@@ -114,8 +114,8 @@ def track(
     tol : float
         The largest relative residual of a point that is called optimal, from 1e-14 to below 1.
     solver : str, optional
-        The CVXPY solver for the solves from scratch, such as the first. The default is the
-        built-in interior-point method.
+        The CVXPY solver that gets the solves from scratch, such as the first. The built-in
+        interior-point method is the default, and follows where the named solver falls short.
     progress : bool, optional
         Whether to show a bar. By default one appears after two seconds, on a terminal or in a
         notebook.

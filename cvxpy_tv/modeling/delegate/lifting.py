@@ -6,8 +6,10 @@ Otherwise CVXPY would compile at every time, or read y ≥ t³ as a cone constra
 from typing import Any
 
 import cvxpy as cp
+from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.constants.parameter import is_param_affine
-from cvxpy.transforms import indicator
+
+from cvxpy_tv.modeling.expressions import nodes, rebuilt
 
 
 class ParameterLifting:
@@ -26,15 +28,16 @@ class ParameterLifting:
         if isinstance(node, cp.Problem):
             constraints = [self._lifted(constraint) for constraint in node.constraints]
             return cp.Problem(self._lifted(node.objective), constraints)
-        if not node.args or not node.parameters():
+        if not node.args:
             return node
-        if isinstance(node, cp.Expression) and not node.variables():
+        if isinstance(node, cp.Expression) and node.parameters() and not node.variables():
             return node if is_param_affine(node) else self._new_parameter(node)
         known = len(self.parameters)
         args = [self._lifted(arg) for arg in node.args]
         if len(self.parameters) == known:
             return node
-        return indicator(args, node.err_tol) if isinstance(node, indicator) else node.copy(args)
+        # A constraint derives further expressions from its arguments, and its copy keeps its id.
+        return node.copy(args) if isinstance(node, cp.Constraint) else rebuilt(node, args)
 
     def _new_parameter(self, expr: cp.Expression) -> cp.Parameter:
         attributes = {"complex": expr.is_complex()}
@@ -48,16 +51,24 @@ class ParameterLifting:
         return parameter
 
 
+def hides_parameters(problem: cp.Problem) -> bool:
+    """Tell whether Parameters stand where CVXPY overlooks them, and might cache their values."""
+    hidden = []
+    for node in nodes(problem):
+        if isinstance(node, cp.perspective):
+            hidden.append(node.f)
+        elif isinstance(node, SuppFuncAtom):
+            hidden += node.args
+    return any(isinstance(node, cp.Parameter) for node in nodes(*hidden))
+
+
 def lifted_to_dpp(problem: cp.Problem) -> ParameterLifting | None:
     """Return a lifting that is DPP, or None if there is none.
 
     Signs are used only where they are needed, since CVXPY infers some wrongly, such as that of t³.
     """
     for signed in (False, True):
-        try:
-            lifting = ParameterLifting(problem, signed)
-        except (TypeError, ValueError):  # an atom cannot be copied, or refuses its new arguments
-            continue
+        lifting = ParameterLifting(problem, signed)
         if lifting.problem.is_dpp():
             return lifting
     return None
