@@ -10,7 +10,9 @@ from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.modeling.expressions import all_parameters, brief
 from cvxpy_tv.modeling.leaves import shown
 
-# At its peak the compile holds at least this much for each row and each entry of a variable.
+# At its peak the compile holds 140 to 270 bytes for each row and each entry of a variable.
+BYTES_PER_ROW = 140
+# Any other item that it lists is four numbers, and is copied at least once.
 BYTES_PER_ENTRY = 64
 # No machine lacks this much, and asking for its limit takes longer than a small compile's step.
 ALWAYS_AVAILABLE = 2**26
@@ -58,10 +60,10 @@ def require_memory(needed: float, what: str) -> None:
         )
 
 
-def require_entries(count: int, what: str) -> None:
+def require_entries(count: int, what: str, bytes_each: int = BYTES_PER_ENTRY) -> None:
     """Refuse to list this many rows, entries or coefficients unless they fit in memory."""
-    if count * BYTES_PER_ENTRY > ALWAYS_AVAILABLE:
-        require_memory(count * BYTES_PER_ENTRY, f"Compiling {count:,} {what}")
+    if count * bytes_each > ALWAYS_AVAILABLE:
+        require_memory(count * bytes_each, f"Compiling {count:,} {what}")
 
 
 def is_callback(parameter: cp.Parameter) -> bool:

@@ -11,7 +11,7 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.expressions import brief, dense_value, substituted
-from cvxpy_tv.modeling.validation import require_entries
+from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
 
 from . import atoms
 from .audit import TranslationError, audit
@@ -85,7 +85,7 @@ class ProgramBuilder:
             atoms.require_tracked([constraint], constraint)
         variables = problem.variables()
         entries = sum(map(row_count, constraints)) + sum(variable.size for variable in variables)
-        require_entries(entries, "rows and entries of variables")
+        require_entries(entries, "rows and entries of variables", BYTES_PER_ROW)
 
         cost = problem.objective.expr
         cost = cost if isinstance(problem.objective, cp.Minimize) else -cost
@@ -176,7 +176,7 @@ class ProgramBuilder:
 
     def _add(self, constraint: cp.Constraint, subject: cp.Constraint | cp.Variable | None) -> None:
         count = row_count(constraint)
-        require_entries(self._size + count, "rows")
+        require_entries(self._size + count, "rows", BYTES_PER_ROW)
         rows = slice(self._size, self._size + count)
         self._size += count
         if count:
