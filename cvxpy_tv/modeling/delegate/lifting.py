@@ -6,10 +6,9 @@ Otherwise CVXPY would compile at every time, or read y ≥ t³ as a cone constra
 from typing import Any
 
 import cvxpy as cp
-from cvxpy.atoms.suppfunc import SuppFuncAtom
 from cvxpy.expressions.constants.parameter import is_param_affine
 
-from cvxpy_tv.modeling.expressions import nodes, rebuilt
+from cvxpy_tv.modeling.expressions import rebuilt
 
 
 class ParameterLifting:
@@ -49,17 +48,6 @@ class ParameterLifting:
         parameter = cp.Parameter(expr.shape, **attributes)
         self.parameters.append((parameter, expr))
         return parameter
-
-
-def hides_parameters(problem: cp.Problem) -> bool:
-    """Tell whether Parameters stand where CVXPY overlooks them, and might cache their values."""
-    hidden = []
-    for node in nodes(problem):
-        if isinstance(node, cp.perspective):
-            hidden.append(node.f)
-        elif isinstance(node, SuppFuncAtom):
-            hidden += node.args
-    return any(isinstance(node, cp.Parameter) for node in nodes(*hidden))
 
 
 def lifted_to_dpp(problem: cp.Problem) -> ParameterLifting | None:

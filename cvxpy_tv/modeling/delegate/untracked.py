@@ -15,7 +15,7 @@ from cvxpy_tv.modeling.expressions import brief, dense_value
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 
 from .capabilities import general_solver, tolerance_options
-from .lifting import hides_parameters, lifted_to_dpp
+from .lifting import lifted_to_dpp
 from .loop import CvxpyLoop
 
 # An interior-point solver leaves eigenvalues that should vanish below this fraction of the largest.
@@ -33,7 +33,7 @@ class UntrackedModel(SolutionReader):
         self.matrices += [c.expr for c in problem.constraints if isinstance(c, PSD)]
         solver = solver or general_solver(problem)
         if lifting := lifted_to_dpp(problem):
-            self.loop = CvxpyLoop(lifting.problem, solver, ignore_dpp=hides_parameters(problem))
+            self.loop = CvxpyLoop(lifting.problem, solver)
             self.lifted = lifting.parameters
         else:
             self.loop = CvxpyLoop(problem, solver, ignore_dpp=True)
