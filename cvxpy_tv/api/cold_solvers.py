@@ -57,5 +57,5 @@ def cold_solver(parametric: ParametricProblem, named: str | None, options: Optio
     own = ColdSolver(parametric)
     if named is None:
         return own
-    first = ColdSolver(parametric, NamedSolver(parametric.form, named, options.solver_options))
+    first = ColdSolver(parametric, NamedSolver(named, options.solver_options))
     return NamedSolverFirst(first, own)

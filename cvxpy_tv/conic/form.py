@@ -7,6 +7,7 @@ the multipliers λ are called y.
 """
 
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,9 +15,22 @@ import scipy.sparse as sp
 from .arrays import Array, Matrix, matrix, maxima, sums, times
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
-from .layout import Blocks, Layout, stacks
-from .scaling import equilibrate, scale_indices
+from .layout import Blocks, Layout
+from .linalg.base import Assembly
+from .linalg.choice import sparse_entries
+from .linalg.dense import DenseAssembly
+from .linalg.sparse import SparseAssembly
+from .scaling import Scaling, equilibrate, scale_indices
 from .tensor import Tensor
+
+AnyAssembly = TypeVar("AnyAssembly", bound=Assembly)
+# An entry of a sparse factor takes about this many bytes, with its indices and its copies.
+SPARSE_ENTRY_BYTES = 100.0
+# A sum over θ that cancels to this fraction of its terms is a rounding error.
+TERMS_CANCELLED = 1e-14
+# Solvers are not shown a constraint without variables, such as 0 = 1e-12, that holds this closely:
+# it would be a perfect proof of infeasibility. The certificate still measures it.
+MET_WITHOUT_VARIABLES = 1e-9
 
 
 @dataclass(frozen=True)
@@ -41,6 +55,12 @@ class Coefficients:
         c = tensor[in_cost & ~in_constant]
         offset = tensor[in_cost & in_constant]
         return A, b, c, offset
+
+    def scaled(self, scaling: Scaling) -> Tensor:
+        """Return the tensor in the units of a scaling."""
+        rows = np.append(scaling.rows, 1 / scaling.dual)
+        columns = np.append(scaling.columns, 1 / scaling.primal)
+        return self.tensor.scaled(rows[self.tensor.row] * columns[self.tensor.col])
 
 
 @dataclass(frozen=True)
@@ -86,9 +106,8 @@ class Snapshot:
         """Return A*(y) as a flat vector."""
         return self.cones.embedded(self.At @ y)
 
-    def schur(self, x: Array, w: Array) -> Array:
-        """Assemble the Schur matrix, that of λ ↦ A(triple(x, A*(λ), w))."""
-        M = np.zeros((self.form.m, self.form.m))
+    def schur(self, x: Array, w: Array, M: AnyAssembly) -> AnyAssembly:
+        """Add to M the Schur matrix, that of λ ↦ A(triple(x, A*(λ), w)), and return M."""
         for rows, at in zip(self.rows, self.cones.slices, strict=True):
             rows.add_schur(M, x[at], w[at])
         return M
@@ -119,6 +138,16 @@ def transposed(A: Matrix) -> Matrix:
     return A.T if isinstance(A, np.ndarray) else A.T.tocsr()
 
 
+def without_noise(theta: Array, coefficients: Matrix) -> Array:
+    """Return θ·coefficients, with exact zeros where the terms cancel but for rounding.
+
+    A solver would scale a row of such noise up, and obey it like any other.
+    """
+    values = times(theta, coefficients)
+    values[np.abs(values) < TERMS_CANCELLED * times(np.abs(theta), abs(coefficients))] = 0.0
+    return values
+
+
 class ScaledForm:
     """This is the scaled standard form as a function of θ; `at` gives its snapshots.
 
@@ -126,13 +155,15 @@ class ScaledForm:
     a row for each term. A is the sum of `fixed` and `moving`, which is None if A is constant.
     """
 
-    def __init__(self, coefficients: Coefficients, typical: Array) -> None:
+    def __init__(
+        self, coefficients: Coefficients, typical: Array, scaling: Scaling | None = None
+    ) -> None:
         self.m = coefficients.m
         self.dual_reading = coefficients.dual_reading
-        self.layout = layout = Layout(coefficients.blocks, stacks(coefficients.blocks.psd))
+        self.layout = layout = Layout.cheapest(coefficients.blocks, self.m)
         A, b, c, offset = coefficients.pieces()
         A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
-        self.scaling = scaling = equilibrate(
+        self.scaling = scaling = scaling or equilibrate(
             Tensor(A.row, A.col, np.zeros_like(A.term), A_size).merged(),
             sums(b.row, b_size, self.m),
             sums(c.col, c_size, layout.blocks.size),
@@ -151,6 +182,9 @@ class ScaledForm:
         c = Tensor.joined([c, padding_cost])
         self.c = matrix(c.term, c.col, c.value, (terms, layout.size))
         self._arrange(self._scaled_flat(A.scaled(scaling.rows[A.row])), terms)
+
+        # Only the form in cliques needs this, which is made from it.
+        self.scaled_tensor = coefficients.scaled(scaling) if layout.sparse else None
 
         _, _, compact_block = scale_indices(layout)
         owner = layout.block[compact_block]
@@ -179,6 +213,11 @@ class ScaledForm:
             cone.rows(row[own], col[own] - at.start, self.m)
             for (cone, at), own in zip(cones.pieces, self._entries_of_cone, strict=True)
         ]
+        self._sparse_entries: float | None = None
+        if eliminations := self.layout.sparse.values():
+            self._sparse_entries = len(row) + sum(one.flops for one in eliminations)
+        else:
+            self._sparse_entries = sparse_entries(row, *cones.groups_of(col), self.m, cones.free)
         squares = Tensor(A.row, cones.block_of(A.col), A.term, A.value**2).merged()
         # The norm of each row of A within each block.
         self.couplings = MovingRows(
@@ -191,14 +230,24 @@ class ScaledForm:
         fixed, moving = A[A.term == 0], A[A.term > 0]
         self.fixed = matrix(fixed.row, fixed.col, fixed.value, shape)
         self.moving = MovingRows(moving, *shape) if len(moving) else None
-        self._operator: tuple[Matrix, Matrix, list[ConeRows]] | None = None
+        self._operator: tuple[Matrix, Matrix, list[ConeRows], Array] | None = None
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the Newton systems of this form are cheaper as sparse matrices."""
+        return self._sparse_entries is not None
+
+    def assembly(self) -> Assembly:
+        """Return an empty assembly of the kind that suits this form."""
+        return SparseAssembly(self.m) if self.is_sparse else DenseAssembly(self.m)
 
     @property
     def memory(self) -> float:
         """Estimate the bytes of one linearization: M, its saddle system, factors and assembly."""
-        return 8.0 * 4 * (self.m + self.cones.free) ** 2 + sum(
-            pattern.memory for pattern in self._row_patterns
-        )
+        assembly = sum(pattern.memory for pattern in self._row_patterns)
+        if self._sparse_entries is None:
+            return assembly + 8.0 * 4 * (self.m + self.cones.free) ** 2
+        return assembly + SPARSE_ENTRY_BYTES * self._sparse_entries
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}
@@ -211,7 +260,7 @@ class ScaledForm:
         """Return the snapshot for one θ. A constant A is built once, and shared by all."""
         operator = self._operator
         if operator is None:
-            values = times(theta, self._values)
+            values = without_noise(theta, self._values)
             A = self.fixed
             if self.moving:
                 A = matrix(*self._pattern, values, self.fixed.shape)
@@ -219,9 +268,23 @@ class ScaledForm:
                 pattern.load(values[own])
                 for pattern, own in zip(self._row_patterns, self._entries_of_cone, strict=True)
             ]
-            operator = A, transposed(A), loaded
+            operator = A, transposed(A), loaded, self._without_variables(values)
             self._operator = None if self.moving else operator
-        return Snapshot(self, self.data(theta[None]), *operator)
+        A, At, loaded, empty = operator
+        data = self.data(theta[None])
+        constants, unit = (data.c, self.z_unit) if self.dual_reading else (data.b, self.row_unit)
+        is_met = np.abs(constants[0, empty]) <= MET_WITHOUT_VARIABLES * np.minimum(unit[empty], 1)
+        constants[0, empty[is_met]] = 0.0
+        return Snapshot(self, data, A, At, loaded)
+
+    def _without_variables(self, values: Array) -> Array:
+        """Return the user's equations and inequalities in which these entries of A leave nothing.
+
+        They are rows in the primal reading, and linear columns in the dual one.
+        """
+        row, col = self._pattern
+        lines, count = (col, self.layout.blocks.linear) if self.dual_reading else (row, self.m)
+        return np.flatnonzero(np.bincount(lines[values != 0], minlength=count)[:count] == 0)
 
     def apply(self, theta: Array, supported: Array) -> Array:
         """Return A(X) for a batch of θ and of X on the support."""

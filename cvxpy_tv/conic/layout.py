@@ -1,6 +1,7 @@
 """Where each block lives: in compact coordinates (svec), and in the cones' flat vectors."""
 
 from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 
@@ -11,6 +12,9 @@ from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 
 from .arrays import Array
 from .cones import Cone, ConeProduct, Linear, SecondOrder, Semidefinite
+from .cones.sparse.choice import sparse_eliminations
+from .cones.sparse.cone import SparseSemidefinite
+from .cones.sparse.elimination import Elimination
 from .tensor import Tensor
 
 # Blocks of one order up to this share a stack; larger ones do better with their own sparsity.
@@ -68,11 +72,15 @@ def svec_size(n: int, hermitian: bool) -> int:
     return n * n if hermitian else n * (n + 1) // 2
 
 
-def stacks(psd: tuple[tuple[int, bool], ...]) -> list[list[int]]:
-    """Group the indices of the matrices into stacks, each with its largest matrix first."""
+def stacks(psd: tuple[tuple[int, bool], ...], alone: Collection[int] = ()) -> list[list[int]]:
+    """Group the indices of the matrices into stacks, each with its largest matrix first.
+
+    Those that must stand `alone` come last.
+    """
     alike = defaultdict(list)
     for index, block in enumerate(psd):
-        alike[block].append(index)
+        if index not in alone:
+            alike[block].append(index)
     groups: list[list[int]] = []
     # Hermitian matrices come first, and within each kind the largest.
     for n, hermitian in sorted(alike, key=lambda block: (block[1], block[0]), reverse=True):
@@ -88,7 +96,7 @@ def stacks(psd: tuple[tuple[int, bool], ...]) -> list[list[int]]:
             groups[-1] += members
         else:
             groups.append(members)
-    return groups
+    return groups + [[index] for index in sorted(alone)]
 
 
 class Layout:
@@ -99,10 +107,14 @@ class Layout:
 
     A matrix smaller than its stack is padded. `padding` lists the diagonal entries that it does not
     use; they get the cost one, so that X is zero there.
+
+    A matrix with a pattern still takes n² entries, unless it is among the `sparse` ones.
     """
 
-    def __init__(self, blocks: Blocks, groups: list[list[int]]) -> None:
-        self.blocks, self.groups = blocks, groups
+    def __init__(
+        self, blocks: Blocks, groups: list[list[int]], sparse: dict[int, Elimination] | None = None
+    ) -> None:
+        self.blocks, self.groups, self.sparse = blocks, groups, sparse or {}
         index, ones = np.arange(blocks.vector_size), np.ones(blocks.vector_size)
         imaginary = np.zeros(blocks.vector_size, bool)
         # The vector blocks are the same in both coordinates, like the diagonal of a matrix.
@@ -120,10 +132,15 @@ class Layout:
             start = self.size
             for member in group:
                 n = blocks.psd[member][0]
-                pieces[member] = blocks.coordinates(member, order).shifted(self.size)
+                if member in self.sparse:
+                    pattern = blocks.patterns[member]
+                    coordinates, entries = pattern.triangle(hermitian), pattern.graph.nnz
+                else:
+                    coordinates, entries = blocks.coordinates(member, order), order**2
+                pieces[member] = coordinates.shifted(self.size)
                 padding += [self.size + width * i * (order + 1) for i in range(n, order)]
                 self.block[vectors + member] = position
-                self.size += width * order**2
+                self.size += width * entries
                 position += 1
             self.spans.append(slice(start, self.size))
         self.padding = np.array(padding, int)
@@ -131,6 +148,16 @@ class Layout:
         self.entries = Triangle(
             *(np.concatenate([getattr(p, f.name) for p in ordered]) for f in fields(Triangle))
         )
+
+    @staticmethod
+    def cheapest(blocks: Blocks, m: int) -> "Layout":
+        """Return the layout that suits a form of m equations."""
+        sparse: dict[int, Elimination] = {}
+        indices = sorted(blocks.patterns)
+        patterned = [(blocks.patterns[index], blocks.psd[index][1]) for index in indices]
+        if indices and (eliminations := sparse_eliminations(patterned, m)):
+            sparse = dict(zip(indices, eliminations, strict=True))
+        return Layout(blocks, stacks(blocks.psd, sparse), sparse)
 
     def product(self, touched: Array) -> ConeProduct:
         """Build the cones for an A with entries in the flat columns `touched`."""
@@ -141,7 +168,10 @@ class Layout:
         for group, span in zip(self.groups, self.spans, strict=True):
             n, hermitian = blocks.psd[group[0]]
             own = touched[(touched >= span.start) & (touched < span.stop)] - span.start
-            cones.append(Semidefinite(n, len(group), hermitian, own))
+            if group[0] in self.sparse:
+                cones.append(SparseSemidefinite(blocks.patterns[group[0]], hermitian, own))
+            else:
+                cones.append(Semidefinite(n, len(group), hermitian, own))
         return ConeProduct(cones)
 
     def flattened(self, tensor: Tensor) -> Tensor:

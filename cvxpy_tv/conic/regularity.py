@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from .arrays import Array
 from .form import Coefficients, ScaledForm, Snapshot
 from .layout import Blocks
+from .linalg.dense import DenseAssembly
 from .tensor import Tensor
 
 # Gram matrices resolve singular values down to the root of the rounding error.
@@ -37,7 +38,7 @@ def margins(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Margins:
     z, identity = problem.c - problem.adjoint(y), cones.identity()
     everything = identity.copy()
     everything[: cones.free] = 1
-    gram = problem.schur(everything, everything)
+    gram = problem.schur(everything, everything, DenseAssembly(len(y))).M
     empty = gram.diagonal() == 0  # the one row that a problem without equations is given
     scale = np.where(empty, 1.0, gram.diagonal()) ** -0.5
     normalized = scale[:, None] * gram * scale
@@ -49,7 +50,8 @@ def margins(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Margins:
 
     def squared_cosines(idempotent: Array) -> Array:
         """Return the squared cosines between the range of A* and a face."""
-        return np.linalg.eigvalsh(whitened.T @ problem.schur(idempotent, idempotent) @ whitened)
+        M = problem.schur(idempotent, idempotent, DenseAssembly(len(y))).M
+        return np.linalg.eigvalsh(whitened.T @ M @ whitened)
 
     x_partition, x_point = cones.split(y, x - vanishing * identity)
     kernel_of_x = everything - x_partition.unit(x_point)

@@ -200,6 +200,7 @@ def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool
     if len(A):
         b_with_units = b.copy() if b_has_units else np.zeros(len(b))
         b_with_units[slack.row] = 0  # the bound of an inequality may be arbitrarily loose
+        b_with_units[np.bincount(A.row, minlength=len(b)) == 0] = 0  # 0 = 1e-12 is not 0 = 1
         spread = np.ptp(logs.size)
         if b_with_units.any():
             spread = max(spread, np.ptp(np.log(b_with_units[b_with_units > 0])))

@@ -14,9 +14,10 @@ from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import certify, ray_error
 from cvxpy_tv.conic.cones import Partition
-from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
+from cvxpy_tv.conic.solvers.cliques import CliqueForm
 from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.conic.solvers.rays import refined_ray
@@ -71,6 +72,7 @@ class ColdSolver:
         self.parametric, self.named = parametric, named
         self._clarabel: Clarabel | None = None
         self._scs: Scs | None = None
+        self._cliques: CliqueForm | None = None
         self._solved_before = False
         # The last constraint data that were tested for feasibility, and the ray if they had none.
         self._feasibility: tuple[Array, Sample | None] | None = None
@@ -86,21 +88,28 @@ class ColdSolver:
         return found.sample, found.state
 
     def clarabel(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
-        self._clarabel = self._clarabel or Clarabel(self.parametric.form)
+        self._clarabel = self._clarabel or Clarabel(problem.form)
         return self._clarabel(problem, accuracy)
 
     def scs(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
-        self._scs = self._scs or Scs(self.parametric.form)
+        self._scs = self._scs or Scs(problem.form)
         return self._scs(problem, accuracy)
 
-    def _solvers(self) -> list[tuple[Solver | None, bool]]:
+    def _in_dense_blocks(self, problem: Snapshot) -> Snapshot:
+        """Return the problem as the solvers take it: with sparse blocks split into cliques."""
+        if not problem.form.layout.sparse:
+            return problem
+        self._cliques = self._cliques or CliqueForm(problem.form)
+        return self._cliques.expanded(problem)
+
+    def _solvers(self, form: ScaledForm) -> list[tuple[Solver | None, bool]]:
         """List the solvers in order, None for the built-in one.
 
         Each comes with whether it is worth running just to improve on an answer that is in doubt.
         """
         if self.named:
             return [(self.named, True)]
-        work = clarabel_work(self.parametric.form)
+        work = clarabel_work(form)
         solvers: list[tuple[Solver | None, bool]] = [(None, True)]
         if work < CLARABEL_FEASIBLE:
             goes_first = work < CLARABEL_FASTER and self._solved_before
@@ -126,15 +135,16 @@ class ColdSolver:
 
     def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
         best = Finding(without_solution(t, outcome.SOLVER_ERROR))
-        for solver, improves in self._solvers():
+        given = self._in_dense_blocks(problem)
+        for solver, improves in self._solvers(given.form):
             is_answered = best.sample.solved or best.error <= PROVING_RAY
             if is_answered and not improves:
                 continue
-            for answer in self._answers(solver, problem, resume):
+            for answer in self._answers(solver, given, resume):
                 if answer.status == outcome.OPTIMAL:
-                    found = self._from_point(t, problem, answer, resume)
+                    found = self._from_point(t, problem, *self._point(problem, answer), resume)
                 else:
-                    found = self._from_ray(t, problem, answer)
+                    found = self._from_ray(t, given, answer)
                 if found.is_final:
                     return found
                 best = min(best, found, key=lambda finding: finding.error)
@@ -156,21 +166,30 @@ class ColdSolver:
         has_converged = status == outcome.kind(status)
         is_proof = error <= PROVING_RAY or (has_converged and self.named is not None)
         status = outcome.kind(status) if is_proof else outcome.inaccurate(status)
+        if self._cliques:
+            assert answer.x is not None and answer.y is not None
+            answer = SolverAnswer(answer.status, *self._cliques.restricted(answer.x, answer.y))
         sample = replace(without_solution(t, status), ray=answer, theta=problem.data.theta[0])
         return Finding(sample, min(error, USABLE), has_converged and error <= FINAL_RAY)
 
+    def _point(self, problem: Snapshot, answer: SolverAnswer) -> tuple[Partition, Array]:
+        """Return a solver's solution as a point that makes no claim about its ranks."""
+        assert answer.x is not None and answer.y is not None
+        if self._cliques:
+            return self._cliques.point(answer.x, answer.y)
+        return problem.cones.whole(answer.y, answer.x)
+
     def _from_point(
-        self, t: float, problem: Snapshot, answer: SolverAnswer, resume: bool
+        self, t: float, problem: Snapshot, partition: Partition, point: Array, resume: bool
     ) -> Finding:
         """Certify a solver's point: polished if that is wanted or needed, else as it is."""
-        assert answer.x is not None and answer.y is not None
-        if resume and (polished := self._polished(t, problem, answer.x, answer.y)):
+        if resume and (polished := self._polished(t, problem, partition, point)):
             return polished
-        raw = self._unpolished(t, problem, answer.x, answer.y)
+        raw = self._unpolished(t, problem, partition, point)
         if raw.status == outcome.OPTIMAL:
             # At a loose tolerance, a better answer may still give the state that is wanted.
             return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
-        if not resume and (polished := self._polished(t, problem, answer.x, answer.y)):
+        if not resume and (polished := self._polished(t, problem, partition, point)):
             return polished
         if raw.solved and (error := self._rough_error(problem, raw)) <= USABLE:
             return Finding(raw, error)
@@ -200,7 +219,8 @@ class ColdSolver:
 
     def _first_ray(self, t: float, problem: Snapshot) -> Sample | None:
         """Ask the solvers in turn until one finds a feasible point, or proves that none exists."""
-        for solver, _ in self._solvers():
+        problem = self._in_dense_blocks(problem)
+        for solver, _ in self._solvers(problem.form):
             for answer in self._answers(solver, problem, False):
                 if answer.status == outcome.OPTIMAL:
                     return None
@@ -213,21 +233,27 @@ class ColdSolver:
         theta, times = problem.data.theta, np.array([t])
         return self.parametric.certified_against(theta, times, partition, point[None])[0]
 
-    def _polished(self, t: float, problem: Snapshot, x: Array, y: Array) -> Finding | None:
-        if state := Corrector(problem, self.parametric.work).polish(t, x, y):
+    def _polished(
+        self, t: float, problem: Snapshot, partition: Partition, point: Array
+    ) -> Finding | None:
+        if state := Corrector(problem, self.parametric.work).polish(t, partition, point):
             sample = self._certified(t, problem, state.partition, state.point)
             if sample.status == outcome.OPTIMAL:
                 return Finding(sample, sample.residual, True, state)
         return None
 
-    def _unpolished(self, t: float, problem: Snapshot, x: Array, y: Array) -> Sample:
+    def _unpolished(
+        self, t: float, problem: Snapshot, partition: Partition, point: Array
+    ) -> Sample:
         """Certify the point as it is. Its ranks count what clearly belongs to the user's side."""
         cones = problem.cones
-        sample = self._certified(t, problem, *cones.whole(y, x))
+        sample = self._certified(t, problem, partition, point)
         if not sample.solved:
             return sample
-        z = problem.c - problem.adjoint(y)
-        undecided = UNDECIDED_EIGENVALUE * np.sqrt(abs(x @ z) / max(cones.degree, 1))
-        shift = undecided if self.parametric.form.dual_reading else -undecided
-        partition, _ = cones.split(y, x - z + shift * cones.identity())
+        z = problem.c - problem.adjoint(point[: partition.m])
+        undecided = UNDECIDED_EIGENVALUE * np.sqrt(
+            abs(partition.x(point) @ z) / max(cones.degree, 1)
+        )
+        shift = -undecided if self.parametric.form.dual_reading else undecided
+        partition, *_ = partition.resplit(point, z + shift * cones.identity(), sticky=False)
         return replace(sample, ranks=partition.ranks)

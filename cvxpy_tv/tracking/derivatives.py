@@ -82,8 +82,9 @@ def fresh_segment(
 ) -> SeriesSegment | None:
     """Compute a series from the sample on. A crossing at the sample is passed first."""
     assert sample.partition is not None and sample.point is not None
-    x, y = sample.partition.x(sample.point), sample.point[: parametric.form.m]
-    if state := Corrector(parametric.at(sample.t), parametric.work).polish(sample.t, x, y):
+    if state := Corrector(parametric.at(sample.t), parametric.work).polish(
+        sample.t, sample.partition, sample.point
+    ):
         for segment in islice(Follower(SeriesStepper(parametric), state).follow(toward, span), 2):
             if not isinstance(segment, SeriesSegment) or is_brief(segment, span):
                 break

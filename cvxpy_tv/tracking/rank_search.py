@@ -141,8 +141,9 @@ class RankSearch:
         if self.trajectory.segment_at((left.t + right.t) / 2):
             return []
         assert sample.partition is not None and sample.point is not None
-        x, y = sample.partition.x(sample.point), sample.point[: parametric.form.m]
-        if state := Corrector(parametric.at(left.t), parametric.work).polish(left.t, x, y):
+        if state := Corrector(parametric.at(left.t), parametric.work).polish(
+            left.t, sample.partition, sample.point
+        ):
             return list(Follower(SeriesStepper(parametric), state).follow(right.t, self.length))
         return []
 

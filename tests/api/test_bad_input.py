@@ -62,9 +62,9 @@ def test_refusal(change, kind, message):
 
 def test_a_schur_matrix_too_large_for_memory(monkeypatch):
     monkeypatch.setattr(validation, "available_memory", lambda: 2**34)
-    y = cp.Variable(100_000)
-    with pytest.raises(SolverError, match=r"100,000 equations needs about [\d,.]+ GiB"):
-        tv.track(minimum(t * cp.sum(y), [y >= 0, y <= 1]), t, (0, 1))
+    Y = cp.Variable((250, 250), PSD=True)
+    with pytest.raises(SolverError, match=r"31,375 equations needs about [\d,.]+ GiB"):
+        tv.track(minimum(t * cp.sum(Y), [Y <= 1]), t, (0, 1))
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("mosek"), reason="MOSEK is not installed")

@@ -148,8 +148,8 @@ def test_options_decide_the_accuracy_where_nothing_can_be_tracked():
 
 def test_a_problem_too_large_for_us_is_handed_over(monkeypatch):
     monkeypatch.setattr(validation, "available_memory", lambda: 2**20)
-    y = cp.Variable(1000)
-    assert_handed_over(cp.Problem(cp.Minimize(cp.sum(y)), [y >= 1, y <= 2]), 1000, "memory")
+    Y = cp.Variable((20, 20), PSD=True)
+    assert_handed_over(cp.Problem(cp.Minimize(cp.sum(Y)), [Y >= 1]), 400, "memory")
 
 
 def test_a_problem_too_large_for_cvxpy_too_is_refused():

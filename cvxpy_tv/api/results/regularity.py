@@ -194,7 +194,7 @@ def diagnose(near: LocalPath) -> Regularity:
     snapshot = form.at(model.theta(sample))
     x, y = sample.partition.x(sample.point), sample.point[: form.m]
     vanishing = VANISHING_EIGENVALUE
-    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, x, y):
+    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, sample.partition, sample.point):
         x, y = state.partition.x(state.point), state.point[: form.m]
     else:
         # Without strict complementarity, eigenvalues vanish only like the root of the residual.

@@ -14,14 +14,18 @@ A only touches the `support` of a cone's entries. Vectors that meet A hold those
 """
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, Matrix
+from cvxpy_tv.conic.linalg.base import Assembly
 
 # Eigenvalues of the scaled problem within this of zero have no sign. It is ten times the error
 # that a series step leaves, and a tenth of the default tolerance.
 NOISE = 1e-9
+# A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
+OVERSHOOT = 100 * NOISE
 
 
 class OffFace(Exception):
@@ -39,7 +43,7 @@ class ConeRows(ABC):
         """Return a copy that holds these values for the entries of the pattern."""
 
     @abstractmethod
-    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
         """Add the matrix of λ ↦ A(triple(x, A*(λ), w)) to M, for x and w in the cone."""
 
     @property
@@ -51,7 +55,9 @@ class ConeRows(ABC):
 class Cone(ABC):
     """A cone is a group of blocks of one kind, stored end to end in a flat real vector.
 
-    It supplies the Jordan algebra for the interior-point method, and the faces for the tracker.
+    It supplies the faces for the tracker. A symmetric cone also has a Jordan algebra, which the
+    interior-point method needs; a cone without one overrides the methods of `Face` and `Chart`
+    that use it.
     """
 
     size: int  # entries of the flat vector
@@ -78,20 +84,20 @@ class Cone(ABC):
     def identity(self) -> Array:
         """Return the point whose eigenvalues are all one; free entries are zero."""
 
-    @abstractmethod
     def inverse(self, z: Array) -> Array:
         """Return the Jordan inverse of an interior point z."""
+        raise self._no_algebra()
 
-    @abstractmethod
     def triple(self, x: Array, v: Array, w: Array) -> Array:
         """Return the Jordan triple product, which for matrices is (X·V·W + W·V·X) / 2."""
+        raise self._no_algebra()
 
-    @abstractmethod
     def spectrum(self, x: Array, dx: Array) -> Array:
         """Return the eigenvalues of dx relative to an interior point x.
 
         For each such eigenvalue e, x + α·dx is singular at α = −1/e.
         """
+        raise self._no_algebra()
 
     def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
         """Return nearly the largest step α ≤ limit that keeps x + α·dx in the cone.
@@ -108,13 +114,28 @@ class Cone(ABC):
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         """Arrange the Schur assembly for an A of m rows with these distinct entries."""
 
-    @abstractmethod
     def split(self, v: Array) -> tuple["Face", Array]:
         """Project v on the cone, and return the face and the part of the projection."""
+        raise self._no_algebra()
 
-    @abstractmethod
     def whole(self, x: Array) -> tuple["Face", Array]:
         """Return the face of full rank, and the part that holds x unchanged."""
+        raise self._no_algebra()
+
+    def _no_algebra(self) -> TypeError:
+        return TypeError(f"{type(self).__name__} has no Jordan algebra.")
+
+
+@dataclass(frozen=True)
+class Split:
+    """A split is a new face for a point that had left its old one, with the part on it.
+
+    `guide` stands for z in the first chart: it is definite off the face even if z is not.
+    """
+
+    face: "Face"
+    part: Array
+    guide: Array
 
 
 class Face(ABC):
@@ -168,8 +189,22 @@ class Face(ABC):
         Without it all are wanted, but any positive number may stand for one above −NOISE.
         """
 
+    def resplit(self, part: Array, z: Array, sticky: bool) -> Split:
+        """Give the positive eigenvalues of x − z to x, and the negative ones to z.
+
+        Those that are zero go to x, where zero needs no inverse; if `sticky`, they stay on the side
+        that they have on this face.
+        """
+        cone, difference = self.cone, self.x(part) - z
+        if not sticky:
+            face, new = cone.split(difference)
+            return Split(face, new, face.x(new) - difference)
+        face, new = cone.split(difference - NOISE * (cone.identity() - self.unit(part)))
+        room = OVERSHOOT * (cone.identity() - face.unit(new))
+        return Split(face, new, face.x(new) - difference + room)
+
     @abstractmethod
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> "Chart":
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> "Chart":
         """Linearize at one point and add the curvature to M.
 
         Raises `OffFace` if an eigenvalue of x or z has the wrong sign.
@@ -183,10 +218,11 @@ class Chart(ABC):
     solution to `complete`. The module's docstring explains the symbols.
     """
 
+    face: Face
     part: Array  # the base point, renormalized
-    N: Array  # A·E
+    z: Array  # the slack there, or its guide
+    N: Matrix  # A·E
     owner: Array  # the block of each column of N
-    pseudo_inverse: Array  # of z, off the face
 
     @abstractmethod
     def begin(self, order: int, c: Array) -> None:
@@ -203,6 +239,31 @@ class Chart(ABC):
     @abstractmethod
     def supported(self, k: int) -> Array:
         """Return order k of x on the support, just after that order is completed."""
+
+    @abstractmethod
+    def within(self, s: Array) -> Array:
+        """Return the change of the part for a step s within the face."""
+
+    def primal_spectrum(self, s: Array) -> Array:
+        """Return the eigenvalues of a step within the face, relative to x on it."""
+        return self.face.cone.spectrum(self._interior(), self.lift(s))
+
+    def dual_spectrum(self, dz: Array) -> Array:
+        """Return the eigenvalues of a change of z, relative to z off the face."""
+        return self.face.cone.spectrum(self._interior(), dz)
+
+    def _interior(self) -> Array:
+        """Return x + z, pushed into the cone; a move of either in its own face moves that sum."""
+        return self.face.x(self.part) + self.z + OVERSHOOT * self.face.cone.identity()
+
+    @abstractmethod
+    def pseudo_inverse(self) -> Array:
+        """Return the inverse of z off the face, which is the gradient of log det z there."""
+
+    def dual_hessian(self, dz: Array) -> Array:
+        """Apply the Hessian of −log det z, off the face, to a change of z."""
+        inverse = self.pseudo_inverse()
+        return self.face.cone.triple(inverse, dz, inverse)
 
     @abstractmethod
     def lift(self, s: Array) -> Array:

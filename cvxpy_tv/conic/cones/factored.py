@@ -8,9 +8,12 @@ W is the inverse of Z on the complement of U. With R made of lower orders and w 
 The factors of a stack share its largest rank as their `width`; the other blocks have zero columns.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
+from cvxpy_tv.conic.linalg.base import Assembly
 
 from . import definite
 from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
@@ -71,7 +74,7 @@ class FactoredFace(Face):
 
     def defect(self, part: Array, z: Array) -> tuple[Array, Array]:
         G, S = self.factors(part)
-        ZG = reals(self.stack.matrices(z) @ G, 2)
+        ZG = reals(self.stack.times(z, G), 2)
         return np.sqrt(np.vecdot(ZG, ZG)), np.vecdot(ZG, reals(G @ S, 2)).sum(axis=-1)
 
     def _padded(self, S: Array) -> Array:
@@ -92,27 +95,28 @@ class FactoredFace(Face):
         return np.abs(np.vecdot(reals(G, 2), reals(G @ S, 2)))
 
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
+        if z is not None:
+            return self._vanishing_in_z(part, z, threshold)
         G, S = self.factors(part)
-        if z is None:
-            metric = np.linalg.cholesky(self._padded(adjoint(G) @ G))
-            return definite.count_below(self._padded(adjoint(metric) @ S @ metric), threshold)
+        metric = np.linalg.cholesky(self._padded(adjoint(G) @ G))
+        return definite.count_below(self._padded(adjoint(metric) @ S @ metric), threshold)
+
+    def _vanishing_in_z(self, part: Array, z: Array, threshold: float) -> Array:
+        G, _ = self.factors(part)
         return definite.count_below(filled_on_kernel(self.stack.matrices(z), G), threshold)
 
     def margins(self, part: Array, z: Array, exact: Array | None) -> tuple[Array, Array]:
-        G, S = self.factors(part)
-        Z = self.stack.matrices(z)
-        if exact is None:
-            slack = np.full(S.shape[:-2], NOISE)
-            primal = definite.lowest_bound(self._padded(S), slack)
-            dual = definite.lowest_bound(filled_on_kernel(Z, G), slack)
-            # A bound of just −NOISE was proved by a Cholesky factor, and counts as positive.
-            return np.where(primal == -NOISE, 1.0, primal), np.where(dual == -NOISE, 1.0, dual)
-        primal, dual = np.ones((2, *S.shape[:-2]))
-        if exact[0].any():
-            primal[:, exact[0]] = definite.lowest(self._padded(S)[:, exact[0]])
-        if exact[1].any():
-            dual[:, exact[1]] = definite.lowest(filled_on_kernel(Z[:, exact[1]], G[:, exact[1]]))
-        return primal, dual
+        of_x, of_z = (None, None) if exact is None else exact
+        S = self._padded(self.factors(part)[1])
+        return lowest_margins(lambda own: S[:, own], S.shape[:-2], of_x), self._dual_margins(
+            part, z, of_z
+        )
+
+    def _dual_margins(self, part: Array, z: Array, exact: Array | None) -> Array:
+        G, Z = self.factors(part)[0], self.stack.matrices(z)
+        return lowest_margins(
+            lambda own: filled_on_kernel(Z[:, own], G[:, own]), G.shape[:-2], exact
+        )
 
     def coordinates(self) -> tuple[Triangle, Array, Array, Triangle]:
         """Return the coordinates s of the cores S, as four tables.
@@ -138,9 +142,23 @@ class FactoredFace(Face):
         U = G @ np.linalg.solve(adjoint(metric), rotation[:, :, ::-1])
         return U * self.used[:, None, :], values[:, ::-1] * self.used
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
         assert isinstance(rows, BlockRows)
         return FactoredChart(self, part, z, rows, M)
+
+
+def lowest_margins(
+    matrices: Callable[[Array | slice], Array], shape: tuple[int, ...], exact: Array | None
+) -> Array:
+    """Return margins as `Face.margins` does, of the `matrices` that a function gives by block."""
+    if exact is None:
+        bound = definite.lowest_bound(matrices(slice(None)), np.full(shape, NOISE))
+        # A bound of just −NOISE was proved by a Cholesky factor, and counts as positive.
+        return np.where(bound == -NOISE, 1.0, bound)
+    margins = np.ones(shape)
+    if exact.any():
+        margins[:, exact] = definite.lowest(matrices(exact))
+    return margins
 
 
 def filled_on_kernel(Z: Array, G: Array) -> Array:
@@ -170,12 +188,25 @@ class FactoredChart(Chart):
     The module's docstring gives the recurrence for G. H is the series of G·S, so that X = H·Gᴴ.
     """
 
-    def __init__(self, face: FactoredFace, part: Array, z: Array, rows: BlockRows, M: Array):
+    face: FactoredFace
+
+    def __init__(self, face: FactoredFace, part: Array, z: Array, rows: BlockRows, M: Assembly):
         self.face, self.stack = face, face.stack
         U, values = face.eigenbasis(part)
         self.U, self.values = U, values
         require_on_face(values)
-        whole, excess = compressed(self.stack.matrices(z), U)
+        self.part = face.diagonal_part(U, values)
+        self.z = z
+        # The curvature is w ↦ X·w·W + W·w·X, which is the triple product with 2·X.
+        self._add_curvature(M, rows, U * np.sqrt(2 * np.maximum(values, 0))[:, None, :])
+
+        local, self.owner, chosen, self.basis = face.coordinates()
+        self.core_size = face.size - face.middle
+        self.N = rows.columns(M, U, U, local.pack, self.owner, chosen)
+
+    def _add_curvature(self, M: Assembly, rows: BlockRows, Y: Array) -> None:
+        """Compute W, and add the Schur matrix of Y·Yᴴ and W to M."""
+        whole, excess = compressed(self.stack.matrices(self.z), self.U)
         try:
             self.W = definite.inverse(whole)
             self.W -= excess
@@ -183,18 +214,14 @@ class FactoredChart(Chart):
             raise OffFace from None
         if self.W.diagonal(axis1=-2, axis2=-1).real.max() > LARGEST_INVERSE:
             raise OffFace
-        self.part = face.diagonal_part(U, values)
-        self.pseudo_inverse = reals(self.W, 3)
-        # The curvature is w ↦ X·w·W + W·w·X, which is the triple product with 2·X.
-        rows.add_factored(M, U * np.sqrt(2 * np.maximum(values, 0))[:, None, :], self.W)
+        rows.add_factored(M, Y, self.W)
 
-        local, self.owner, chosen, self.basis = face.coordinates()
-        self.core_size = face.size - face.middle
-        self.N = rows.columns(U, U, local.pack, self.owner, chosen)
+    def _inverse_times(self, R: Array) -> Array:
+        return self.W @ R
 
     def begin(self, order: int, c: Array) -> None:
         face, stack = self.face, self.stack
-        self._C = stack.matrices(c) if c.any() else None
+        self._C = c if c.any() else None
         self._parts = np.zeros((order + 1, face.size))
         self._parts[0] = self.part
         self._G, self._S = face.factors(self._parts)
@@ -211,15 +238,15 @@ class FactoredChart(Chart):
         R = stack.product_sum(self._w[1 : k + 1], earlier)
         if self._C is not None:
             terms = min(k, len(self._C))
-            moved = self._C[:terms] @ earlier[:terms]
+            moved = stack.times(self._C[:terms], earlier[:terms])
             R -= moved[0] if terms == 1 else moved.sum(axis=0)
-        G[k] = self.W @ R
+        G[k] = self._inverse_times(R)
         H[k] = (G[1 : k + 1] @ self._S[k - 1 :: -1]).sum(axis=0)
         g = -self.basis.pack((self._Uh @ R).reshape(-1).view(float))
         return stack.outer_sum(H[: k + 1], G[k::-1]), g
 
     def complete(self, k: int, w: Array, s: Array) -> Array:
-        turn = self.W @ self.stack.product_sum(w[None], self._G[:1])
+        turn = self._inverse_times(self.stack.product_sum(w[None], self._G[:1]))
         self._w[k] += w
         self._G[k] += turn
         self._parts[k, self.face.middle :] = self.basis.unpack(s, self.core_size)
@@ -228,6 +255,12 @@ class FactoredChart(Chart):
 
     def supported(self, k: int) -> Array:
         return self.stack.outer_sum(self._H[: k + 1], self._G[k::-1])
+
+    def pseudo_inverse(self) -> Array:
+        return reals(self.W, 3)
+
+    def within(self, s: Array) -> Array:
+        return np.concatenate((np.zeros(self.face.middle), self.basis.unpack(s, self.core_size)))
 
     def lift(self, s: Array) -> Array:
         core = self.basis.unpack(s, self.core_size)

@@ -4,7 +4,8 @@ import copy
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, matrix
+from cvxpy_tv.conic.arrays import Array, Matrix, matrix
+from cvxpy_tv.conic.linalg.base import Assembly
 
 from .base import NOISE, Chart, Cone, ConeRows, Face, require_on_face
 
@@ -22,8 +23,8 @@ class MatrixRows(ConeRows):
         loaded.A = matrix(self._row, self._col, values, self._shape)
         return loaded
 
-    def add_schur(self, M: Array, x: Array, w: Array) -> None:
-        M += gram(self.A, x * w)
+    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
+        M.add_gram(self.A, x * w)
 
 
 class Linear(Cone):
@@ -104,7 +105,7 @@ class LinearFace(Face):
         primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)
         return primal, np.where(on_face, np.inf, z)
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
         assert isinstance(rows, MatrixRows)
         return LinearChart(self, part, z, rows)
 
@@ -112,14 +113,16 @@ class LinearFace(Face):
 class LinearChart(Chart):
     """This is the chart of a flat face: it has no curvature, and its orders do not interact."""
 
+    face: LinearFace
+
     def __init__(self, face: LinearFace, part: Array, z: Array, rows: MatrixRows) -> None:
         off_face = face.ranks == 0
         require_on_face(part[face.cone.free :], z[off_face])
         self.face = face
         self.part = part
+        self.z = z
         self.owner = face.active
-        self.N = dense(rows.A[:, face.active])
-        self.pseudo_inverse = off_face / np.maximum(z, NOISE)
+        self.N = rows.A[:, face.active]
         self._no_x, self._no_g = np.zeros(face.cone.size), np.zeros(face.size)
 
     def begin(self, order: int, c: Array) -> None:
@@ -135,6 +138,12 @@ class LinearChart(Chart):
 
     def supported(self, k: int) -> Array:
         return self.face.x(self._last)
+
+    def pseudo_inverse(self) -> Array:
+        return (self.face.ranks == 0) / np.maximum(self.z, NOISE)
+
+    def within(self, s: Array) -> Array:
+        return s
 
     def lift(self, s: Array) -> Array:
         return self.face.x(s)

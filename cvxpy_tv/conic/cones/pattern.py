@@ -7,8 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array
-
-from .triangle import Triangle, triangle_of
+from cvxpy_tv.conic.cones.triangle import Triangle, triangle_of
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,6 +6,7 @@ from cvxpy_tv.conic.arrays import Array, consecutive
 
 from .base import Cone, Face
 from .linear import Linear
+from .second_order import SecondOrder
 
 
 class ConeProduct:
@@ -71,6 +72,16 @@ class ConeProduct:
         starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
         return np.searchsorted(starts, entries, side="right") - 1
 
+    def groups_of(self, entries: Array) -> tuple[Array, Array]:
+        """Number the groups of entries that the Schur matrix couples, for these entries.
+
+        A matrix is one group, and any other entry a group of its own. The second result tells for
+        each group whether it is a matrix.
+        """
+        vectors = sum(cone.size for cone in self.cones if isinstance(cone, Linear | SecondOrder))
+        group = np.where(entries < vectors, entries, vectors + self.block_of(entries))
+        return group, np.arange(vectors + self.count) >= vectors
+
     def block_norms(self, v: Array) -> Array:
         """Return the largest magnitude in each block of v, given in full or on the support."""
         spans = self.slices if v.shape[-1] == self.size else self.supports
@@ -80,13 +91,14 @@ class ConeProduct:
 
     def split(self, y: Array, v: Array) -> tuple["Partition", Array]:
         """Return the partition and the point for multipliers y and v's projection on the cone."""
-        return self._point(y, [cone.split(v[at]) for cone, at in self.pieces])
+        return self.joined(y, [cone.split(v[at]) for cone, at in self.pieces])
 
     def whole(self, y: Array, x: Array) -> tuple["Partition", Array]:
         """Return the partition of full ranks, and the point in it that holds y and x."""
-        return self._point(y, [cone.whole(x[at]) for cone, at in self.pieces])
+        return self.joined(y, [cone.whole(x[at]) for cone, at in self.pieces])
 
-    def _point(self, y: Array, pieces: list[tuple[Face, Array]]) -> tuple["Partition", Array]:
+    def joined(self, y: Array, pieces: list[tuple[Face, Array]]) -> tuple["Partition", Array]:
+        """Return the partition and the point for multipliers y and each cone's face and part."""
         faces, parts = zip(*pieces, strict=True)
         return Partition(self, len(y), list(faces)), np.concatenate((y, *parts))
 
@@ -129,6 +141,12 @@ class Partition:
             for face, own, at in self.pieces
         ]
         return side_by_side(counts)
+
+    def resplit(self, point: Array, z: Array, sticky: bool) -> tuple["Partition", Array, Array]:
+        """Return the partition that x − z belongs to, the point on it, and a guide for z."""
+        splits = [face.resplit(point[own], z[at], sticky) for face, own, at in self.pieces]
+        partition, moved = self.product.joined(point[: self.m], [(s.face, s.part) for s in splits])
+        return partition, moved, side_by_side([split.guide for split in splits])
 
     def defect(self, points: Array, z: Array) -> tuple[Array, Array]:
         found = [face.defect(points[:, own], z[:, at]) for face, own, at in self.pieces]

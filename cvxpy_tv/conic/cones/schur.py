@@ -12,7 +12,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, adjoint, reals, sums
+from cvxpy_tv.conic.arrays import Array, Matrix, adjoint, positions, reals
+from cvxpy_tv.conic.linalg.base import Assembly
 
 from .base import ConeRows
 from .stack import Stack
@@ -32,14 +33,14 @@ class BlockRows(ConeRows):
     m: int
 
     @abstractmethod
-    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+    def add_factored(self, M: Assembly, Y: Array, W: Array) -> None:
         """Add the Schur matrix for X = Y·Yᴴ."""
 
     @abstractmethod
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
         """Return, for each block, the rows i that touch it and the matrices Uᴴ·Aᵢ·V."""
 
-    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
         X = self.stack.matrices(x)
         try:
             Y = np.linalg.cholesky(X)
@@ -49,21 +50,17 @@ class BlockRows(ConeRows):
         self.add_factored(M, Y, self.stack.matrices(w))
 
     def columns(
-        self, U: Array, V: Array, pack: Callable[[Array], Array], block: Array, chosen: Array
-    ) -> Array:
+        self,
+        M: Assembly,
+        U: Array,
+        V: Array,
+        pack: Callable[[Array], Array],
+        block: Array,
+        chosen: Array,
+    ) -> Matrix:
         """Return the matrix with coordinate `chosen[p]` of Uᴴ·Aᵢ·V in `block[p]` at (i, p)."""
         index, products = self.products(U, V)
-        N = np.zeros((self.m + 1, len(block)))  # the extra row takes the padding
-        N[index[block], np.arange(len(block))[:, None]] = pack(reals(products, 2))[block, :, chosen]
-        return N[:-1]
-
-
-def add_at(M: Array, rows: Array, cols: Array, values: Array) -> None:
-    """Add `values` to the submatrix of M with these sorted rows and columns."""
-    if values.shape == M.shape:
-        M += values
-    else:
-        M[rows[:, None], cols] += values
+        return M.columns(index[block], pack(reals(products, 2))[block, :, chosen])
 
 
 class DenseRows(BlockRows):
@@ -79,18 +76,20 @@ class DenseRows(BlockRows):
         self.stack, self.m = stack, m
         per_block = stack.size // stack.count
         block, within = np.divmod(col, per_block)
-        touches = np.zeros((stack.count, m), bool)
-        touches[block, row] = True
-        self.touched = np.flatnonzero(touches.any(axis=0))
+        touches = sp.csr_array((np.ones(len(row), bool), (block, row)), shape=(stack.count, m))
+        counts = np.diff(touches.indptr)
+        self.touched = np.flatnonzero(np.bincount(touches.indices, minlength=m))
         # One large product beats scattering small ones, unless most of it would be zeros.
-        self.shared = 3 * touches.sum(axis=1).max() >= len(self.touched)
+        self.shared = 3 * counts.max() >= len(self.touched)
         if self.shared:
-            touches[:, self.touched] = True
-        local = touches.cumsum(axis=1) - 1
-        self.index = np.full((stack.count, local.max(initial=-1) + 1), m)
-        where = np.nonzero(touches)
-        self.index[where[0], local[where]] = where[1]
-        self.position = (block * self.index.shape[1] + local[block, row]) * per_block + within
+            self.index = np.tile(self.touched, (stack.count, 1))
+            local = positions(m, self.touched)[row]
+        else:
+            self.index = np.full((stack.count, counts.max()), m)
+            self.index[np.arange(counts.max()) < counts[:, None]] = touches.indices
+            pairs = np.repeat(np.arange(stack.count), counts) * m + touches.indices
+            local = np.searchsorted(pairs, block * m + row) - touches.indptr[block]
+        self.position = (block * self.index.shape[1] + local) * per_block + within
 
     @property
     def memory(self) -> float:
@@ -110,7 +109,7 @@ class DenseRows(BlockRows):
         images = (self.A.reshape(count, rows * n, n) @ Y).reshape(count, rows, n, width)
         return images.swapaxes(-1, -2).reshape(count, rows * width, n)
 
-    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+    def add_factored(self, M: Assembly, Y: Array, W: Array) -> None:
         count, rows = self.index.shape
         if not rows:
             return
@@ -118,11 +117,9 @@ class DenseRows(BlockRows):
         left, right = (reals(F, 2).reshape(count, rows, -1) for F in (images, images @ W.conj()))
         if self.shared:
             first, second = (F.swapaxes(0, 1).reshape(rows, -1) for F in (left, right))
-            add_at(M, self.touched, self.touched, first @ second.T)
+            M.add_block(self.touched, self.touched, first @ second.T)
         else:
-            index = self.index.clip(max=self.m - 1)
-            position = (index[:, :, None] * self.m + index[:, None, :]).ravel()
-            M += sums(position, (left @ right.swapaxes(1, 2)).ravel(), M.size).reshape(M.shape)
+            M.add_blocks(self.index, left @ right.swapaxes(1, 2))
 
     def products(self, U: Array, V: Array) -> tuple[Array, Array]:
         products = self.transposed_images(V) @ U.conj()
@@ -170,13 +167,13 @@ class MixedRows(BlockRows):
         loaded.vectors = rank_one_factors(loaded.dense.A[0])
         return loaded
 
-    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
         if len(self.dense.touched):
             super().add_schur(M, x, w)
         else:
             self._add_light(M, self.stack.matrices(x)[0], self.stack.matrices(w)[0])
 
-    def add_factored(self, M: Array, Y: Array, W: Array) -> None:
+    def add_factored(self, M: Assembly, Y: Array, W: Array) -> None:
         if len(self.light):
             self._add_light(M, Y[0] @ np.ascontiguousarray(adjoint(Y[0])), W[0])
         if len(self.dense.touched):
@@ -191,10 +188,10 @@ class MixedRows(BlockRows):
         right = self.a.conj() if conjugate else self.a
         return (right @ np.ascontiguousarray((self.a @ K).T)).real.T
 
-    def _add_light(self, M: Array, X: Array, W: Array) -> None:
+    def _add_light(self, M: Assembly, X: Array, W: Array) -> None:
         """Add the entries of M between two light rows, from products of entries of X and W."""
         if self.on_diagonal:
-            add_at(M, self.light, self.light, self._sandwich((X * W.conj()).real, False) * 4)
+            M.add_block(self.light, self.light, self._sandwich((X * W.conj()).real, False) * 4)
             return
         XI, XJ, WI, WJ = X[self.I], X[self.J], W[self.I].conj(), W[self.J].conj()
         straight = XJ.take(self.I, 1) * WI.take(self.J, 1)
@@ -207,9 +204,9 @@ class MixedRows(BlockRows):
             crossed += straight
             crossed += straight.T
             total = self._sandwich(crossed, False)
-        add_at(M, self.light, self.light, total)
+        M.add_block(self.light, self.light, total)
 
-    def _add_heavy(self, M: Array, Y: Array, W: Array) -> None:
+    def _add_heavy(self, M: Assembly, Y: Array, W: Array) -> None:
         """Add the entries of M between a heavy row and any other."""
         heavy = self.dense.touched
         if self.vectors is None:
@@ -222,11 +219,11 @@ class MixedRows(BlockRows):
             V, scale = self.vectors
             XV, WV = Y[0] @ (adjoint(Y[0]) @ V), W[0] @ V
             inner = ((adjoint(V) @ XV) * (adjoint(V) @ WV).conj()).real
-            add_at(M, heavy, heavy, scale[:, None] * inner * scale)
+            M.add_block(heavy, heavy, scale[:, None] * inner * scale)
             entries = (WV[self.J] * XV[self.I].conj() + XV[self.J] * WV[self.I].conj()) * scale
         cross = (self.a @ entries).real
-        M[self.light[:, None], heavy] += cross
-        M[heavy[:, None], self.light] += cross.T
+        M.add_block(self.light, heavy, cross)
+        M.add_block(heavy, self.light, cross.T)
 
     def _light_products(self, left: Array, right: Array) -> Array:
         """Return leftᵀ·Aᵢ·right for every light row."""

@@ -8,7 +8,9 @@ stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, dense, gram
+from cvxpy_tv.conic.arrays import Array, Matrix, dense, matrix
+from cvxpy_tv.conic.linalg.base import Assembly
+from cvxpy_tv.conic.linalg.dense import DenseAssembly
 
 from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
 from .linear import MatrixRows
@@ -62,6 +64,28 @@ class SecondOrder(Cone):
         xw = self.dot(self.J * x, w)[..., self.owner]
         return x * wv + w * xv - xw * self.J * v
 
+    def triple_deviations(self, x: Array, w: Array, gain: Array) -> list[tuple[Array, Array]]:
+        """Write v ↦ triple(x, v, w) as `gain`·I plus three orthogonal terms of rank one.
+
+        Return for each term its unit vector, and its weight in each block.
+        """
+
+        def normalized(v: Array) -> Array:
+            return v / np.maximum(np.sqrt(self.dot(v, v)), np.finfo(float).tiny)[self.owner]
+
+        first = normalized(x * self.tail)
+        second = w * self.tail
+        for _ in range(2):  # once leaves rounding along the first, where x and w are parallel
+            second = second - self.dot(first, second)[self.owner] * first
+        basis = np.array([self.head, first, normalized(second)])
+        of_x, of_w = self.dot(basis, x).T, self.dot(basis, w).T
+        core = of_x[:, :, None] * of_w[:, None, :]
+        core = core + core.swapaxes(1, 2)
+        core[:, 0, 0] -= 2 * gain
+        weights, rotation = np.linalg.eigh(core)
+        directions = np.einsum("bn,nbk->kn", basis, rotation[self.owner])
+        return list(zip(directions, weights.T, strict=True))
+
     def spectrum(self, x: Array, dx: Array) -> Array:
         determinant = self.determinant(x)
         mean = self.dot(self.J * x, dx) / determinant
@@ -93,17 +117,30 @@ class SecondOrderRows(MatrixRows):
         super().__init__(row, col, (m, cone.size))
         self.cone = cone
 
-    def by_block(self, v: Array) -> Array:
+    def by_block(self, v: Array) -> Matrix:
         """Return a matrix with a column for each block: A applied to that block of v."""
         cone = self.cone
         if isinstance(self.A, np.ndarray):
             return cone.dot(self.A, v)
-        return dense(self.A @ sp.csr_array((v, cone.owner, np.arange(cone.size + 1))))
+        return self.A @ sp.csr_array((v, cone.owner, np.arange(cone.size + 1)))
 
-    def add_schur(self, M: Array, x: Array, w: Array) -> None:
+    def along(self, v: Array, column: Array, count: int) -> Matrix:
+        """Return A·E, where row i of E has only the entry `v[i]`, in `column[i]`."""
+        entries = np.flatnonzero(v)
+        return self.A @ matrix(entries, column[entries], v[entries], (len(v), count))
+
+    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
         cone = self.cone
-        cross = self.by_block(x) @ self.by_block(w).T
-        M += cross + cross.T - gram(self.A, cone.dot(cone.J * x, w)[cone.owner] * cone.J)
+        gain = cone.dot(cone.J * x, w)
+        if isinstance(M, DenseAssembly):
+            cross = dense(self.by_block(x)) @ dense(self.by_block(w)).T
+            M.M += cross + cross.T
+            M.add_gram(self.A, -gain[cone.owner] * cone.J)
+            return
+        # Lifted out, the terms above would make the system indefinite; these keep it definite.
+        M.add_gram(self.A, gain[cone.owner])
+        for direction, excess in cone.triple_deviations(x, w, gain):
+            M.add_gram(self.by_block(direction), excess)
 
 
 class SecondOrderFace(Face):
@@ -125,6 +162,8 @@ class SecondOrderFace(Face):
         self.heads = cone.starts[cone.owner]
         self.columns = np.flatnonzero(self.inside + self.edge * cone.head)
         self.dimension = len(self.columns)
+        # An edge has one column for all of its entries.
+        self.column_of_entry = np.searchsorted(self.columns, np.arange(cone.size), "right") - 1
 
     def x(self, part: Array) -> Array:
         return np.where(self.rim, part[..., self.heads] * part, part)
@@ -156,7 +195,7 @@ class SecondOrderFace(Face):
         dual = np.where(ranks == 1, 2 * z[..., cone.starts], cone.lowest(z))
         return np.where(ranks == 0, np.inf, primal), np.where(ranks == 2, np.inf, dual)
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Array) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
         assert isinstance(rows, SecondOrderRows)
         return SecondOrderChart(self, part, z, rows, M)
 
@@ -167,8 +206,10 @@ class SecondOrderChart(Chart):
     On the edge the curvature is s / z₀ on the directions orthogonal to (1, 0) and (0, g).
     """
 
+    face: SecondOrderFace
+
     def __init__(
-        self, face: SecondOrderFace, part: Array, z: Array, rows: SecondOrderRows, M: Array
+        self, face: SecondOrderFace, part: Array, z: Array, rows: SecondOrderRows, M: Assembly
     ) -> None:
         cone = face.cone
         require_on_face(*face.margins(part, z, None))
@@ -176,6 +217,7 @@ class SecondOrderChart(Chart):
             raise OffFace
         self.face = face
         self.cone = cone
+        self.z = z
         self.owner = cone.owner[face.columns]
         self.g = face.rim * part / np.maximum(cone.radius(part), NOISE)[cone.owner]
         self.part = np.where(face.rim, self.g, part)
@@ -184,14 +226,13 @@ class SecondOrderChart(Chart):
         self.ray = face.edge * cone.head + self.g
 
         curvature = np.maximum(self.s, 0) * self.inverse_z0
-        on_tails = gram(rows.A, curvature * face.rim)
-        along_g = gram(rows.by_block(self.g), curvature[cone.starts])
-        M += on_tails - along_g
-        self.N = dense(rows.A[:, face.columns])
-        on_edge = face.ranks == 1
-        self.N[:, on_edge[self.owner]] = rows.by_block(self.ray)[:, on_edge]
-        apex = 1 - face.edge - face.inside
-        self.pseudo_inverse = self.inverse_z0 * cone.J * self.ray / 4 + apex * self._inverse(z)
+        M.add_gram(rows.A, curvature * face.rim)
+        M.add_gram(rows.by_block(self.g), -curvature[cone.starts])
+        self.N = rows.along(face.inside + self.ray, face.column_of_entry, face.dimension)
+
+    def pseudo_inverse(self) -> Array:
+        apex = 1 - self.face.edge - self.face.inside
+        return self.inverse_z0 * self.cone.J * self.ray / 4 + apex * self._inverse(self.z)
 
     def _inverse(self, v: Array) -> Array:
         """Return the Jordan inverse of v, kept finite in singular blocks."""
@@ -236,9 +277,13 @@ class SecondOrderChart(Chart):
     def supported(self, k: int) -> Array:
         return self._x + self.s * self._turn + self.lift(self._last)
 
-    def lift(self, s: Array) -> Array:
+    def within(self, s: Array) -> Array:
         spread = np.zeros((*s.shape[:-1], self.face.size))
         spread[..., self.face.columns] = s
+        return spread
+
+    def lift(self, s: Array) -> Array:
+        spread = self.within(s)
         return self.face.inside * spread + self.ray * spread[..., self.face.heads]
 
     def barrier(self, directions: Array) -> tuple[Array, Array, Array]:

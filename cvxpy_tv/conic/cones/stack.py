@@ -50,6 +50,10 @@ class Stack:
         """Return X·V, where v is the flat vector of V."""
         return X @ self.matrices(v)
 
+    def times(self, v: Array, G: Array) -> Array:
+        """Return V·G for batches of flat vectors v and of factors G."""
+        return self.matrices(v) @ G
+
     def outer(self, H: Array, G: Array) -> Array:
         """Return H·Gᴴ on the support."""
         return reals(H @ G.conj().swapaxes(-1, -2), 3)

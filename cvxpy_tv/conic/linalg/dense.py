@@ -1,15 +1,15 @@
-"""The system [M N; Nᵀ 0] with M ⪰ 0, which is singular on most real models.
-
-Its null space splits in two: multipliers that M and Nᵀ both annihilate (redundant rows, dual optima
-that are not unique), and the null space of N (primal optima that are not unique).
-"""
+"""The dense assembly, and its factorizations of [M N; Nᵀ 0] by LAPACK."""
 
 import copy
+from collections.abc import Callable
+from typing import Self
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, sums
+
+from .base import Assembly, SaddleSystem, Solver
 
 # Rows and columns are scaled to unit size, but not from below this: they may be pure rounding.
 SMALLEST_SCALED = 1e-2
@@ -17,6 +17,68 @@ SMALLEST_SCALED = 1e-2
 SUSPECT_RCOND = 1e-7
 # Pivots of a Gram matrix of unit diagonal below this are rounding errors of its assembly.
 NULL_PIVOT = 1e-12
+# In a least-squares solve, singular values below this fraction of the largest count as zero.
+NULL_SINGULAR_VALUE = 1e-12
+
+
+class DenseAssembly(Assembly):
+    """This assembly holds M as one dense matrix."""
+
+    def __init__(self, m: int) -> None:
+        self.m = m
+        self.M = np.zeros((m, m))
+
+    def add_block(self, rows: Array, cols: Array, values: Array) -> None:
+        if values.shape == self.M.shape:
+            self.M += values
+        else:
+            self.M[rows[:, None], cols] += values
+
+    def add_blocks(self, index: Array, values: Array) -> None:
+        index = index.clip(max=self.m - 1)  # the padding holds zeros
+        position = (index[:, :, None] * self.m + index[:, None, :]).ravel()
+        self.M += sums(position, values.ravel(), self.M.size).reshape(self.M.shape)
+
+    def add_gram(self, A: Matrix, weights: Array) -> None:
+        self.M += gram(A, weights)
+
+    def add_diagonal(self, value: float) -> None:
+        self.M.flat[:: self.m + 1] += value
+
+    def columns(self, index: Array, values: Array) -> Matrix:
+        N = np.zeros((self.m + 1, len(index)))  # the extra row takes the padding
+        N[index, np.arange(len(index))[:, None]] = values
+        return N[:-1]
+
+    def saddle(self, columns: list[Matrix]) -> SaddleSystem:
+        return Saddle(self.M, joined(columns))
+
+    def interior(self, N: Matrix) -> Solver:
+        return ShiftedSaddle(self.M, dense(N))
+
+    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
+        K = bordered(self.M, joined(columns))
+        K[self.m :, self.m :] = dense(corner)
+        return LeastSquares(K)
+
+
+def joined(columns: list[Matrix]) -> Array:
+    return dense(columns[0]) if len(columns) == 1 else np.hstack([dense(N) for N in columns])
+
+
+class LeastSquares:
+    """This solves a square system by LU, or by least squares if the matrix is singular."""
+
+    def __init__(self, K: Array) -> None:
+        self.K = K
+        self._lu, self._pivots, singular = lapack.dgetrf(K)
+        norm = np.abs(K).sum(axis=0).max()
+        self._is_regular = not singular and lapack.dgecon(self._lu, norm)[0] > NULL_SINGULAR_VALUE
+
+    def solve(self, rhs: Array) -> Array:
+        if self._is_regular:
+            return lapack.dgetrs(self._lu, self._pivots, rhs)[0]
+        return np.linalg.lstsq(self.K, rhs, rcond=NULL_SINGULAR_VALUE)[0]
 
 
 def null_space(gram: Array, threshold: float) -> Array:
@@ -47,7 +109,7 @@ def bordered(M: Array, N: Array) -> Array:
     return K
 
 
-class Saddle:
+class Saddle(SaddleSystem):
     """A factorization of [M N; Nᵀ 0] that also serves when the matrix is singular.
 
     Rows and columns are scaled to unit size, and the projectors on the two null spaces are added to
@@ -71,8 +133,7 @@ class Saddle:
         if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT_RCOND:
             self._fill_null_space(NULL_PIVOT)
 
-    def widened(self, threshold: float) -> "Saddle | None":
-        """Return a copy that takes pivots below `threshold` as null, or None if that adds none."""
+    def widened(self, threshold: float) -> Self | None:
         if threshold <= NULL_PIVOT:
             return None
         wider = copy.copy(self)
@@ -113,9 +174,10 @@ class Saddle:
     def nullity(self) -> int:
         return self._null[0].shape[1] + self._null[1].shape[1]
 
-    @property
-    def singular(self) -> bool:
-        return self.nullity > 0
+    def null_directions(
+        self, dual: bool, gradient: Callable[[], Array], hessian: Callable[[Array], Array]
+    ) -> Array:
+        return self.dual_null if dual else self.primal_null
 
     def solve(self, rhs: Array) -> Array:
         if not len(rhs):
@@ -123,11 +185,6 @@ class Saddle:
         return lapack.dgetrs(self._lu, self._pivots, rhs * self.scale)[0] * self.scale
 
     def rays(self, rhs: Array) -> tuple[Array, Array, float]:
-        """Return the null directions along which the dual and the primal objective improve.
-
-        The third result is the share of the scaled right-hand side that lies in the null space:
-        zero for a consistent system, and at most one.
-        """
         scaled = rhs * self.scale
         dual, primal = self._null
         q, g = scaled[: self.m] @ dual, scaled[self.m :] @ primal

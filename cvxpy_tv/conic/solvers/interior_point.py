@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, dense, largest
+from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.dense import ShiftedSaddle
+from cvxpy_tv.conic.linalg.base import Solver
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
@@ -71,7 +71,7 @@ class InteriorPoint:
         self.problem = problem
         self.cones = problem.cones
         self.iterations = 0
-        self.B = dense(problem.A[:, : self.cones.free])
+        self.B = problem.A[:, : self.cones.free]
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
         self.signed = np.arange(self.cones.size) >= self.cones.free
@@ -151,7 +151,7 @@ class InteriorPoint:
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         w = cones.inverse(z)
-        system = ShiftedSaddle(self.problem.schur(x, w), self.B)
+        system = self.problem.schur(x, w, self.problem.form.assembly()).interior(self.B)
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
             drift = self.dual_residual
@@ -183,7 +183,7 @@ class InteriorPoint:
         self.y = self.y + dual_step * dy
         self.z = z + dual_step * dz
 
-    def _direction(self, system: ShiftedSaddle, w: Array, known: Array, aim: Array) -> Direction:
+    def _direction(self, system: Solver, w: Array, known: Array, aim: Array) -> Direction:
         """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim.
 
         `known` is what dx would be if dy were zero.
@@ -192,7 +192,7 @@ class InteriorPoint:
         dx, dy, dz = self._response(system, w, q, self.dual_residual)
         return aim + dx, dy, dz
 
-    def _response(self, system: ShiftedSaddle, w: Array, q: Array, residual: Array) -> Direction:
+    def _response(self, system: Solver, w: Array, q: Array, residual: Array) -> Direction:
         """Solve the saddle system for dy, and recover dz and dx as if the aim were zero.
 
         `q` is the right-hand side of the rows of M, and `residual` stands for r_d.
@@ -205,7 +205,7 @@ class InteriorPoint:
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
 
-    def _refined(self, system: ShiftedSaddle, w: Array, direction: Direction) -> Direction:
+    def _refined(self, system: Solver, w: Array, direction: Direction) -> Direction:
         """Correct a direction until it meets A·dx = rₚ well enough.
 
         Near the solution, M has lost digits that applying A and the triple product still has. So

@@ -12,7 +12,6 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.certificate import ray_error
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.dense import ShiftedSaddle
 from cvxpy_tv.conic.outcome import INFEASIBLE, SolverAnswer, kind
 
 # These steps can gain ten digits. The first few may lose some, so all are tried.
@@ -69,6 +68,6 @@ def _primal_step(problem: Snapshot, x: Array) -> Array:
 
 
 def _damped_solve(problem: Snapshot, x: Array, w: Array, violation: float, rhs: Array) -> Array:
-    M = problem.schur(x, w)
-    M.flat[:: len(M) + 1] += RAY_DAMPING * violation
-    return ShiftedSaddle(M, np.zeros((len(M), 0))).solve(rhs)
+    M = problem.schur(x, w, problem.form.assembly())
+    M.add_diagonal(RAY_DAMPING * violation)
+    return M.interior(np.zeros((M.m, 0))).solve(rhs)

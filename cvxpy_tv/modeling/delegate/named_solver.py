@@ -80,8 +80,7 @@ class ExportedPair:
 class NamedSolver:
     """A named solver answers snapshots through CVXPY. Its `options` override our tolerances."""
 
-    def __init__(self, form: ScaledForm, name: str, options: Mapping[str, Any]) -> None:
-        self.form = form
+    def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name = name
         self.options = options
         self._pair: ExportedPair | None = None
@@ -90,8 +89,8 @@ class NamedSolver:
         return {**self.__dict__, "_pair": None}
 
     def __call__(self, snapshot: Snapshot, accuracy: float) -> SolverAnswer:
-        if self._pair is None or self.form.moving:
-            self._pair = ExportedPair(self.form, snapshot)
+        if self._pair is None or snapshot.form.moving:
+            self._pair = ExportedPair(snapshot.form, snapshot)
         pair = self._pair
         pair.b.value = snapshot.b
         pair.c.value = pair.export.map @ snapshot.c

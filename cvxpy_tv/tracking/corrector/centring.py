@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones import NOISE, ConeProduct, Partition
+from cvxpy_tv.conic.cones import NOISE, Partition
 
 from .linearization import Linearization
 from .null_space import NullDirections
@@ -39,21 +39,19 @@ def centring_step(
 ) -> Array:
     """Return the point after one damped Newton step on the barriers of the given sides."""
     problem = linearization.problem
-    _, interior = linearization.interior()
+    identity = problem.cones.identity()
     dy, ds = np.zeros(linearization.m), np.zeros(linearization.partition.dimension)
     if primal:
-        dx = linearization.lift(primal.step)
-        ds = primal.step * best_length(problem.cones, interior, dx, primal.size)
+        slope = identity @ linearization.lift(primal.step) / primal.size
+        ds = primal.step * best_length(linearization.primal_spectrum(primal.step), slope)
     if dual:
         dz = -problem.adjoint(dual.step)
-        dy = dual.step * best_length(problem.cones, interior, dz, dual.size)
+        dy = dual.step * best_length(linearization.dual_spectrum(dz), identity @ dz / dual.size)
     return linearization.point + linearization.along(dy, ds)
 
 
-def best_length(cones: ConeProduct, interior: Array, move: Array, size: float) -> float:
-    """Minimise −log det + trace / size along a line, from the eigenvalues of the move."""
-    spectrum = cones.spectrum(interior, move)
-    slope = cones.identity() @ move / size
+def best_length(spectrum: Array, slope: float) -> float:
+    """Minimise the barrier along a line, from the move's eigenvalues and the trace's slope."""
     reach = 1 / max(-spectrum.min(), slope / len(spectrum), NOISE)
     lengths = reach * LENGTHS
     barrier = slope * lengths - np.log1p(lengths[:, None] * spectrum).sum(axis=1)

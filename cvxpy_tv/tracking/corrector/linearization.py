@@ -12,10 +12,9 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive, largest, times
-from cvxpy_tv.conic.cones import NOISE, Partition
+from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.cones.product import side_by_side
 from cvxpy_tv.conic.form import DataBatch, MovingRows, Snapshot
-from cvxpy_tv.conic.linalg.dense import Saddle
 
 from .null_space import NullSpace
 
@@ -23,8 +22,6 @@ from .null_space import NullSpace
 INCONSISTENT = 0.02
 # Null directions of a solution have pivots of about this times the squared distance from it.
 NEARLY_NULL = 100.0
-# A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
-OVERSHOOT = 100 * NOISE
 
 
 @dataclass(frozen=True)
@@ -57,12 +54,12 @@ class Linearization:
         self.z = problem.c - problem.adjoint(point[: self.m])
         self.guide = self.z if guide is None else guide
         self.is_exact = guide is None
-        M = np.zeros((self.m, self.m))
+        M = problem.form.assembly()
         self.charts = [
             face.chart(point[own], self.guide[at], rows, M)
             for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
         ]
-        self.saddle = Saddle(M, side_by_side([chart.N for chart in self.charts]))
+        self.saddle = M.saddle([chart.N for chart in self.charts])
         self.columns = consecutive([face.dimension for face in partition.faces])
         self.point = np.concatenate([point[: self.m], *(chart.part for chart in self.charts)])
         self.x = partition.supported(self.point)
@@ -76,10 +73,18 @@ class Linearization:
         """Return the change of x within its face that has the coordinates s."""
         return side_by_side([chart.lift(s[own]) for chart, _, own in self._pieces])
 
-    def interior(self) -> tuple[Array, Array]:
-        """Return x, and x + z pushed into the cone; a move of either in its face moves that sum."""
-        x = self.partition.x(self.point)
-        return x, x + self.guide + OVERSHOOT * self.problem.cones.identity()
+    def within(self, dy: Array, ds: Array) -> Array:
+        """Return the change of the point that moves λ, and x within its face, and turns nothing."""
+        return np.concatenate([dy, *(chart.within(ds[own]) for chart, _, own in self._pieces)])
+
+    def primal_spectrum(self, ds: Array) -> Array:
+        """Return the eigenvalues of a step of x within its face, relative to x."""
+        return np.concatenate([chart.primal_spectrum(ds[own]) for chart, _, own in self._pieces])
+
+    def dual_spectrum(self, dz: Array) -> Array:
+        """Return the eigenvalues of a change of z, relative to z off the face."""
+        pieces = zip(self.charts, self.problem.cones.slices, strict=True)
+        return np.concatenate([chart.dual_spectrum(dz[at]) for chart, at in pieces])
 
     def _begin(self, order: int, c: Array) -> None:
         for chart, at in zip(self.charts, self.problem.cones.slices, strict=True):

@@ -15,7 +15,7 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.sample import WorkCounts
 
 from . import centring
-from .linearization import INCONSISTENT, OVERSHOOT, Linearization, NewtonStep
+from .linearization import INCONSISTENT, Linearization, NewtonStep
 from .state import State
 
 # Newton's method gives up after this many iterations, changes of face included.
@@ -32,8 +32,8 @@ AMPLIFIED = 30.0
 LONG_STEP = 0.05
 # A correction beyond this is no error of the guess, but a jump of the solution.
 JUMP_SIZE = 1e-4
-# A face with more coordinates than this, and than twice the equations, is far from unique and
-# costs more to linearise than to solve.
+# A face with more coordinates than this, and than twice the equations, is far from unique and,
+# as a dense system, costs more to linearise than to solve.
 WIDE_FACE = 1500
 
 
@@ -48,9 +48,9 @@ class Corrector:
         """Correct a point that is near the optimum, on a partition near the optimal one."""
         return self._solve(t, lambda: self._linearize(partition, point))
 
-    def polish(self, t: float, x: Array, y: Array) -> State | None:
-        """Correct any solver's answer, whose ranks are yet to be found."""
-        return self._solve(t, lambda: self._repartition(x, y))
+    def polish(self, t: float, partition: Partition, point: Array) -> State | None:
+        """Correct any solver's answer, whose partition makes no claim about the ranks."""
+        return self._solve(t, lambda: self._repartition(partition, point, is_known=False))
 
     def _solve(self, t: float, first: Callable[[], Linearization]) -> State | None:
         try:
@@ -68,30 +68,25 @@ class Corrector:
         try:
             return self._factor(partition, point, None)
         except (OffFace, np.linalg.LinAlgError):
-            return self._repartition(partition.x(point), point[: partition.m], (partition, point))
+            return self._repartition(partition, point)
 
-    def _repartition(
-        self, x: Array, y: Array, last: tuple[Partition, Array] | None = None
-    ) -> Linearization:
+    def _repartition(self, last: Partition, point: Array, is_known: bool = True) -> Linearization:
         """Give the positive eigenvalues of x − z to x and the negative ones to z, and linearise.
 
-        Those that are zero stay on their `last` side while others change, or two that must change
-        together would take turns for ever. Otherwise they go to x, where zero needs no inverse.
+        If the `last` partition `is_known`, those that are zero stay on their side while others
+        change, or two that must change together would take turns for ever.
         """
-        cones = self.problem.cones
-        difference = x - self.problem.c + self.problem.adjoint(y)
-        partition, point = cones.split(y, difference)
-        guide = partition.x(point) - difference
-        if last and np.abs(partition.ranks - last[0].ranks).sum() != 1:
-            off_face = cones.identity() - last[0].unit(last[1])
-            kept = cones.split(y, difference - NOISE * off_face)
-            if not any(np.array_equal(kept[0].ranks, p.ranks) for p in (partition, last[0])):
-                partition, point = kept
-                guide = partition.x(point) - difference
-                guide += OVERSHOOT * (cones.identity() - partition.unit(point))
-        if partition.dimension > max(WIDE_FACE, 2 * partition.m):
+        z = self.problem.c - self.problem.adjoint(point[: last.m])
+        partition, moved, guide = last.resplit(point, z, sticky=False)
+        if is_known and np.abs(partition.ranks - last.ranks).sum() != 1:
+            kept = last.resplit(point, z, sticky=True)
+            if not any(np.array_equal(kept[0].ranks, p.ranks) for p in (partition, last)):
+                partition, moved, guide = kept
+        if not self.problem.form.is_sparse and partition.dimension > max(
+            WIDE_FACE, 2 * partition.m
+        ):
             raise OffFace
-        return self._factor(partition, point, guide)
+        return self._factor(partition, moved, guide)
 
     def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
         linearization = Linearization(self.problem, partition, point, guide)
@@ -109,9 +104,8 @@ class Corrector:
                 linearization, step = calmer, calmer.newton()
             if not np.isfinite(step.size):
                 return None
-            if moved := self._jump(linearization, step):
-                last = linearization.partition, linearization.point
-                linearization, previous = self._repartition(*moved, last), np.inf
+            if (moved := self._jump(linearization, step)) is not None:
+                linearization, previous = self._repartition(linearization.partition, moved), np.inf
                 if (ranks := linearization.partition.ranks.tobytes()) in visited:
                     return None  # pivots get nowhere on the curved boundary of a face
                 visited.add(ranks)
@@ -129,12 +123,12 @@ class Corrector:
             linearization, previous = self._linearize(linearization.partition, point), step.size
         return None
 
-    def _jump(self, linearization: Linearization, step: NewtonStep) -> tuple[Array, Array] | None:
-        """Pivot if the face has no solution nearby, and return the new x and y."""
+    def _jump(self, linearization: Linearization, step: NewtonStep) -> Array | None:
+        """Pivot if the face has no solution nearby, and return the new point."""
         if linearization.saddle.singular and step.residual > 10 * NOISE:
             dy, ds, share = linearization.saddle.rays(step.rhs)
             if share > INCONSISTENT:
-                if moved := self._pivot(linearization, dy, ds, np.inf):
+                if (moved := self._pivot(linearization, dy, ds, np.inf)) is not None:
                     return moved
                 raise OffFace  # the objective improves without bound
         if step.size > LONG_STEP:
@@ -144,22 +138,24 @@ class Corrector:
 
     def _pivot(
         self, linearization: Linearization, dy: Array, ds: Array, limit: float
-    ) -> tuple[Array, Array] | None:
-        """Move x and y just beyond the boundary, if it comes within `limit` times (dy, ds)."""
-        x, interior = linearization.interior()
-        dx, dz = linearization.lift(ds), -self.problem.adjoint(dy)
-        moves = [dx, dz]
+    ) -> Array | None:
+        """Move the point just beyond the boundary, if that comes within `limit` times (dy, ds)."""
+        dz = -self.problem.adjoint(dy)
+        primal, dual = largest(linearization.lift(ds)), largest(dz)
         if np.isinf(limit):  # the two rays are independent, and the weaker one may be noise
-            if largest(dx) >= largest(dz):
-                moves, dy = [dx], np.zeros_like(dy)
+            if primal >= dual:
+                dy, dual = np.zeros_like(dy), 0.0
             else:
-                moves, dx = [dz], np.zeros_like(dx)
-        spectra = [self.problem.cones.spectrum(interior, move) for move in moves]
-        blocking = max(-spectrum.min(initial=0) for spectrum in spectra)
-        if blocking <= max(1 / limit, NOISE * largest(moves[0]) / (1 + largest(interior))):
+                ds, primal = np.zeros_like(ds), 0.0
+        blocking = max(
+            -linearization.primal_spectrum(ds).min(initial=0) if primal else 0.0,
+            -linearization.dual_spectrum(dz).min(initial=0) if dual else 0.0,
+        )
+        size = 1 + max(largest(linearization.x), largest(linearization.guide))
+        if blocking <= max(1 / limit, NOISE * (primal or dual) / size):
             return None
-        self._jumped |= max(largest(dx), largest(dy)) / blocking > JUMP_SIZE
-        return x + dx / blocking, linearization.point[: len(dy)] + dy / blocking
+        self._jumped |= max(primal, largest(dy)) / blocking > JUMP_SIZE
+        return linearization.point + linearization.within(dy, ds) / blocking
 
     def _centre(self, linearization: Linearization, point: Array) -> tuple[Linearization, Array]:
         """Move towards the middle of the optimal face; stay put if that goes wrong."""

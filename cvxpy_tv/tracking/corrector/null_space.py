@@ -6,12 +6,15 @@ changes x and z least in the metric of the barrier −log det + trace / size, an
 that barrier recentres between steps. The trace keeps the centre of an unbounded face finite.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest, maxima
 from cvxpy_tv.conic.cones import Chart
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.dense import Saddle
+from cvxpy_tv.conic.linalg.base import SaddleSystem
+from cvxpy_tv.conic.linalg.dense import DenseAssembly, orthonormal
 
 # A null direction of unit length that moves a block by less than this leaves it alone.
 IDLE = 1e-6
@@ -48,36 +51,72 @@ class NullSpace:
     """
 
     def __init__(
-        self, problem: Snapshot, saddle: Saddle, charts: list[Chart], columns: list[slice]
+        self, problem: Snapshot, saddle: SaddleSystem, charts: list[Chart], columns: list[slice]
     ) -> None:
-        self.problem, self.m, cones = problem, problem.form.m, problem.cones
-        self.loose = np.zeros((2, cones.count), bool)
-        self.primal: NullDirections | None = None
-        self.dual: NullDirections | None = None
-        if saddle.primal_null.size:
-            self._primal_side(np.linalg.qr(saddle.primal_null)[0], charts, columns)
-        if saddle.dual_null.size:
-            self._dual_side(np.linalg.qr(saddle.dual_null)[0], charts)
+        self.problem, self.m = problem, problem.form.m
+        self.charts, self.columns = charts, columns
+        self.loose = np.zeros((2, problem.cones.count), bool)
+        self._primal_size = BREADTH * (1 + largest(problem.b))
+        self._dual_size = BREADTH * (1 + largest(problem.c))
+        self.primal = self._primal_side(saddle)
+        self.dual = self._dual_side(saddle)
 
-    def _primal_side(self, basis: Array, charts: list[Chart], columns: list[slice]) -> None:
-        cones = self.problem.cones
-        found = [chart.barrier(basis[own]) for chart, own in zip(charts, columns, strict=True)]
-        inverse, trace, curved = map(np.concatenate, zip(*found, strict=True))
-        size = BREADTH * (1 + largest(self.problem.b))
-        self.primal = NullDirections(basis, trace / size - inverse, curved, size)
-        owners = [chart.owner + at.start for chart, at in zip(charts, cones.blocks, strict=True)]
-        self.loose[0] = maxima(np.concatenate(owners), abs(basis).max(axis=1), cones.count) > IDLE
+    def _primal_side(self, saddle: SaddleSystem) -> NullDirections | None:
+        basis = saddle.null_directions(False, self._primal_gradient, self._primal_hessian)
+        if not basis.size:
+            return None
+        basis, cones = orthonormal(basis), self.problem.cones
+        pieces = zip(self.charts, cones.blocks, strict=True)
+        owners = np.concatenate([chart.owner + at.start for chart, at in pieces])
+        self.loose[0] = maxima(owners, abs(basis).max(axis=1), cones.count) > IDLE
+        inverse, trace, curved = self._primal_barrier(basis)
+        return NullDirections(basis, trace / self._primal_size - inverse, curved, self._primal_size)
 
-    def _dual_side(self, basis: Array, charts: list[Chart]) -> None:
-        problem, cones = self.problem, self.problem.cones
-        moves = problem.At @ basis
-        self.loose[1] = cones.block_norms(np.abs(moves).max(axis=1)) > IDLE
+    def _primal_barrier(self, directions: Array) -> list[Array]:
+        pieces = zip(self.charts, self.columns, strict=True)
+        found = [chart.barrier(directions[own]) for chart, own in pieces]
+        return [np.concatenate(parts) for parts in zip(*found, strict=True)]
+
+    def _primal_gradient(self) -> Array:
+        inverse, trace, _ = self._primal_barrier(np.zeros((self.columns[-1].stop, 0)))
+        return trace / self._primal_size - inverse
+
+    def _primal_hessian(self, directions: Array) -> Array:
+        return self._primal_barrier(directions)[2]
+
+    def _dual_side(self, saddle: SaddleSystem) -> NullDirections | None:
+        basis = saddle.null_directions(True, self._dual_gradient, self._dual_hessian)
+        if not basis.size:
+            return None
+        basis = orthonormal(basis)
+        moves = np.abs(self.problem.At @ basis).max(axis=1)
+        self.loose[1] = self.problem.cones.block_norms(moves) > IDLE
         if not self.loose[1].any():  # only redundant rows
-            return
-        self.w = np.concatenate([chart.pseudo_inverse for chart in charts])
-        size = BREADTH * (1 + largest(problem.c))
-        gradient = problem.apply(self.w - cones.identity() / size)
-        self.dual = NullDirections(basis, gradient, problem.schur(self.w, self.w) @ basis, size)
+            return None
+        return NullDirections(
+            basis, self._dual_gradient(), self._dual_hessian(basis), self._dual_size
+        )
+
+    @cached_property
+    def _inverse_of_z(self) -> Array:
+        return np.concatenate([chart.pseudo_inverse() for chart in self.charts])
+
+    def _dual_gradient(self) -> Array:
+        problem = self.problem
+        return problem.apply(self._inverse_of_z - problem.cones.identity() / self._dual_size)
+
+    def _dual_hessian(self, directions: Array) -> Array:
+        problem, w = self.problem, self._inverse_of_z
+        if not problem.form.is_sparse:  # then there may be hundreds of directions
+            return problem.schur(w, w, DenseAssembly(self.m)).M @ directions
+        return np.transpose([self._pull(problem.adjoint(dy)) for dy in directions.T])
+
+    def _pull(self, dz: Array) -> Array:
+        """Apply the Hessian of the dual barrier to a change of z, and then A."""
+        pieces = zip(self.charts, self.problem.cones.slices, strict=True)
+        return self.problem.apply(
+            np.concatenate([chart.dual_hessian(dz[at]) for chart, at in pieces])
+        )
 
     def least_change(self, solution: Array, drift: Array | None) -> Array:
         """Pick the null part of (λ, s); `drift` is how z changes apart from −A*(λ)."""
@@ -86,6 +125,5 @@ class NullSpace:
         if dual := self.dual:
             solution[: self.m] = dual.least(solution[: self.m])
             if drift is not None and drift.any():
-                pull = self.problem.apply(self.problem.cones.triple(self.w, drift, self.w))
-                solution[: self.m] += dual.steer @ (pull @ dual.basis)
+                solution[: self.m] += dual.steer @ (self._pull(drift) @ dual.basis)
         return solution

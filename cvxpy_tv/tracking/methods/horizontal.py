@@ -6,22 +6,21 @@
 
 The system is solved exactly, with ΔY eliminated. Write Y = U·Σ, let W invert Z on the complement
 of U, and put V = U − W·Z·U. Then ΔY = W·(A*(Δλ) − Z)·Y + V·a, which is horizontal if Σ·a is
-Hermitian; the unknown is ΔS = a·Σ + Σ·aᴴ. Other cones take the Newton step of their own chart.
+Hermitian; the unknown is ΔS = a·Σ + Σ·aᴴ. Other cones, and sparse blocks, take the Newton step
+of their own chart, which differs at second order.
 """
 
 import numpy as np
-import scipy.linalg as sla
+import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, adjoint, consecutive, reals
 from cvxpy_tv.conic.cones import NOISE, Chart, ConeRows, Partition
 from cvxpy_tv.conic.cones.factored import FactoredFace, compressed
 from cvxpy_tv.conic.cones.product import side_by_side
 from cvxpy_tv.conic.cones.schur import BlockRows
+from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.dense import bordered
-
-# Singular values below this fraction of the largest belong to the null space.
-NULL = 1e-12
+from cvxpy_tv.conic.linalg.base import Assembly
 
 
 class HorizontalShare:
@@ -30,7 +29,9 @@ class HorizontalShare:
     That is its rows Nᵀ·Δλ − D·s = g, and the change `x` of X that does not depend on (Δλ, s).
     """
 
-    def __init__(self, face: FactoredFace, part: Array, z: Array, rows: ConeRows, M: Array) -> None:
+    def __init__(
+        self, face: FactoredFace, part: Array, z: Array, rows: ConeRows, M: Assembly
+    ) -> None:
         assert isinstance(rows, BlockRows)
         self.face, Z = face, face.stack.matrices(z)
         U, values = face.eigenbasis(part)
@@ -46,10 +47,16 @@ class HorizontalShare:
         self.to_a = np.sqrt(values)[:, None, :] / total
         local, owner, chosen, self.basis = face.coordinates()
         weight = reals(2 * values[:, :, None] / total, 2).repeat(face.stack.width, axis=-1)
-        self.N = rows.columns(U, V, lambda P: local.pack(weight[:, None] * P), owner, chosen)
+        self.N = rows.columns(M, U, V, lambda P: local.pack(weight[:, None] * P), owner, chosen)
         reduced = adjoint(U) @ Z @ V
-        units = self._core(np.eye(face.dimension))
-        self.D = self.basis.pack(reals(2 * self.to_a * (reduced @ (self.to_a * units)), 3))
+        # D is block diagonal, so one unit vector probes the same coordinate of every block at once.
+        units = self._core((chosen == np.arange(len(local))[:, None]).astype(float))
+        probed = self.basis.pack(reals(2 * self.to_a * (reduced @ (self.to_a * units)), 3))
+        number = np.full((face.stack.count, len(local)), -1)
+        number[owner, chosen] = np.arange(face.dimension)
+        row, probe = np.nonzero(number[owner] >= 0)
+        entries = probed[probe, row], (row, number[owner[row], probe])
+        self.D = sp.coo_array(entries, shape=(face.dimension,) * 2)
         self.g = self.basis.pack(reals(reduced, 3))
         pulled = (V - U) * values[:, None, :]
         self.x = face.stack.outer(pulled, U) + face.stack.outer(U, pulled)
@@ -74,7 +81,7 @@ class ChartShare:
 
     def __init__(self, chart: Chart, z: Array) -> None:
         self.chart, self.N = chart, chart.N
-        self.D = np.zeros((chart.N.shape[1],) * 2)
+        self.D = sp.coo_array((chart.N.shape[1],) * 2)
         chart.begin(1, z[None])
         self.x, self.g = chart.predict(1, None)
 
@@ -86,28 +93,19 @@ class ChartShare:
 def newton_step(problem: Snapshot, partition: Partition, point: Array, last_z: Array) -> Array:
     """Return the next point, and its twin in which eigenvalues can change sign."""
     m = partition.m
-    z, M = problem.c - problem.adjoint(point[:m]), np.zeros((m, m))
+    z, M = problem.c - problem.adjoint(point[:m]), problem.form.assembly()
     shares = [
         HorizontalShare(face, point[own], z[at], rows, M)
-        if isinstance(face, FactoredFace)
+        if isinstance(face, FactoredFace) and not isinstance(face, SparseFace)
         else ChartShare(face.chart(point[own], last_z[at], rows, M), z[at])
         for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
     ]
-    K = bordered(M, side_by_side([share.N for share in shares]))
+    corner = shares[0].D if len(shares) == 1 else sp.block_diag([share.D for share in shares])
+    system = M.with_corner([share.N for share in shares], -corner)
     columns = consecutive([len(share.g) for share in shares], m)
-    for share, own in zip(shares, columns, strict=True):
-        K[own, own] = -share.D
     x = partition.supported(point) + side_by_side([share.x for share in shares])
-    solution = solve(K, np.concatenate([problem.b - problem.A @ x, *(s.g for s in shares)]))
+    solution = system.solve(np.concatenate([problem.b - problem.A @ x, *(s.g for s in shares)]))
     w, pieces = problem.At @ solution[:m], zip(shares, problem.cones.supports, columns, strict=True)
     parts = [share.parts(w[at], solution[own]) for share, at, own in pieces]
     y = point[:m] + solution[:m]
     return np.array([np.concatenate([y, *(pair[k] for pair in parts)]) for k in (0, 1)])
-
-
-def solve(K: Array, rhs: Array) -> Array:
-    """Solve by LU, or by least squares if the matrix is singular."""
-    lu, pivots, singular = sla.lapack.dgetrf(K)
-    if singular or not sla.lapack.dgecon(lu, np.abs(K).sum(axis=0).max())[0] > NULL:
-        return np.linalg.lstsq(K, rhs, rcond=NULL)[0]
-    return sla.lapack.dgetrs(lu, pivots, rhs)[0]

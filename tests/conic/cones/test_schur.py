@@ -7,6 +7,7 @@ from cvxpy_tv.conic.arrays import reals
 from cvxpy_tv.conic.cones import SecondOrder
 from cvxpy_tv.conic.cones.schur import DenseRows, MixedRows
 from cvxpy_tv.conic.cones.stack import Stack
+from cvxpy_tv.conic.linalg.dense import DenseAssembly
 
 N = 7
 
@@ -44,9 +45,9 @@ def assert_assembles(rows, A, rng, hermitian):
         lambda M: loaded.add_factored(M, Y, W),
         lambda M: loaded.add_schur(M, reals(X, 3), reals(W, 3)),
     ):
-        M = np.zeros(expected.shape)
+        M = DenseAssembly(len(expected))
         add(M)
-        np.testing.assert_allclose(M, expected, atol=1e-9 * abs(expected).max())
+        np.testing.assert_allclose(M.M, expected, atol=1e-9 * abs(expected).max())
     index, products = loaded.products(Y, V)
     for block, own in enumerate(index):
         real = own < len(A)
@@ -81,7 +82,7 @@ def test_stack(share, hermitian):
 def test_second_order_rows_agree_with_the_triple_product():
     rng, cone = np.random.default_rng(2), SecondOrder([2, 5, 3])
     x, w = rng.standard_normal((2, cone.size)) + 6 * cone.identity()
-    A, M = rng.standard_normal((4, cone.size)), np.zeros((4, 4))
+    A, M = rng.standard_normal((4, cone.size)), DenseAssembly(4)
     cone.rows(*np.nonzero(A), 4).load(A.ravel()).add_schur(M, x, w)
-    np.testing.assert_allclose(M, A @ cone.triple(x, A, w).T)
+    np.testing.assert_allclose(M.M, A @ cone.triple(x, A, w).T)
     np.testing.assert_allclose(cone.triple(x, cone.inverse(x), x), x)

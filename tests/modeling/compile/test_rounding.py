@@ -83,6 +83,17 @@ def rows_in_other_units(rng, data):
     return cp.sum_squares(x), [data(A) @ x == data(A.sum(axis=1))], 2
 
 
+def empty_row(rng, data):
+    x, A = cp.Variable(2), np.array([[1.0, 1], [0, 0]])
+    b = np.array([1, rng.choice([-1e-12, 1e-12, 1e-10])])
+    return cp.sum_squares(x), [data(A) @ x == data(b)], 0.5
+
+
+def violated_empty_row(rng, data):
+    x, A = cp.Variable(2), np.array([[1.0, 1], [0, 0]])
+    return cp.sum_squares(x), [data(A) @ x == data(np.array([1, 1e-5]))], np.inf
+
+
 def truly_unsymmetric(rng, data):
     C = definite(rng, 3) + 1e-5 * np.eye(3, k=1)
     X = cp.Variable((3, 3), symmetric=True)
@@ -105,12 +116,17 @@ def tracked(problem, t):
 
 
 def solved(problem, t):
-    return problem.solve(method="tv")
+    value = problem.solve(method="tv")
+    assert problem.solver_stats.solver_name == "CVXPY_TV"
+    return value
 
 
 WAYS = {
     "constant": (lambda value, t: cp.Constant(value), tracked),
     "held": (parameter, tracked),
+    "function": (lambda value, t: tv.function(t, lambda s: value), tracked),
+    "drop-in": (parameter, solved),
+    "drop-in, declared": (declared, solved),
 }
 MODELS = [
     pinned,
@@ -122,6 +138,8 @@ MODELS = [
     cancelled_factor,
     small_rows,
     rows_in_other_units,
+    empty_row,
+    violated_empty_row,
     truly_unsymmetric,
 ]
 

@@ -1,0 +1,1 @@
+"""One large sparse semidefinite block, for which nothing forms n² entries."""

@@ -1,0 +1,202 @@
+"""The cone, the face and the chart of a sparse semidefinite block.
+
+Z lives on the pattern. X = G·S·Gᴴ is dense, but only its entries on the pattern are ever formed.
+The chart is that of `factored.py`, except that W, the inverse of Z off the face, is a solve with
+the pinned Z, and that its share of M is lifted: the change of G stays an unknown of the system.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as sla
+
+from cvxpy_tv.conic.arrays import Array, adjoint, largest
+from cvxpy_tv.conic.cones import definite
+from cvxpy_tv.conic.cones.base import NOISE, OVERSHOOT, Chart, Cone, ConeRows, Face, OffFace, Split
+from cvxpy_tv.conic.cones.factored import LARGEST_INVERSE, FactoredChart, FactoredFace
+from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.schur import BlockRows
+from cvxpy_tv.conic.linalg.base import Assembly
+from cvxpy_tv.conic.linalg.sparse import SparseAssembly, Triplets
+
+from .slack import SlackAlgebra, krylov_basis, pinned_rows
+from .stack import PatternRows, PatternStack
+
+# A proof of Z ⪰ 0 starts from a shift of at least this share of Z's largest entry.
+SMALLEST_SHIFT = 1e-16
+# One change of face raises the rank by at most this much.
+LARGEST_RISE = 4
+# The barrier of Z is taken over this many of its lowest eigenvalues.
+BARRIER_MODES = 4
+
+
+class SparseSemidefinite(Cone):
+    """This cone holds one matrix on a pattern: Z is semidefinite, and X can be completed to be.
+
+    It has no Jordan algebra. The interior-point method works on its cliques instead.
+    """
+
+    def __init__(self, pattern: Pattern, hermitian: bool, touched: Array) -> None:
+        self.stack = PatternStack(pattern, hermitian, touched)
+        self.algebra = SlackAlgebra(self.stack)
+        self.size, self.degree, self.support = self.stack.size, pattern.n, self.stack.support
+        self.starts = np.zeros(1, int)
+
+    def identity(self) -> Array:
+        return self.stack.identity()
+
+    def shortfall(self, z: Array, slack: Array) -> Array:
+        """Bound −λ_min(z) by a shift that a Cholesky factor proves, within a factor of four."""
+        least = np.maximum(slack[:, 0], SMALLEST_SHIFT * np.abs(z).max(axis=1, initial=1e-100))
+        shifts = [self.algebra.definite_shift(*pair) for pair in zip(z, least, strict=True)]
+        return np.reshape(shifts, slack.shape)
+
+    def rows(self, row: Array, col: Array, m: int) -> ConeRows:
+        return PatternRows(self.stack, row, col, m)
+
+    def of_factor(self, Y: Array) -> tuple[Face, Array]:
+        """Return the face and the part of X = Y·Yᴴ."""
+        U, lengths, _ = np.linalg.svd(Y, full_matrices=False)
+        return self.of_eigenpairs(lengths**2, U)
+
+    def of_eigenpairs(self, values: Array, U: Array) -> tuple[Face, Array]:
+        face = SparseFace(self, np.array([len(values)]))
+        if not len(values):
+            return face, np.zeros(face.size)
+        return face, face.diagonal_part(U[None], values[None])
+
+
+class SparseFace(FactoredFace):
+    """This face holds X = G·S·Gᴴ for a sparse block, and judges Z by sparse factorizations."""
+
+    cone: SparseSemidefinite
+    stack: PatternStack
+
+    def __init__(self, cone: SparseSemidefinite, ranks: Array) -> None:
+        super().__init__(cone, cone.stack, ranks)
+        self.rank = int(ranks[0])
+
+    def x(self, part: Array) -> Array:
+        G, S = self.factors(part)
+        return self.stack.entries(G @ S, G)
+
+    def eigenpairs(self, part: Array) -> tuple[Array, Array]:
+        """Return the eigenvalues of one X on the face, and their orthonormal vectors."""
+        U, values = self.eigenbasis(part)
+        return values[0, : self.rank], U[0, :, : self.rank]
+
+    def _pins(self, part: Array) -> Array:
+        return pinned_rows(self.factors(part)[0][0, :, : self.rank])
+
+    def _dual_margins(self, part: Array, z: Array, exact: Array | None) -> Array:
+        algebra, margins = self.cone.algebra, np.ones((len(part), 1))
+        for k in range(len(part)):
+            if exact is None:
+                if algebra.count_below(z[k], -NOISE, self._pins(part[k])):
+                    margins[k] = -1.0
+            elif exact[0]:
+                values, _ = algebra.lowest_modes(z[k], self.eigenpairs(part[k])[1], NOISE)
+                margins[k] = values.min(initial=1.0)
+        return margins
+
+    def _vanishing_in_z(self, part: Array, z: Array, threshold: float) -> Array:
+        count = self.cone.algebra.count_below
+        pairs = zip(part, z, strict=True)
+        return np.array([[count(slack, threshold, self._pins(own))] for own, slack in pairs])
+
+    def resplit(self, part: Array, z: Array, sticky: bool) -> Split:
+        """Split X − Z on the range of X, and then add the modes in which Z is not positive."""
+        cone, algebra = self.cone, self.cone.algebra
+        values, U = self.eigenpairs(part)
+        values, rotation = np.linalg.eigh(np.diag(values) - adjoint(U) @ (self.stack.matrix(z) @ U))
+        stays = values > -NOISE / 2
+        dropped = -values[~stays]
+        values, U = values[stays], U @ rotation[:, stays]
+        # A direction that X has just left has no room in Z yet, and is not to come straight back.
+        room = float(min(dropped.min(), 100 * OVERSHOOT)) if len(dropped) else 0.0
+        if algebra.count_below(z, NOISE / 2 - room, pinned_rows(U)):
+            lowest, modes = algebra.lowest_modes(z, U, NOISE, LARGEST_RISE)
+            rises = np.flatnonzero(lowest < NOISE / 2 - room)[:LARGEST_RISE]
+            values, U = np.append(values, -lowest[rises]), np.hstack((U, modes[:, rises]))
+        order = np.argsort(-values)
+        shift = algebra.definite_shift(z, room + NOISE, pinned_rows(U))
+        face, new = cone.of_eigenpairs(values[order], U[:, order])
+        return Split(face, new, z + 2 * shift * cone.identity())
+
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+        assert isinstance(rows, PatternRows)
+        return SparseChart(self, part, z, rows, M)
+
+
+class SparseChart(FactoredChart):
+    """This chart solves for G with its pinned rows held, and then turns it to have UᴴG = I."""
+
+    face: SparseFace
+    stack: PatternStack
+
+    def _add_curvature(self, M: Assembly, rows: BlockRows, Y: Array) -> None:
+        assert isinstance(M, SparseAssembly) and isinstance(rows, PatternRows)
+        algebra, rank = self.face.cone.algebra, self.face.rank
+        self._range = self.U[0, :, :rank]
+        pins = pinned_rows(self._range)
+        self._factors = algebra.factored(self.z, 0.0, pins)
+        if self._factors.negative or self._inverse_norm() > LARGEST_INVERSE:
+            raise OffFace
+        if not rank:
+            return
+        B, Z = rows.images(Y[0]), algebra.real_form(self.z, pins)
+        order = self.stack.width * self.stack.n
+        is_pinned = np.isin(B.col % order // self.stack.width, pins)
+        starts = order * np.arange(rank)[:, None]
+        H = Triplets((starts + Z.row).ravel(), (starts + Z.col).ravel(), np.tile(Z.value, rank))
+        M.add_lifted(Triplets(B.row, B.col, B.value * ~is_pinned), H, rank * order)
+
+    def _inverse_norm(self) -> float:
+        """Estimate the norm of the inverse of the pinned Z, by two steps of the power method."""
+        probe = np.random.default_rng(0).standard_normal((self.stack.n, 1)).astype(self.U.dtype)
+        once = self._factors.solve(probe)
+        return largest(self._factors.solve(once)) / (largest(once) or 1.0)
+
+    def _inverse_times(self, R: Array) -> Array:
+        return self._factors.solve(R[0])[None]
+
+    def complete(self, k: int, w: Array, s: Array) -> Array:
+        super().complete(k, w, s)
+        # G·(I − C) with (I + C)·S·(I + C)ᴴ is the same X, to this order.
+        C = self._Uh @ self._G[k]
+        turned = adjoint(C * self.values[:, None, :])
+        self._G[k] -= self.U @ C
+        self._S[k] += turned + adjoint(turned)
+        self._H[k] += self.U @ turned
+        return self._parts[k]
+
+    def primal_spectrum(self, s: Array) -> Array:
+        _, change = self.face.factors(self.within(s))
+        root = (np.maximum(self.values[0], 0) + OVERSHOOT) ** -0.5
+        return np.linalg.eigvalsh(root[:, None] * change[0] * root)
+
+    def dual_spectrum(self, dz: Array) -> Array:
+        """Return Ritz values, which come first to the extremes that limit a step."""
+        change, Z = self.stack.matrix(dz), self.stack.matrix(self.z)
+        basis = krylov_basis(lambda v: self._factors.solve(change @ v), self._range, 1)
+        metric = adjoint(basis) @ (Z @ basis)
+        definite.add_to_diagonal(metric, NOISE)
+        if not len(metric):
+            return np.zeros(1)
+        return sla.eigh(adjoint(basis) @ (change @ basis), metric, eigvals_only=True)
+
+    @cached_property
+    def _root_of_inverse(self) -> Array:
+        """V with W ≈ V·Vᴴ, over the lowest modes of Z."""
+        algebra = self.face.cone.algebra
+        values, modes = algebra.modes_by(self._factors, self.z, self._range, 2)
+        return modes[:, :BARRIER_MODES] / np.sqrt(np.maximum(values[:BARRIER_MODES], NOISE))
+
+    def pseudo_inverse(self) -> Array:
+        V = self._root_of_inverse[None]
+        return self.stack.entries(V, V)
+
+    def dual_hessian(self, dz: Array) -> Array:
+        V = self._root_of_inverse
+        bent = V @ (adjoint(V) @ (self.stack.matrix(dz) @ V))
+        return self.stack.entries(bent[None], V[None])

@@ -1,0 +1,128 @@
+"""The sparse assembly: M as triplets, with unknowns of their own for the shares that are dense.
+
+A share B·H⁻¹·Bᵀ of M is dense even where B and H are sparse. So it is not formed, but *lifted*:
+
+    [ M    N    B ] [ λ ]
+    [ Nᵀ   0    0 ] [ s ]
+    [ Bᵀ   0   −H ] [ u ]
+
+The unknowns u have a zero right-hand side, and nobody outside sees them.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxpy_tv.conic.arrays import Array, Matrix
+
+from .base import Assembly, SaddleSystem, Solver
+from .lifted import LiftedMatrix
+from .quasidefinite import QuasidefiniteSystem
+from .sparse_saddle import SparseSaddle
+
+# A column with more entries than this is lifted out of a Gram matrix, in which it would fill a
+# dense square.
+DENSE_COLUMN = 40
+
+
+@dataclass(frozen=True)
+class Triplets:
+    """Entries of a sparse matrix, which may repeat."""
+
+    row: Array
+    col: Array
+    value: Array
+
+    @staticmethod
+    def of(A: Matrix) -> "Triplets":
+        if isinstance(A, np.ndarray):
+            row, col = np.nonzero(A)
+            return Triplets(row, col, A[row, col])
+        A = A.tocoo()
+        return Triplets(A.row, A.col, A.data)
+
+    def shifted(self, rows: int, cols: int, factor: float = 1.0) -> "Triplets":
+        return Triplets(self.row + rows, self.col + cols, factor * self.value)
+
+    @property
+    def T(self) -> "Triplets":
+        return Triplets(self.col, self.row, self.value)
+
+
+class SparseAssembly(Assembly):
+    """This assembly keeps M sparse, and lifts the shares that would fill it."""
+
+    def __init__(self, m: int) -> None:
+        self.m = m
+        self._shares: list[Triplets] = []
+        self._lifted: list[tuple[Triplets, Triplets, int]] = []  # B, H and their order
+
+    def add_block(self, rows: Array, cols: Array, values: Array) -> None:
+        self._shares.append(
+            Triplets(rows.repeat(len(cols)), np.tile(cols, len(rows)), values.ravel())
+        )
+
+    def add_blocks(self, index: Array, values: Array) -> None:
+        used = index < self.m
+        both = used[:, :, None] & used[:, None, :]
+        rows, cols = np.broadcast_arrays(index[:, :, None], index[:, None, :])
+        self._shares.append(Triplets(rows[both], cols[both], values[both]))
+
+    def add_gram(self, A: Matrix, weights: Array) -> None:
+        entries = Triplets.of(A)
+        root = np.sqrt(np.abs(weights))
+        used = root[entries.col] * entries.value != 0
+        row, col = entries.row[used], entries.col[used]
+        value = entries.value[used] * root[col]
+        is_dense = np.bincount(col, minlength=len(weights)) > DENSE_COLUMN
+        lifted = is_dense[col]
+        if lifted.any():
+            own = np.arange(is_dense.sum())
+            B = Triplets(row[lifted], (is_dense.cumsum() - 1)[col[lifted]], value[lifted])
+            self.add_lifted(B, Triplets(own, own, np.sign(weights[is_dense])), len(own))
+            row, col, value = row[~lifted], col[~lifted], value[~lifted]
+        if len(row):
+            left = sp.csr_array((value, (row, col)), shape=A.shape)
+            right = sp.csr_array((value * np.sign(weights)[col], (col, row)), shape=A.shape[::-1])
+            self._shares.append(Triplets.of(left @ right))
+
+    def add_diagonal(self, value: float) -> None:
+        every = np.arange(self.m)
+        self._shares.append(Triplets(every, every, np.full(self.m, value)))
+
+    def add_lifted(self, B: Triplets, H: Triplets, order: int) -> None:
+        """Add B·H⁻¹·Bᵀ, for a symmetric H of this order."""
+        self._lifted.append((B, H, order))
+
+    def columns(self, index: Array, values: Array) -> Matrix:
+        column, within = np.nonzero(index < self.m)
+        entries = values[column, within], (index[column, within], column)
+        return sp.coo_array(entries, shape=(self.m, len(index)))
+
+    def saddle(self, columns: list[Matrix]) -> SaddleSystem:
+        return SparseSaddle(self._matrix(columns))
+
+    def interior(self, N: Matrix) -> Solver:
+        return QuasidefiniteSystem(self._matrix([N]))
+
+    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
+        return SparseSaddle(self._matrix(columns, Triplets.of(corner).shifted(self.m, self.m)))
+
+    def _matrix(self, columns: list[Matrix], *others: Triplets) -> LiftedMatrix:
+        diagonal_blocks, border = [*self._shares, *others], []
+        size = self.m
+        for N in columns:
+            border.append(Triplets.of(N).shifted(0, size))
+            size += N.shape[1]
+        visible = size
+        for B, H, order in self._lifted:
+            border.append(B.shifted(0, size))
+            diagonal_blocks.append(H.shifted(size, size, -1.0))
+            size += order
+        pieces = [*diagonal_blocks, *border, *(piece.T for piece in border)]
+        row, col = (np.concatenate([getattr(p, name) for p in pieces]) for name in ("row", "col"))
+        value = np.concatenate([piece.value for piece in pieces])
+        K = sp.csr_array((value, (row, col)), shape=(size, size))
+        K.eliminate_zeros()
+        return LiftedMatrix(K, self.m, visible)

@@ -1,0 +1,142 @@
+"""The sparse system of a face, singular or not.
+
+No basis of its null space is formed. A column that depends on earlier ones shows as a tiny pivot,
+and that unknown is *pinned*: it gets a unit on the diagonal. The pinned matrix P is regular. It
+solves a consistent system with zeros at the pins, and for each pin j, P⁻¹·eⱼ is a null vector.
+"""
+
+import copy
+from collections.abc import Callable
+from typing import Self
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+
+from .base import SaddleSystem
+from .dense import SMALLEST_SCALED, orthonormal
+from .lifted import LiftedMatrix, Peeling
+from .pivoted import PivotedFactors, fill_reducing_order
+
+# This shift of the scaled diagonal only keeps pivots from being exactly zero.
+ZERO_PIVOT_SHIFT = 1e-15
+# A pivot of the scaled matrix below this marks a dependent column.
+DEPENDENT_PIVOT = 1e-10
+# A barrier is given at most this many null directions a side.
+STEERED_DIRECTIONS = 10
+
+
+class SparseSaddle(SaddleSystem):
+    """This saddle system scales and peels a sparse matrix, and factors its core with pins."""
+
+    def __init__(self, matrix: LiftedMatrix) -> None:
+        self.matrix = matrix
+        self.scale = matrix.scale(SMALLEST_SCALED, counts_columns=True)
+        self.peeling = Peeling(matrix.scaled(self.scale))
+        core = self.peeling.core
+        self._signs = matrix.signs[core]
+        # A lifted unknown with a definite H is in no null vector.
+        self._can_be_pinned = (core < matrix.visible) | (self._signs > 0)
+        self.pinned = np.diff(self.peeling.core_matrix.indptr) == 0
+        if len(core):
+            self._order = fill_reducing_order(self.peeling.core_matrix)
+            self._factor()
+            self._pin_below(DEPENDENT_PIVOT)
+
+    def _factor(self) -> None:
+        diagonal = self._signs * np.where(self.pinned, 1.0, ZERO_PIVOT_SHIFT)
+        self._factors = PivotedFactors(self.peeling.core_matrix, diagonal, self._order)
+
+    def _pin_below(self, threshold: float) -> None:
+        dependent = (self._factors.pivots < threshold) & self._can_be_pinned & ~self.pinned
+        if dependent.any():
+            self.pinned = self.pinned | dependent
+            self._factor()
+
+    @property
+    def nullity(self) -> int:
+        return int(self.pinned.sum())
+
+    def widened(self, threshold: float) -> Self | None:
+        if threshold <= DEPENDENT_PIVOT or not len(self.pinned):
+            return None
+        wider = copy.copy(self)
+        wider._pin_below(threshold)
+        return wider if wider.nullity > self.nullity else None
+
+    def solve(self, rhs: Array) -> Array:
+        visible = self.matrix.visible
+        scaled = self.matrix.padded(rhs * self.scale[:visible])
+        on_core, known = self.peeling.reduced(scaled)
+        if len(on_core):
+            on_core = self._factors.solve(on_core)
+        return self.peeling.completed(scaled, known, on_core)[:visible] * self.scale[:visible]
+
+    def _from_pins(self, at_pins: Array) -> Array:
+        """Return the null vector of the core that has these values at the pins."""
+        return self._factors.solve(self._signs * at_pins)
+
+    def _null_vector(self, at_pins: Array) -> Array:
+        """Return the visible null vector, in scaled units, that has these values at the pins."""
+        zeros = np.zeros(self.matrix.size)
+        whole = self.peeling.completed(zeros, zeros.copy(), self._from_pins(at_pins))
+        return whole[: self.matrix.visible]
+
+    def _overlaps(self, scaled: Array) -> Array:
+        """Return the inner product of a visible vector with the null vector of each pin."""
+        on_core, _ = self.peeling.reduced(self.matrix.padded(scaled))
+        return self._factors.solve(on_core) * self._signs * self.pinned
+
+    def rays(self, rhs: Array) -> tuple[Array, Array, float]:
+        m, scale = self.matrix.m, self.scale[: self.matrix.visible]
+        scaled = rhs * scale
+        ray = self._null_vector(self._overlaps(scaled)) if self.singular else np.zeros(len(rhs))
+        captured = 0.0
+        for side in (slice(m), slice(m, None)):
+            if (square := float(ray[side] @ ray[side])) > 0:
+                ray[side] *= ray[side] @ scaled[side] / square
+                captured += float(ray[side] @ ray[side])
+        share = np.sqrt(captured / max(scaled @ scaled, np.finfo(float).tiny))
+        ray *= scale
+        return ray[:m], -ray[m:], float(share)
+
+    def null_directions(
+        self, dual: bool, gradient: Callable[[], Array], hessian: Callable[[Array], Array]
+    ) -> Array:
+        m, visible = self.matrix.m, self.matrix.visible
+        side = slice(m) if dual else slice(m, visible)
+        scale = self.scale[side]
+        on_side = self.pinned & ((self._signs > 0) == dual)
+        pins = np.flatnonzero(on_side)
+        if len(pins) <= STEERED_DIRECTIONS:
+            units = (np.arange(len(on_side)) == pin for pin in pins)
+            columns = [self._null_vector(unit)[side] * scale for unit in units]
+            return np.reshape(columns, (len(pins), len(scale))).T
+
+        def pulled(force: Array) -> Array:
+            whole = np.zeros(visible)
+            whole[side] = force * scale
+            return self._null_vector(self._overlaps(whole) * on_side)[side] * scale
+
+        anywhere = np.random.default_rng(0).standard_normal(len(on_side)) * on_side
+        seeds = [self._null_vector(anywhere)[side] * scale, pulled(gradient())]
+        return krylov_directions(seeds, lambda v: pulled(hessian(v[:, None])[:, 0]))
+
+
+def krylov_directions(seeds: list[Array], operator: Callable[[Array], Array]) -> Array:
+    """Return an orthonormal basis of a few vectors of the Krylov spaces of the seeds.
+
+    With a barrier's Hessian as the operator, they are the directions that move the least margins.
+    """
+    found: list[Array] = []
+    waiting = list(seeds)
+    while waiting and len(found) < STEERED_DIRECTIONS:
+        vector = waiting.pop(0)
+        size = np.linalg.norm(vector)
+        for earlier in found:
+            vector = vector - (earlier @ vector) * earlier
+        # What is left of a vector that was in the span already is rounding, and not a null vector.
+        if (rest := np.linalg.norm(vector)) > 1e-4 * size:
+            found.append(vector / rest)
+            waiting.append(operator(found[-1]))
+    return orthonormal(np.array(found).T)

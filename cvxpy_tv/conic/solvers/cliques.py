@@ -1,0 +1,161 @@
+"""A form with sparse blocks, rewritten in their cliques for solvers that need dense blocks.
+
+On a chordal pattern, X can be completed to a semidefinite matrix exactly when its submatrix on
+each maximal clique is semidefinite (Grone, Johnson, Sá and Wolkowicz). So each clique becomes a
+small block, and further equations make it agree with its parent where the two overlap.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, adjoint, consecutive
+from cvxpy_tv.conic.cones import Face, Partition
+from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
+from cvxpy_tv.conic.cones.sparse.elimination import Clique, Elimination
+from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.form import Coefficients, DataBatch, ScaledForm, Snapshot
+from cvxpy_tv.conic.layout import Blocks, svec_size
+from cvxpy_tv.conic.scaling import Scaling
+from cvxpy_tv.conic.tensor import Tensor
+
+
+class CliqueTree:
+    """This places the cliques of one sparse block in a compact vector, from `start` on."""
+
+    def __init__(self, elimination: Elimination, hermitian: bool, start: int) -> None:
+        self.hermitian, self.step_of = hermitian, elimination.step_of
+        self.cliques, self.home = elimination.cliques()
+        self.orders = np.array([len(clique.vertices) for clique in self.cliques])
+        sizes = np.array([svec_size(order, hermitian) for order in self.orders])
+        self.starts, self.end = start + sizes.cumsum() - sizes, start + int(sizes.sum())
+        self._n = len(self.home)
+        self._members = np.concatenate(
+            [k * self._n + c.vertices for k, c in enumerate(self.cliques)]
+        )
+
+    def column(self, clique: Array, i: Array, j: Array, imaginary: Array) -> Array:
+        """Return the compact column of a part of entry (i, j), i ≤ j, in the given cliques."""
+        first = np.searchsorted(self._members, clique * self._n)
+        a, b = (np.searchsorted(self._members, clique * self._n + v) - first for v in (i, j))
+        order = self.orders[clique]
+        real = a * order - a * (a + 1) // 2 + b
+        return self.starts[clique] + real + imaginary * (order * (order + 1) // 2 - a - 1)
+
+    def owner(self, i: Array, j: Array) -> Array:
+        """Return a clique that holds each entry of the pattern."""
+        return self.home[np.where(self.step_of[i] < self.step_of[j], i, j)]
+
+    def overlaps(self) -> tuple[Array, Array]:
+        """Return the pairs of columns that must agree: one in a clique, and one in its parent."""
+        tables = [np.zeros((5, 0), int)]
+        for number, clique in enumerate(self.cliques):
+            shared = clique.vertices[clique.shared]
+            own = triangle(len(shared), self.hermitian)
+            columns = number, clique.parent, shared[own.i], shared[own.j], own.imaginary
+            tables.append(np.array(np.broadcast_arrays(*columns)))
+        child, parent, *entry = np.hstack(tables)
+        return self.column(child, *entry), self.column(parent, *entry)
+
+    def completed(self, compact: Array) -> Array:
+        """Return a factor Y of the least width such that Y·Yᴴ has these cliques.
+
+        Each clique's own factor is turned to fit the rows that it shares with its parent.
+        """
+        width = int(self.orders.max())
+        Y = np.zeros((self._n, width), complex if self.hermitian else float)
+        for clique, factor in zip(self.cliques, self._factors(compact), strict=True):
+            place_clique(Y, clique, factor)
+        return Y
+
+    def _factors(self, compact: Array) -> list[Array]:
+        factors: dict[int, Array] = {}
+        for order in np.unique(self.orders).tolist():
+            chosen, own = np.flatnonzero(self.orders == order), triangle(order, self.hermitian)
+            coordinates = compact[self.starts[chosen, None] + np.arange(len(own))]
+            flat = own.unpack(coordinates, (1 + self.hermitian) * order**2)
+            X = flat.view(complex if self.hermitian else float).reshape(-1, order, order)
+            values, vectors = np.linalg.eigh(X)
+            roots = vectors * np.sqrt(values.clip(0))[:, None, :]
+            factors.update(zip(chosen.tolist(), roots[:, :, ::-1], strict=True))
+        return [factors[number] for number in range(len(self.cliques))]
+
+
+def place_clique(Y: Array, clique: Clique, factor: Array) -> None:
+    """Fill the rows of Y that are new in a clique, by the rotation of Procrustes."""
+    new, known = clique.vertices[~clique.shared], clique.vertices[clique.shared]
+    if not len(known):
+        Y[new, : factor.shape[1]] = factor
+        return
+    left, _, right = np.linalg.svd(adjoint(factor[clique.shared]) @ Y[known], full_matrices=False)
+    Y[new] = factor[~clique.shared] @ left @ right
+
+
+class CliqueForm:
+    """This holds the `form` in cliques of an `original` one, and translates between the two."""
+
+    def __init__(self, original: ScaledForm) -> None:
+        self.original = original
+        layout, blocks = original.layout, original.layout.blocks
+        psd: list[tuple[int, bool]] = []
+        self.trees: dict[int, CliqueTree] = {}
+        # `column` tells where each compact column of the original goes.
+        self.column, size = np.arange(blocks.size), blocks.vector_size
+        for index, own in enumerate(consecutive(blocks.matrix_sizes, size)):
+            n, hermitian = blocks.psd[index]
+            if index in layout.sparse:
+                tree = self.trees[index] = CliqueTree(layout.sparse[index], hermitian, size)
+                i, j, imaginary = (
+                    v[own] for v in (layout.entries.i, layout.entries.j, layout.entries.imaginary)
+                )
+                self.column[own] = tree.column(tree.owner(i, j), i, j, imaginary)
+                psd += [(order, hermitian) for order in tree.orders.tolist()]
+                size = tree.end
+            else:
+                self.column[own] += size - own.start
+                psd.append((n, hermitian))
+                size += svec_size(n, hermitian)
+        self.form = self._form(replace(blocks, psd=tuple(psd), patterns={}))
+
+    def _form(self, blocks: Blocks) -> ScaledForm:
+        original = self.original
+        child, parent = np.hstack([tree.overlaps() for tree in self.trees.values()])
+        rows, m = original.m + np.arange(len(child)), original.m + len(child)
+        tensor = original.scaled_tensor
+        assert tensor is not None
+        row = np.where(tensor.row == original.m, m, tensor.row)
+        agree = Tensor(rows, child, np.zeros_like(rows), np.ones(len(rows)))
+        moved = tensor.moved(row, np.append(self.column, blocks.size)[tensor.col])
+        tensor = Tensor.joined([moved, agree, agree.scaled(-1).moved(col=parent)])
+        coefficients = Coefficients(tensor, m, blocks, original.dual_reading)
+        unscaled = Scaling(np.ones(m), np.ones(blocks.size), 1.0, 1.0)
+        return ScaledForm(coefficients, np.ones(len(original.offset)), unscaled)
+
+    def expanded(self, problem: Snapshot) -> Snapshot:
+        """Return a snapshot of the original in cliques; its b and C may have been replaced."""
+        layout, theta = self.form.layout, problem.data.theta
+        b, c = np.zeros(self.form.m), np.zeros(layout.blocks.size)
+        b[: self.original.m] = problem.b
+        c[self.column] = self.original.layout.entries.pack(problem.c)
+        flat = layout.entries.unpack(c, layout.size)
+        flat[layout.padding] = 1
+        return replace(self.form.at(theta[0]), data=DataBatch(theta, b[None], flat[None]))
+
+    def restricted(self, x: Array, y: Array) -> tuple[Array, Array]:
+        """Return the flat x and the y of the original, for those in cliques."""
+        layout = self.original.layout
+        compact = self.form.layout.entries.pack(x)[self.column]
+        return layout.entries.unpack(compact, layout.size), y[: self.original.m]
+
+    def point(self, x: Array, y: Array) -> tuple[Partition, Array]:
+        """Return the partition and the point of the original, with X completed to a factor."""
+        cones, compact = self.original.cones, self.form.layout.entries.pack(x)
+        x, y = self.restricted(x, y)
+        trees = iter(self.trees.values())
+        pieces: list[tuple[Face, Array]] = [
+            cone.of_factor(next(trees).completed(compact))
+            if isinstance(cone, SparseSemidefinite)
+            else cone.whole(x[at])
+            for cone, at in cones.pieces
+        ]
+        return cones.joined(y, pieces)
