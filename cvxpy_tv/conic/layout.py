@@ -159,6 +159,10 @@ class Layout:
             sparse = dict(zip(indices, eliminations, strict=True))
         return Layout(blocks, stacks(blocks.psd, sparse), sparse)
 
+    @property
+    def has_wide_cliques(self) -> bool:
+        return any(one.is_wide(self.blocks.psd[k][1]) for k, one in self.sparse.items())
+
     def product(self, touched: Array) -> ConeProduct:
         """Build the cones for an A with entries in the flat columns `touched`."""
         blocks = self.blocks

@@ -157,14 +157,16 @@ class _LogScaling:
             self.r -= self.largest()[0]
 
 
-def data_unit(sizes: Array) -> float:
-    """Return the number by which to divide data of these sizes.
+def data_unit(sizes: Array, is_objective: bool) -> float:
+    """Return the unit for data of these sizes: the user's 1, if that lies among them.
 
-    It is 1 if that lies among the sizes, and else the nearest of them. Dividing by the largest
-    would let one loose bound such as x ≤ 1e9 hide every other error.
+    Otherwise an objective takes their median, which is the size of the multipliers. Constraints
+    take the nearest, since one loose bound such as x ≤ 1e9 must not hide every other error.
     """
     sizes = sizes[sizes > DATA_ROUNDING * min(sizes.max(initial=0.0), 1.0)]
-    return float(np.clip(1.0, sizes.min(), sizes.max())) if len(sizes) else 1.0
+    if not len(sizes) or sizes.min() <= 1 <= sizes.max():
+        return 1.0
+    return float(np.median(sizes) if is_objective else np.clip(1.0, sizes.min(), sizes.max()))
 
 
 def slack_entries(A: Tensor, blocks: Blocks) -> Tensor:
@@ -212,7 +214,7 @@ def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool
         logs.even_out_cost(left[on_diagonal], c[on_diagonal], owner[on_diagonal], b > 0)
     rows, d = np.exp(logs.r), np.exp(logs.d)
     columns = d[left] * d[right]
-    primal = data_unit(rows * b)
-    dual = data_unit(maxima(owner, columns * c, owner[-1] + 1))
+    primal = data_unit(rows * b, is_objective=not b_has_units)
+    dual = data_unit(maxima(owner, columns * c, owner[-1] + 1), is_objective=b_has_units)
     scaling = Scaling(rows, columns, primal, dual)
     return with_loose_bounds_scaled(scaling, slack, b, c, layout.blocks)

@@ -4,47 +4,27 @@ A status must not depend on what was solved before. So solvers are tried until o
 either a point that passes the certificate or a ray that does, and only their order may vary.
 """
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from typing import TypeAlias
 
 import numpy as np
 
 from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.certificate import certify, ray_error
+from cvxpy_tv.conic.certificate import certify
 from cvxpy_tv.conic.cones import Partition
-from cvxpy_tv.conic.form import ScaledForm, Snapshot
-from cvxpy_tv.conic.outcome import SolverAnswer
+from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
-from cvxpy_tv.conic.solvers.cliques import CliqueForm
-from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
-from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
-from cvxpy_tv.conic.solvers.rays import refined_ray
-from cvxpy_tv.conic.solvers.scs import Scs
 
 from .corrector.newton import Corrector
 from .corrector.state import State
 from .parametric import ParametricProblem
+from .solver_chain import FINAL_RAY, HANDOVERS, Candidate, Refutation, Solver, SolverChain
 
-Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
-
-# Newton's method tries to take over from the interior-point method at these errors.
-HANDOVERS = [1e-4, 1e-7]
-# By flops an iteration: up to this, compiled Clarabel beats the built-in method's Python;
-CLARABEL_FASTER = 3e6
-# up to this, it is worth a try at improving an inaccurate solution;
-CLARABEL_CHEAP = 1e8
-# and up to this, it can make up for a failure.
-CLARABEL_FEASIBLE = 3e10
-# A ray with an error up to this is worth refining;
-ROUGH_RAY = 1e-2
-# up to this, it is an inaccurate proof that there is no solution;
+# A ray with an error up to this is an inaccurate proof that there is no solution.
 USABLE_RAY = 1e-5
-# up to this, it is a proof unless another solver finds a solution after all;
+# Up to this it is a proof, unless another solver finds a solution after all. None is asked if the
+# solver converged and the error is at most `FINAL_RAY`.
 PROVING_RAY = 1e-7
-# and up to this, from a solver that converged, no other solver is asked.
-FINAL_RAY = 1e-9
 # With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
 UNDECIDED_EIGENVALUE = 10.0
 
@@ -70,9 +50,7 @@ class ColdSolver:
 
     def __init__(self, parametric: ParametricProblem, named: Solver | None = None) -> None:
         self.parametric, self.named = parametric, named
-        self._clarabel: Clarabel | None = None
-        self._scs: Scs | None = None
-        self._cliques: CliqueForm | None = None
+        self._chain = SolverChain(parametric, named)
         self._solved_before = False
         # The last constraint data that were tested for feasibility, and the ray if they had none.
         self._feasibility: tuple[Array, Sample | None] | None = None
@@ -87,64 +65,17 @@ class ColdSolver:
             return replace(infeasible, t=t), None
         return found.sample, found.state
 
-    def clarabel(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
-        self._clarabel = self._clarabel or Clarabel(problem.form)
-        return self._clarabel(problem, accuracy)
-
-    def scs(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
-        self._scs = self._scs or Scs(problem.form)
-        return self._scs(problem, accuracy)
-
-    def _in_dense_blocks(self, problem: Snapshot) -> Snapshot:
-        """Return the problem as the solvers take it: with sparse blocks split into cliques."""
-        if not problem.form.layout.sparse:
-            return problem
-        self._cliques = self._cliques or CliqueForm(problem.form)
-        return self._cliques.expanded(problem)
-
-    def _solvers(self, form: ScaledForm) -> list[tuple[Solver | None, bool]]:
-        """List the solvers in order, None for the built-in one.
-
-        Each comes with whether it is worth running just to improve on an answer that is in doubt.
-        """
-        if self.named:
-            return [(self.named, True)]
-        work = clarabel_work(form)
-        solvers: list[tuple[Solver | None, bool]] = [(None, True)]
-        if work < CLARABEL_FEASIBLE:
-            goes_first = work < CLARABEL_FASTER and self._solved_before
-            solvers.insert(0 if goes_first else 1, (self.clarabel, work <= CLARABEL_CHEAP))
-        return [*solvers, (self.scs, False)]
-
-    def _answers(
-        self, solver: Solver | None, problem: Snapshot, early: bool
-    ) -> Iterator[SolverAnswer]:
-        """Run a solver. The built-in one answers several times, with `early` also roughly."""
-        work, accuracy = self.parametric.work, min(self.parametric.tol, 1e-8)
-        work.ipm_solves += 1
-        if solver:
-            yield solver(problem, max(accuracy / (10 if self.named else 100), 1e-13))
-            return
-        method = InteriorPoint(problem)
-        try:
-            yield from method.guesses(
-                [*(HANDOVERS if early else []), accuracy / 10, accuracy / 1000]
-            )
-        finally:
-            work.factorizations += method.iterations
-
     def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
         best = Finding(without_solution(t, outcome.SOLVER_ERROR))
-        given = self._in_dense_blocks(problem)
-        for solver, improves in self._solvers(given.form):
+        for attempt in self._chain.attempts(problem, not self._solved_before):
             is_answered = best.sample.solved or best.error <= PROVING_RAY
-            if is_answered and not improves:
+            if is_answered and not attempt.improves:
                 continue
-            for answer in self._answers(solver, given, resume):
-                if answer.status == outcome.OPTIMAL:
-                    found = self._from_point(t, problem, *self._point(problem, answer), resume)
+            for claim in attempt.run(problem, resume):
+                if isinstance(claim, Candidate):
+                    found = self._from_point(t, problem, claim.partition, claim.point, resume)
                 else:
-                    found = self._from_ray(t, given, answer)
+                    found = self._from_ray(t, problem, claim)
                 if found.is_final:
                     return found
                 best = min(best, found, key=lambda finding: finding.error)
@@ -152,32 +83,19 @@ class ColdSolver:
                 break
         return best
 
-    def _from_ray(self, t: float, problem: Snapshot, answer: SolverAnswer) -> Finding:
+    def _from_ray(self, t: float, problem: Snapshot, claim: Refutation) -> Finding:
         """Judge a claim that there is no solution. Only a named solver is taken at its word."""
-        status = answer.status
+        status, error = claim.answer.status, claim.error
         if self.parametric.form.dual_reading:
             status = outcome.dualized(status)
-        if answer.x is None or answer.y is None:
+        if error is None:
             return Finding(without_solution(t, status), is_final=self.named is not None)
-        if FINAL_RAY < (error := ray_error(problem, answer)) <= ROUGH_RAY:
-            answer, error = refined_ray(problem, answer, FINAL_RAY)
-        if error > USABLE_RAY and not self.named:
+        if error > USABLE_RAY:
             return Finding(without_solution(t, outcome.SOLVER_ERROR))
         has_converged = status == outcome.kind(status)
-        is_proof = error <= PROVING_RAY or (has_converged and self.named is not None)
-        status = outcome.kind(status) if is_proof else outcome.inaccurate(status)
-        if self._cliques:
-            assert answer.x is not None and answer.y is not None
-            answer = SolverAnswer(answer.status, *self._cliques.restricted(answer.x, answer.y))
-        sample = replace(without_solution(t, status), ray=answer, theta=problem.data.theta[0])
-        return Finding(sample, min(error, USABLE), has_converged and error <= FINAL_RAY)
-
-    def _point(self, problem: Snapshot, answer: SolverAnswer) -> tuple[Partition, Array]:
-        """Return a solver's solution as a point that makes no claim about its ranks."""
-        assert answer.x is not None and answer.y is not None
-        if self._cliques:
-            return self._cliques.point(answer.x, answer.y)
-        return problem.cones.whole(answer.y, answer.x)
+        status = outcome.kind(status) if error <= PROVING_RAY else outcome.inaccurate(status)
+        sample = replace(without_solution(t, status), ray=claim.answer, theta=problem.data.theta[0])
+        return Finding(sample, error, has_converged and error <= FINAL_RAY)
 
     def _from_point(
         self, t: float, problem: Snapshot, partition: Partition, point: Array, resume: bool
@@ -219,12 +137,11 @@ class ColdSolver:
 
     def _first_ray(self, t: float, problem: Snapshot) -> Sample | None:
         """Ask the solvers in turn until one finds a feasible point, or proves that none exists."""
-        problem = self._in_dense_blocks(problem)
-        for solver, _ in self._solvers(problem.form):
-            for answer in self._answers(solver, problem, False):
-                if answer.status == outcome.OPTIMAL:
+        for attempt in self._chain.attempts(problem, is_first=False):
+            for claim in attempt.run(problem, False):
+                if isinstance(claim, Candidate):
                     return None
-                sample = self._from_ray(t, problem, answer).sample
+                sample = self._from_ray(t, problem, claim).sample
                 if sample.status == outcome.INFEASIBLE:
                     return sample
         return None

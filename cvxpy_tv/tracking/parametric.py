@@ -1,5 +1,7 @@
 """The standard form as a function of time, with what every method needs to work on it."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -32,6 +34,20 @@ class ParametricProblem:
     tol: float
     work: WorkCounts = field(default_factory=WorkCounts)
     keeps_terms: bool = False
+    # This is told the error of each iteration of a cold solve, which may be long.
+    listener: Callable[[float], None] | None = None
+
+    def report_start(self, error: float) -> None:
+        if self.listener:
+            self.listener(error)
+
+    @contextmanager
+    def listened_to(self, listener: Callable[[float], None]) -> Iterator[None]:
+        self.listener = listener
+        try:
+            yield
+        finally:
+            self.listener = None
 
     def at(self, t: float) -> Snapshot:
         return self.form.at(self.curve(np.array([t]))[0])

@@ -189,6 +189,17 @@ class Face(ABC):
         Without it all are wanted, but any positive number may stand for one above −NOISE.
         """
 
+    def weights(self, part: Array) -> Array:
+        """Return what an error in each entry of one part counts for, relative to the size of x."""
+        return 1 / (1 + np.abs(part))
+
+    def flipped(self, part: Array, blocks: Array) -> tuple["Face", Array] | None:
+        """Move the zero eigenvalue of the marked blocks to the other side, x or z.
+
+        Return None if a chart could not be made right there, as it would invert that zero.
+        """
+        return None
+
     def resplit(self, part: Array, z: Array, sticky: bool) -> Split:
         """Give the positive eigenvalues of x − z to x, and the negative ones to z.
 
@@ -261,7 +272,7 @@ class Chart(ABC):
         """Return the inverse of z off the face, which is the gradient of log det z there."""
 
     def dual_hessian(self, dz: Array) -> Array:
-        """Apply the Hessian of −log det z, off the face, to a change of z."""
+        """Apply the Hessian of −log det z, off the face, to a batch of changes of z."""
         inverse = self.pseudo_inverse()
         return self.face.cone.triple(inverse, dz, inverse)
 

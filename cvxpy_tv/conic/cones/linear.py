@@ -105,6 +105,10 @@ class LinearFace(Face):
         primal = np.where(on_face & self.cone.signed, self.x(part), np.inf)
         return primal, np.where(on_face, np.inf, z)
 
+    def flipped(self, part: Array, blocks: Array) -> tuple[Face, Array]:
+        face = LinearFace(self.cone, (self.ranks > 0) ^ blocks)
+        return face, self.x(part)[face.active]
+
     def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
         assert isinstance(rows, MatrixRows)
         return LinearChart(self, part, z, rows)

@@ -142,6 +142,19 @@ class Partition:
         ]
         return side_by_side(counts)
 
+    def weights(self, point: Array) -> Array:
+        of_faces = [face.weights(point[own]) for face, own, _ in self.pieces]
+        return np.concatenate([1 / (1 + np.abs(point[: self.m])), *of_faces])
+
+    def flipped(self, point: Array, blocks: Array) -> tuple["Partition", Array] | None:
+        pieces = []
+        for (face, own, _), at in zip(self.pieces, self.product.blocks, strict=True):
+            piece = face.flipped(point[own], blocks[at]) if blocks[at].any() else (face, point[own])
+            if piece is None:
+                return None
+            pieces.append(piece)
+        return self.product.joined(point[: self.m], pieces)
+
     def resplit(self, point: Array, z: Array, sticky: bool) -> tuple["Partition", Array, Array]:
         """Return the partition that x − z belongs to, the point on it, and a guide for z."""
         splits = [face.resplit(point[own], z[at], sticky) for face, own, at in self.pieces]

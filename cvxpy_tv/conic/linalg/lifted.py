@@ -71,7 +71,7 @@ class LiftedMatrix:
 
     def padded(self, rhs: Array) -> Array:
         """Extend a visible right-hand side by zeros."""
-        return np.concatenate((rhs, np.zeros(self.size - self.visible)))
+        return np.concatenate((rhs, np.zeros((*rhs.shape[:-1], self.size - self.visible))), axis=-1)
 
 
 @dataclass(frozen=True)
@@ -94,6 +94,8 @@ class Peeling:
     The slack of an inequality that does not bind stands in one row only. Its equation gives that
     row's multiplier at once, and the row gives the slack at the end, so neither is factored. The
     same holds for a cone that does not bind, and then for the epigraph variables that those leave.
+
+    Vectors may come in a batch, along the first axis.
     """
 
     def __init__(self, matrix: LiftedMatrix) -> None:
@@ -124,16 +126,17 @@ class Peeling:
 
     def reduced(self, rhs: Array) -> tuple[Array, Array]:
         """Return the right-hand side of the core, and the solution as far as it is known."""
-        known = np.zeros(self.size)
+        known = np.zeros(rhs.shape)
         for singletons in self.rounds:
-            known[singletons.partners] = values = rhs[singletons.leaves] / singletons.pivots
-            rhs = rhs - singletons.partner_columns @ values
-        return rhs[self.core], known
+            values = rhs[..., singletons.leaves] / singletons.pivots
+            known[..., singletons.partners] = values
+            rhs = rhs - (singletons.partner_columns @ values.T).T
+        return rhs[..., self.core], known
 
     def completed(self, rhs: Array, known: Array, on_core: Array) -> Array:
         """Return the whole solution from that of the core; `known` is overwritten."""
-        known[self.core] = on_core
+        known[..., self.core] = on_core
         for singletons in reversed(self.rounds):
-            rest = rhs[singletons.partners] - singletons.partner_rows @ known
-            known[singletons.leaves] = rest / singletons.pivots
+            rest = rhs[..., singletons.partners] - (singletons.partner_rows @ known.T).T
+            known[..., singletons.leaves] = rest / singletons.pivots
         return known

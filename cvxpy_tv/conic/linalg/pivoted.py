@@ -72,4 +72,5 @@ class PivotedFactors:
         self.pivots = pivots[self._lu.perm_c][self._place]
 
     def solve(self, rhs: Array) -> Array:
-        return self._lu.solve(rhs[self._order] * self._weights)[self._place]
+        """Solve for one right-hand side, or for a batch along the first axis."""
+        return self._lu.solve((rhs[..., self._order] * self._weights).T).T[..., self._place]

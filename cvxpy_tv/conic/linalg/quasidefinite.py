@@ -40,9 +40,12 @@ class QuasidefiniteSystem:
     def solve(self, rhs: Array) -> Array:
         scale = self.scale[: len(rhs)]
         scaled = self.matrix.padded(rhs * scale)
+        if self._is_definite:  # the interior-point method refines this better than M can
+            return self._factors.solve(scaled) * scale
         solution, error = self._refined(scaled)
-        can_improve = not (self._is_definite or isinstance(self._factors, PivotedFactors))
-        if can_improve and not error <= UNSTABLE * largest(scaled):
+        if not isinstance(self._factors, PivotedFactors) and not error <= UNSTABLE * largest(
+            scaled
+        ):
             self._pivot()
             solution, _ = self._refined(scaled)
         return solution[: len(rhs)] * scale

@@ -14,7 +14,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 
 from .base import SaddleSystem
-from .dense import SMALLEST_SCALED, orthonormal
+from .dense import SMALLEST_SCALED
 from .lifted import LiftedMatrix, Peeling
 from .pivoted import PivotedFactors, fill_reducing_order
 
@@ -22,8 +22,11 @@ from .pivoted import PivotedFactors, fill_reducing_order
 ZERO_PIVOT_SHIFT = 1e-15
 # A pivot of the scaled matrix below this marks a dependent column.
 DEPENDENT_PIVOT = 1e-10
-# A barrier is given at most this many null directions a side.
-STEERED_DIRECTIONS = 10
+# A barrier is given all null directions of a side up to this many. Beyond, it gets a Krylov space
+# of this many blocks, each of this many directions.
+ALL_DIRECTIONS, KRYLOV_BLOCKS, BLOCK_DIRECTIONS = 48, 3, 8
+# Of a direction that was in the span of others, rounding leaves less than this share.
+INDEPENDENT = 1e-4
 
 
 class SparseSaddle(SaddleSystem):
@@ -78,9 +81,9 @@ class SparseSaddle(SaddleSystem):
 
     def _null_vector(self, at_pins: Array) -> Array:
         """Return the visible null vector, in scaled units, that has these values at the pins."""
-        zeros = np.zeros(self.matrix.size)
+        zeros = np.zeros((*at_pins.shape[:-1], self.matrix.size))
         whole = self.peeling.completed(zeros, zeros.copy(), self._from_pins(at_pins))
-        return whole[: self.matrix.visible]
+        return whole[..., : self.matrix.visible]
 
     def _overlaps(self, scaled: Array) -> Array:
         """Return the inner product of a visible vector with the null vector of each pin."""
@@ -108,35 +111,33 @@ class SparseSaddle(SaddleSystem):
         scale = self.scale[side]
         on_side = self.pinned & ((self._signs > 0) == dual)
         pins = np.flatnonzero(on_side)
-        if len(pins) <= STEERED_DIRECTIONS:
-            units = (np.arange(len(on_side)) == pin for pin in pins)
-            columns = [self._null_vector(unit)[side] * scale for unit in units]
-            return np.reshape(columns, (len(pins), len(scale))).T
+        if not len(pins):
+            return np.zeros((len(scale), 0))
 
-        def pulled(force: Array) -> Array:
-            whole = np.zeros(visible)
-            whole[side] = force * scale
-            return self._null_vector(self._overlaps(whole) * on_side)[side] * scale
+        def directions(weights: Array) -> Array:
+            at_pins = np.zeros((len(weights), len(on_side)))
+            at_pins[:, pins] = weights
+            return (self._null_vector(at_pins)[:, side] * scale).T
 
-        anywhere = np.random.default_rng(0).standard_normal(len(on_side)) * on_side
-        seeds = [self._null_vector(anywhere)[side] * scale, pulled(gradient())]
-        return krylov_directions(seeds, lambda v: pulled(hessian(v[:, None])[:, 0]))
+        def pulled(forces: Array) -> Array:
+            whole = np.zeros((forces.shape[1], visible))
+            whole[:, side] = forces.T * scale
+            return directions(self._overlaps(whole)[:, pins])
+
+        if len(pins) <= ALL_DIRECTIONS:
+            return directions(np.eye(len(pins)))
+        # Applying the Hessian again and again finds the directions that move the least margins.
+        anywhere = np.random.default_rng(0).standard_normal((BLOCK_DIRECTIONS - 1, len(pins)))
+        blocks = [independent(np.hstack((pulled(gradient()[:, None]), directions(anywhere))))]
+        for _ in range(KRYLOV_BLOCKS - 1):
+            blocks.append(independent(pulled(hessian(blocks[-1]))))
+        return independent(np.hstack(blocks))
 
 
-def krylov_directions(seeds: list[Array], operator: Callable[[Array], Array]) -> Array:
-    """Return an orthonormal basis of a few vectors of the Krylov spaces of the seeds.
-
-    With a barrier's Hessian as the operator, they are the directions that move the least margins.
-    """
-    found: list[Array] = []
-    waiting = list(seeds)
-    while waiting and len(found) < STEERED_DIRECTIONS:
-        vector = waiting.pop(0)
-        size = np.linalg.norm(vector)
-        for earlier in found:
-            vector = vector - (earlier @ vector) * earlier
-        # What is left of a vector that was in the span already is rounding, and not a null vector.
-        if (rest := np.linalg.norm(vector)) > 1e-4 * size:
-            found.append(vector / rest)
-            waiting.append(operator(found[-1]))
-    return orthonormal(np.array(found).T)
+def independent(columns: Array) -> Array:
+    """Return an orthonormal basis of what the columns clearly span."""
+    lengths = np.linalg.norm(columns, axis=0)
+    basis, sizes, _ = np.linalg.svd(
+        columns[:, lengths > 0] / lengths[lengths > 0], full_matrices=False
+    )
+    return basis[:, sizes > INDEPENDENT]

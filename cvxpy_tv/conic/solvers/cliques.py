@@ -9,15 +9,23 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, adjoint, consecutive
+from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.cones import Face, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
-from cvxpy_tv.conic.cones.sparse.elimination import Clique, Elimination
+from cvxpy_tv.conic.cones.sparse.elimination import Elimination
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.form import Coefficients, DataBatch, ScaledForm, Snapshot
 from cvxpy_tv.conic.layout import Blocks, svec_size
 from cvxpy_tv.conic.scaling import Scaling
 from cvxpy_tv.conic.tensor import Tensor
+
+from .completion import Completion
+
+
+def clique_entries(form: ScaledForm) -> float:
+    """Estimate the entries of the Schur matrix of the form in cliques, without making that."""
+    layout = form.layout
+    return sum(one.clique_entries(layout.blocks.psd[k][1]) for k, one in layout.sparse.items())
 
 
 class CliqueTree:
@@ -57,38 +65,16 @@ class CliqueTree:
         child, parent, *entry = np.hstack(tables)
         return self.column(child, *entry), self.column(parent, *entry)
 
-    def completed(self, compact: Array) -> Array:
-        """Return a factor Y of the least width such that Y·Yᴴ has these cliques.
-
-        Each clique's own factor is turned to fit the rows that it shares with its parent.
-        """
-        width = int(self.orders.max())
-        Y = np.zeros((self._n, width), complex if self.hermitian else float)
-        for clique, factor in zip(self.cliques, self._factors(compact), strict=True):
-            place_clique(Y, clique, factor)
-        return Y
-
-    def _factors(self, compact: Array) -> list[Array]:
-        factors: dict[int, Array] = {}
+    def completion(self, compact: Array) -> Completion:
+        """Return the completion of the cliques that a compact vector holds."""
+        matrices: dict[int, Array] = {}
+        width, dtype = (2, complex) if self.hermitian else (1, float)
         for order in np.unique(self.orders).tolist():
             chosen, own = np.flatnonzero(self.orders == order), triangle(order, self.hermitian)
             coordinates = compact[self.starts[chosen, None] + np.arange(len(own))]
-            flat = own.unpack(coordinates, (1 + self.hermitian) * order**2)
-            X = flat.view(complex if self.hermitian else float).reshape(-1, order, order)
-            values, vectors = np.linalg.eigh(X)
-            roots = vectors * np.sqrt(values.clip(0))[:, None, :]
-            factors.update(zip(chosen.tolist(), roots[:, :, ::-1], strict=True))
-        return [factors[number] for number in range(len(self.cliques))]
-
-
-def place_clique(Y: Array, clique: Clique, factor: Array) -> None:
-    """Fill the rows of Y that are new in a clique, by the rotation of Procrustes."""
-    new, known = clique.vertices[~clique.shared], clique.vertices[clique.shared]
-    if not len(known):
-        Y[new, : factor.shape[1]] = factor
-        return
-    left, _, right = np.linalg.svd(adjoint(factor[clique.shared]) @ Y[known], full_matrices=False)
-    Y[new] = factor[~clique.shared] @ left @ right
+            X = own.unpack(coordinates, width * order**2).view(dtype).reshape(-1, order, order)
+            matrices.update(zip(chosen.tolist(), X, strict=True))
+        return Completion(self._n, self.cliques, [matrices[k] for k in range(len(matrices))])
 
 
 class CliqueForm:
@@ -147,15 +133,16 @@ class CliqueForm:
         compact = self.form.layout.entries.pack(x)[self.column]
         return layout.entries.unpack(compact, layout.size), y[: self.original.m]
 
-    def point(self, x: Array, y: Array) -> tuple[Partition, Array]:
+    def point(self, problem: Snapshot, x: Array, y: Array) -> tuple[Partition, Array]:
         """Return the partition and the point of the original, with X completed to a factor."""
         cones, compact = self.original.cones, self.form.layout.entries.pack(x)
         x, y = self.restricted(x, y)
-        trees = iter(self.trees.values())
-        pieces: list[tuple[Face, Array]] = [
-            cone.of_factor(next(trees).completed(compact))
-            if isinstance(cone, SparseSemidefinite)
-            else cone.whole(x[at])
-            for cone, at in cones.pieces
-        ]
+        z, trees = problem.c - problem.adjoint(y), iter(self.trees.values())
+        pieces: list[tuple[Face, Array]] = []
+        for cone, at in cones.pieces:
+            if isinstance(cone, SparseSemidefinite):
+                completion = next(trees).completion(compact)
+                pieces.append(cone.of_factor(completion.leading_factor(cone.stack.matrix(z[at]))))
+            else:
+                pieces.append(cone.whole(x[at]))
         return cones.joined(y, pieces)

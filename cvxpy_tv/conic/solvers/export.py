@@ -104,7 +104,8 @@ def clarabel_work(form: ScaledForm) -> float:
     """
     orders = [2 * n if hermitian else n for n, hermitian in form.layout.blocks.psd]
     sides = [n * (n + 1) / 2 for n in orders]
-    return sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides) + form.m**3 / 3
+    of_rows = form.m**2 if form.is_sparse else form.m**3 / 3
+    return sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides) + of_rows
 
 
 class Clarabel:

@@ -5,7 +5,7 @@ r_d = c − A*·y − z. Each step solves [M B; Bᵀ 0], where M is the Schur ma
 holds the columns of A for the free variables.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
@@ -33,6 +33,8 @@ DUAL_ROUNDING = 1e-14
 IMPROVEMENT = 0.9
 # Above this error one measure may have to grow for another to fall, so each counts as progress.
 EARLY_ERROR = 1e-3
+# Below this error the gap is worth closing even while the residuals have stalled.
+NEARLY_FEASIBLE = 1e-5
 # Most problems that have a Slater point become feasible within this many iterations.
 EAGER_ITERATIONS = 4
 # Give up after this many iterations in which neither the error nor a ray has improved.
@@ -61,14 +63,15 @@ class Errors(NamedTuple):
         improved = Errors(*(np.array(self) < IMPROVEMENT * np.array(lowest)))
         if lowest.solution > EARLY_ERROR:
             return any(improved)
-        return any((improved.solution, improved.infeasible, improved.unbounded))
+        is_sharper = self.solution <= NEARLY_FEASIBLE and self.gap < lowest.gap / 2
+        return any((improved.solution, improved.infeasible, improved.unbounded, is_sharper))
 
 
 class InteriorPoint:
     """This is one run of the interior-point method on a snapshot; `guesses` drives it."""
 
-    def __init__(self, problem: Snapshot) -> None:
-        self.problem = problem
+    def __init__(self, problem: Snapshot, report: Callable[[float], None] | None = None) -> None:
+        self.problem, self.report = problem, report
         self.cones = problem.cones
         self.iterations = 0
         self.B = problem.A[:, : self.cones.free]
@@ -84,14 +87,17 @@ class InteriorPoint:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
 
         If the run ends before the last accuracy, yield the best point that has not been yielded
-        yet, and the best ray.
+        yet, and the best ray. Before them comes the point of the least gap, if that is another:
+        where rounding stalls the residuals, it solves a nearby problem well and shows the ranks.
         """
         wanted = list(accuracies)
-        best = ray = None
+        best = sharpest = ray = None
         lowest = Errors(*np.full(len(Errors._fields), np.inf))
         idle = 0
         errors = self._update_residuals()
         while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors.solution):
+            if self.report:
+                self.report(errors.solution)
             if errors.ray < lowest.ray:
                 ray = self._ray(errors)
                 if errors.ray < RAY_ERROR:
@@ -99,11 +105,17 @@ class InteriorPoint:
                     return
             if errors.solution < lowest.solution:
                 best = SolverAnswer(OPTIMAL, self.x, self.y)
+            if errors.gap < lowest.gap and errors.solution <= NEARLY_FEASIBLE:
+                sharpest = (
+                    best
+                    if errors.solution < lowest.solution
+                    else SolverAnswer(OPTIMAL, self.x, self.y)
+                )
             idle = 0 if errors.improves_on(lowest) else idle + 1
             lowest = Errors(*np.minimum(errors, lowest))
             if best and lowest.solution <= wanted[0]:
                 yield best
-                best = None
+                best = sharpest = None
                 wanted = [accuracy for accuracy in wanted if accuracy < lowest.solution]
                 if not wanted:
                     return
@@ -113,6 +125,8 @@ class InteriorPoint:
                     errors = self._update_residuals()
             except np.linalg.LinAlgError:
                 break
+        if sharpest and sharpest is not best:
+            yield sharpest
         if best:
             yield best
         if ray and lowest.ray < lowest.solution:

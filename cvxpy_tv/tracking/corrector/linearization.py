@@ -112,7 +112,11 @@ class Linearization:
             solution = self.null_space.least_change(solution, None)
         change = self._complete(1, solution)
         return NewtonStep(
-            change, solution, rhs, largest(change / (1 + np.abs(self.point))), largest(rhs)
+            change,
+            solution,
+            rhs,
+            largest(change * self.partition.weights(self.point)),
+            largest(rhs),
         )
 
     def without_near_null(self, step: NewtonStep) -> "Linearization | None":

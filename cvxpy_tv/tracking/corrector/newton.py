@@ -52,6 +52,24 @@ class Corrector:
         """Correct any solver's answer, whose partition makes no claim about the ranks."""
         return self._solve(t, lambda: self._repartition(partition, point, is_known=False))
 
+    def turn(self, t: float, partition: Partition, point: Array, nullity: int) -> State | None:
+        """Make a state of a point that is optimal already, just as it enters a new partition.
+
+        That takes one factorization. It fails if the system has gained in `nullity`, for then the
+        optimum jumps, or if the point is not as good as it should be.
+        """
+        try:
+            with np.errstate(all="ignore"):
+                linearization = self._factor(partition, point, None)
+                if linearization.saddle.nullity > nullity:
+                    return None
+                if not (step := linearization.newton()).size < STALLED_STEP:
+                    return None
+        except (OffFace, np.linalg.LinAlgError):
+            return None
+        point = linearization.point + step.change
+        return State(t, partition, point, linearization)
+
     def _solve(self, t: float, first: Callable[[], Linearization]) -> State | None:
         try:
             with np.errstate(all="ignore"):

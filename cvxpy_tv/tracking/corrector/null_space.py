@@ -12,6 +12,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest, maxima
 from cvxpy_tv.conic.cones import Chart
+from cvxpy_tv.conic.cones.product import side_by_side
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.base import SaddleSystem
 from cvxpy_tv.conic.linalg.dense import DenseAssembly, orthonormal
@@ -109,14 +110,14 @@ class NullSpace:
         problem, w = self.problem, self._inverse_of_z
         if not problem.form.is_sparse:  # then there may be hundreds of directions
             return problem.schur(w, w, DenseAssembly(self.m)).M @ directions
-        return np.transpose([self._pull(problem.adjoint(dy)) for dy in directions.T])
+        return self._pull(problem.cones.embedded(np.ascontiguousarray((problem.At @ directions).T)))
 
     def _pull(self, dz: Array) -> Array:
-        """Apply the Hessian of the dual barrier to a change of z, and then A."""
-        pieces = zip(self.charts, self.problem.cones.slices, strict=True)
-        return self.problem.apply(
-            np.concatenate([chart.dual_hessian(dz[at]) for chart, at in pieces])
-        )
+        """Apply the Hessian of the dual barrier to a batch of changes of z, and then A."""
+        cones = self.problem.cones
+        pieces = zip(self.charts, cones.slices, strict=True)
+        bent = side_by_side([chart.dual_hessian(dz[:, at]) for chart, at in pieces])
+        return self.problem.A @ bent[:, cones.support].T
 
     def least_change(self, solution: Array, drift: Array | None) -> Array:
         """Pick the null part of (λ, s); `drift` is how z changes apart from −A*(λ)."""
@@ -125,5 +126,5 @@ class NullSpace:
         if dual := self.dual:
             solution[: self.m] = dual.least(solution[: self.m])
             if drift is not None and drift.any():
-                solution[: self.m] += dual.steer @ (self._pull(drift) @ dual.basis)
+                solution[: self.m] += dual.steer @ (self._pull(drift[None])[:, 0] @ dual.basis)
         return solution

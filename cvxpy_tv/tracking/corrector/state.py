@@ -28,6 +28,10 @@ class State:
         return replace(self, jumped=jumped)
 
     @property
+    def nullity(self) -> int:
+        return self.linearization.saddle.nullity if self.linearization else 0
+
+    @property
     def is_strict(self) -> bool:
         """Whether x and z are strictly complementary."""
         assert self.linearization is not None

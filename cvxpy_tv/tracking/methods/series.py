@@ -156,7 +156,7 @@ class SeriesStepper(Stepper):
         return t + np.sign(end - t) * HORIZON * self._stride
 
     def _step(self, state: State, data: DataSeries) -> SeriesSegment | None:
-        weights = 1 / (1 + np.abs(state.point))
+        weights = state.partition.weights(state.point)
         error = TRUNCATION * self.accuracy
         series = self._series(state, data, weights, error)
         if not np.isfinite(series).all():

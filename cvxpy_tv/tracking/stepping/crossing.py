@@ -24,11 +24,19 @@ class Crossing:
     """A crossing is a time t at which margins change sign.
 
     `which` is a mask of those margins. They are clearly negative `delay` later.
+    If it `is_sharp`, they were clearly positive before, and the lowest is zero at t to rounding.
     """
 
     t: float
     which: Array
     delay: float
+    is_sharp: bool = False
+
+    @property
+    def blocks(self) -> Array:
+        """A mask of the blocks whose margins cross."""
+        of_x, of_z = np.split(self.which, 2)
+        return of_x | of_z
 
 
 def margins(
@@ -67,14 +75,21 @@ def located(
 
     def lowest(t: float) -> float:
         if t not in seen:
-            seen[t] = margins(parametric, segment, np.array([t]), which).min() + NOISE
+            seen[t] = margins(parametric, segment, np.array([t]), which).min()
         return seen[t]
 
-    if lowest(bad) >= 0:
+    if lowest(bad) >= -NOISE:
         return Crossing(bad, which, (bad - good) * DEPTH)
-    root = good
-    if lowest(good) > 0:
-        root = brentq(lowest, good, bad, xtol=1e-9 * abs(bad - good), rtol=1e-15, disp=False)
+    # A margin that starts within the noise has no zero to speak of, only a way out of the noise.
+    is_sharp = lowest(good) > NOISE
+    level, root = 0.0 if is_sharp else -NOISE, good
+    if lowest(good) > level:
+        close = 1e-12 * abs(bad - good)
+        root = brentq(lambda t: lowest(t) - level, good, bad, xtol=close, rtol=1e-15, disp=False)
     # The slope at the root comes from the nearest time at which the margin is clearly negative.
     beyond = min((t for t in seen if seen[t] < -DEPTH), key=lambda t: abs(t - root), default=bad)
-    return Crossing(root, which, (beyond - root) * min(1.0, DEPTH / -seen[beyond]))
+    delay = (beyond - root) * min(1.0, DEPTH / (level - seen[beyond]))
+    if is_sharp and which.sum() > 1:  # some of them cross only later
+        which = which.copy()
+        which[which] = margins(parametric, segment, np.array([root]), which)[0] <= NOISE
+    return Crossing(root, which, delay, is_sharp)

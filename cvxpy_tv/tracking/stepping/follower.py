@@ -5,11 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
 
 from .budget import StepBudget, StoppingRule
-from .crossing import Crossing, first_crossing
+from .crossing import Crossing, first_crossing, margins
 
 # Where optima are not unique, a margin may vanish only because of the optimum that was chosen, and
 # then no rank changes. Such a crossing is approached to this fraction, and the point recentred.
@@ -21,6 +22,8 @@ ARRIVED = 2e-4
 ROOM = 60.0
 # Then the path is picked up again at the next of these multiples of the crossing's delay.
 DELAYS = (1.0, 100.0, 3000.0)
+# If the corrector fails after the usual delay, that may have passed further crossings.
+SHORT_DELAY = 0.01
 # A delay beyond this fraction of the span is not made longer still.
 LONG_DELAY = 5e-4
 
@@ -30,11 +33,13 @@ class Front:
     """The front is how far the path is known: its last segment, and how to go on from there.
 
     `crossing` is set if the segment ends on one, and `state` if the next state is known already.
+    `nullity` is that of the segment's Newton system.
     """
 
     segment: Segment | None = None
     crossing: Crossing | None = None
     state: State | None = None
+    nullity: int = 0
 
 
 class Follower:
@@ -63,13 +68,15 @@ class Follower:
                 return
             segment, crossing, beyond = self._cut(*step, end, span)
             segment = segment.starting_at(self.t)
-            self.t, self._front = segment.end, Front(segment, crossing, beyond)
+            self.t, self._front = segment.end, Front(segment, crossing, beyond, step[0].nullity)
             self.parametric.work.steps += 1
             budget.spend(segment)
             yield segment
 
     def _step(self, end: float, span: float) -> tuple[State, Segment] | None:
         """Step from the front, or from the first place beyond its crossing that has room."""
+        if turned := self._turned(end):
+            return turned
         best: tuple[State, Segment] | None = None
         for state in self._next_states(end, span):
             if best and not np.array_equal(state.partition.ranks, best[0].partition.ranks):
@@ -86,6 +93,32 @@ class Follower:
             self.stepper.forget()
         return best
 
+    def _turned(self, end: float) -> tuple[State, Segment] | None:
+        """Step from the crossing itself, where inequalities bind or release with no jump.
+
+        The point there is optimal on both partitions, so it needs no correction.
+        """
+        last, crossing, parametric = self._front.segment, self._front.crossing, self.parametric
+        if self._front.state or not (
+            last and last.has_dense_output and crossing and crossing.is_sharp
+        ):
+            return None
+        if not 0 < crossing.delay / (end - self.t) < 1:
+            return None
+        flipped = last.partition.flipped(last.guess(parametric, self.t), crossing.blocks)
+        if flipped is None:
+            return None
+        corrector = Corrector(parametric.at(self.t), parametric.work)
+        state = corrector.turn(self.t, *flipped, self._front.nullity)
+        if not (state and (segment := self.stepper.extend(state, end))):
+            return None
+        # The margins on the other side must now grow; otherwise the path turns back, and jumps.
+        soon = self.t + np.copysign(min(abs(crossing.delay), segment.length), crossing.delay)
+        others = np.roll(crossing.which, len(crossing.blocks))
+        if margins(parametric, segment, np.array([soon]), others).min() > 0:
+            return state, segment
+        return None
+
     def _next_states(self, end: float, span: float) -> Iterator[State]:
         """Yield states to step from, ever farther from the front; each is computed on demand."""
         last, crossing, known = self._front.segment, self._front.crossing, self._front.state
@@ -95,6 +128,8 @@ class Follower:
             return
         for factor in DELAYS:
             state, known = known or self._cross(last, crossing, factor, end), None
+            if state is None and factor == 1:
+                state = self._cross(last, crossing, SHORT_DELAY, end)
             if state:
                 yield state
             elif factor > 1:

@@ -85,6 +85,15 @@ class SparseFace(FactoredFace):
         U, values = self.eigenbasis(part)
         return values[0, : self.rank], U[0, :, : self.rank]
 
+    def weights(self, part: Array) -> Array:
+        """Weigh G as the factor G·√S, since its own entries shrink as the block grows."""
+        weights = super().weights(part)
+        G, S = self.factors(part)
+        root = np.sqrt(np.abs(S[0].diagonal()).clip(1)).repeat(self.stack.width)
+        factor = G.view(float) * root
+        weights[: self.middle] = (root / (1 + np.abs(factor))).ravel()
+        return weights
+
     def _pins(self, part: Array) -> Array:
         return pinned_rows(self.factors(part)[0][0, :, : self.rank])
 
@@ -197,6 +206,5 @@ class SparseChart(FactoredChart):
         return self.stack.entries(V, V)
 
     def dual_hessian(self, dz: Array) -> Array:
-        V = self._root_of_inverse
-        bent = V @ (adjoint(V) @ (self.stack.matrix(dz) @ V))
-        return self.stack.entries(bent[None], V[None])
+        V = np.broadcast_to(self._root_of_inverse, (len(dz), 1, *self._root_of_inverse.shape))
+        return self.stack.entries(V @ (adjoint(V) @ self.stack.times(dz, V)), V)

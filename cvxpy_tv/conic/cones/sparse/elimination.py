@@ -11,6 +11,10 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.linalg.pivoted import upper_triangle
 
+# With more entries of the Schur matrix than this for each vertex, a start in low-rank factors is
+# many times cheaper than one in cliques.
+WIDE_CLIQUES = 1500.0
+
 
 @dataclass(frozen=True)
 class Clique:
@@ -56,9 +60,14 @@ class Elimination:
             first[parent[child]] = first[child]
         return parent, first
 
-    @property
-    def clique_orders(self) -> Array:
-        return self.counts[np.unique(self._tree[1])] + 1
+    def clique_entries(self, hermitian: bool) -> float:
+        """Estimate the entries of the Schur matrix of an interior-point method on the cliques."""
+        orders = self.counts[np.unique(self._tree[1])] + 1.0
+        return float(np.sum((orders**2 if hermitian else orders * (orders + 1) / 2) ** 2))
+
+    def is_wide(self, hermitian: bool) -> bool:
+        """Whether the cliques cost an interior-point method far more than the factor costs."""
+        return self.clique_entries(hermitian) > WIDE_CLIQUES * len(self.order)
 
     def cliques(self) -> tuple[list[Clique], Array]:
         """Return the maximal cliques, parents first, and the one that each vertex is new in."""

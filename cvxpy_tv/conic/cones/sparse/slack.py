@@ -160,7 +160,7 @@ class SlackAlgebra:
 
 
 def krylov_basis(operator: Callable[[Array], Array], U: Array, block: int) -> Array:
-    """Return an orthonormal basis of a Krylov space from `block` random vectors, orthogonal to U."""
+    """Return an orthonormal basis, off U, of a Krylov space from `block` random vectors."""
     n, known = U.shape
     basis = np.zeros((min(known + KRYLOV_STEPS * block, n), n), U.dtype)
     basis[:known] = U.T

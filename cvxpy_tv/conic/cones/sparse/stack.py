@@ -39,9 +39,9 @@ class PatternStack(Stack):
         return flat
 
     def times(self, v: Array, G: Array) -> Array:
-        return np.array(
-            [[self.matrix(flat) @ factor[0]] for flat, factor in zip(v, G, strict=True)]
-        )
+        graph = self.pattern.graph
+        terms = np.ascontiguousarray(v).view(self.dtype)[:, None, :, None] * G[:, :, graph.indices]
+        return np.add.reduceat(terms, graph.indptr[:-1], axis=2)
 
     def entries(self, H: Array, G: Array) -> Array:
         """Return H·Gᴴ on the whole pattern."""

@@ -1,0 +1,162 @@
+"""The solvers that a cold solve can call, in the order in which they are worth calling."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeAlias
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.certificate import ray_error
+from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.machine import available_memory
+from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
+from cvxpy_tv.conic.solvers.cliques import CliqueForm, clique_entries
+from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
+from cvxpy_tv.conic.solvers.factorized import has_factors
+from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
+from cvxpy_tv.conic.solvers.rays import refined_ray
+from cvxpy_tv.conic.solvers.scs import Scs
+from cvxpy_tv.conic.solvers.staircase import Staircase
+
+from .parametric import ParametricProblem
+
+Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
+
+# Newton's method tries to take over from the interior-point method at these errors.
+HANDOVERS = [1e-4, 1e-7]
+# Solvers aim at this share of the tolerance, or of the default one if that is tighter.
+DEFAULT_ACCURACY = 1e-8
+# By flops an iteration: up to this, compiled Clarabel beats the built-in method's Python;
+CLARABEL_FASTER = 3e6
+# up to this, it is worth a try at improving an inaccurate solution;
+CLARABEL_CHEAP = 1e8
+# and up to this, it can make up for a failure.
+CLARABEL_FEASIBLE = 3e10
+# The interior-point method takes about this many bytes for each entry of its Schur matrix.
+CLIQUE_ENTRY_BYTES = 150.0
+# A ray with an error up to the first figure is refined towards the second.
+ROUGH_RAY, FINAL_RAY = 1e-2, 1e-9
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A candidate is a solver's solution, as a point that makes no claim about its ranks."""
+
+    partition: Partition
+    point: Array
+
+
+@dataclass(frozen=True)
+class Refutation:
+    """A refutation is a solver's claim that there is no solution, with the error of its ray."""
+
+    answer: SolverAnswer
+    error: float | None
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """An attempt runs one solver on a snapshot; told to be early, it also answers roughly.
+
+    If it `improves`, it is cheap enough to run just to improve on an answer that is in doubt.
+    """
+
+    run: Callable[[Snapshot, bool], Iterator[Candidate | Refutation]]
+    improves: bool = True
+
+
+class SolverChain:
+    """The solver chain lists the attempts for one parametric problem.
+
+    `named` is the user's choice of solver, which replaces all others. Except for the staircase,
+    solvers get sparse blocks split into their cliques.
+    """
+
+    def __init__(self, parametric: ParametricProblem, named: Solver | None) -> None:
+        self.parametric, self.named = parametric, named
+        self.accuracy = min(parametric.tol, DEFAULT_ACCURACY)
+
+    def __getstate__(self) -> dict:
+        return {name: vars(self)[name] for name in ("parametric", "named", "accuracy")}
+
+    def attempts(self, problem: Snapshot, is_first: bool) -> Iterator[Attempt]:
+        """Yield the attempts in order. The first solve of a path prefers the built-in method."""
+        if self.named:
+            yield Attempt(partial(self._outside, self.named, self.accuracy / 10))
+            return
+        if problem.form.layout.has_wide_cliques and has_factors(problem):
+            yield Attempt(self._staircase)
+            if clique_entries(problem.form) * CLIQUE_ENTRY_BYTES > available_memory():
+                return
+        work, accuracy = clarabel_work(self._dense_form), max(self.accuracy / 100, 1e-13)
+        attempts = [Attempt(self._interior_point)]
+        if work < CLARABEL_FEASIBLE:
+            clarabel = partial(self._outside, lambda *given: self._clarabel(*given), accuracy)
+            goes_first = work < CLARABEL_FASTER and not is_first
+            attempts.insert(0 if goes_first else 1, Attempt(clarabel, work <= CLARABEL_CHEAP))
+        yield from attempts
+        yield Attempt(partial(self._outside, lambda *given: self._scs(*given), accuracy), False)
+
+    @cached_property
+    def _cliques(self) -> CliqueForm | None:
+        form = self.parametric.form
+        return CliqueForm(form) if form.layout.sparse else None
+
+    @property
+    def _dense_form(self) -> ScaledForm:
+        return self._cliques.form if self._cliques else self.parametric.form
+
+    @cached_property
+    def _clarabel(self) -> Clarabel:
+        return Clarabel(self._dense_form)
+
+    @cached_property
+    def _scs(self) -> Scs:
+        return Scs(self._dense_form)
+
+    def _staircase(self, problem: Snapshot, early: bool) -> Iterator[Candidate]:
+        work, method = self.parametric.work, Staircase(problem, self.parametric.report_start)
+        work.ipm_solves += 1
+        try:
+            yield from (Candidate(*found) for found in method.points(self.accuracy / 10))
+        finally:
+            work.factorizations += method.factorizations
+
+    def _interior_point(self, problem: Snapshot, early: bool) -> Iterator[Candidate | Refutation]:
+        given, work = self._in_dense_blocks(problem), self.parametric.work
+        method = InteriorPoint(given, self.parametric.report_start)
+        accuracies = [*(HANDOVERS if early else []), self.accuracy / 10, self.accuracy / 1000]
+        work.ipm_solves += 1
+        try:
+            yield from (self._translated(problem, given, one) for one in method.guesses(accuracies))
+        finally:
+            work.factorizations += method.iterations
+
+    def _outside(
+        self, solver: Solver, accuracy: float, problem: Snapshot, early: bool
+    ) -> Iterator[Candidate | Refutation]:
+        given = self._in_dense_blocks(problem)
+        self.parametric.work.ipm_solves += 1
+        yield self._translated(problem, given, solver(given, max(accuracy, 1e-13)))
+
+    def _in_dense_blocks(self, problem: Snapshot) -> Snapshot:
+        return self._cliques.expanded(problem) if self._cliques else problem
+
+    def _translated(
+        self, problem: Snapshot, given: Snapshot, answer: SolverAnswer
+    ) -> Candidate | Refutation:
+        """Take an answer to the problem that a solver was given back to the original one."""
+        cliques = self._cliques
+        if answer.x is None or answer.y is None:
+            return Refutation(answer, None)
+        if answer.status == OPTIMAL:
+            if cliques:
+                return Candidate(*cliques.point(problem, answer.x, answer.y))
+            return Candidate(*problem.cones.whole(answer.y, answer.x))
+        if FINAL_RAY < (error := ray_error(given, answer)) <= ROUGH_RAY:
+            answer, error = refined_ray(given, answer, FINAL_RAY)
+        if cliques and answer.x is not None and answer.y is not None:
+            x, y = cliques.restricted(answer.x, answer.y)
+            answer = replace(answer, x=x, y=y)
+        return Refutation(answer, error)
