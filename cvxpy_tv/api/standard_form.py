@@ -204,7 +204,8 @@ def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
     Raises
     ------
     cp.error.SolverError
-        If the problem is mixed-integer, or needs an exponential or a power cone.
+        If the problem is mixed-integer, needs an exponential or a power cone, or has matrices
+        whose n² entries do not fit in memory.
     ValueError, cp.error.DCPError, cp.error.ParameterError
         As in `track`.
 
@@ -221,7 +222,7 @@ def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
     if not any(isinstance(parameter, cp.CallbackParam) for parameter in all_parameters(problem)):
         check_dependence(problem, t, 0.0)
     try:
-        return StandardForm(Model(problem, t))
+        return StandardForm(Model(problem, t, with_patterns=False))
     except Untrackable as obstacle:
         raise cp.error.SolverError(
             f"The problem's {obstacle}, so it has no semidefinite standard form. tv.track still "

@@ -156,11 +156,15 @@ class ScaledForm:
     """
 
     def __init__(
-        self, coefficients: Coefficients, typical: Array, scaling: Scaling | None = None
+        self,
+        coefficients: Coefficients,
+        typical: Array,
+        scaling: Scaling | None = None,
+        layout: Layout | None = None,
     ) -> None:
         self.m = coefficients.m
         self.dual_reading = coefficients.dual_reading
-        self.layout = layout = Layout.cheapest(coefficients.blocks, self.m)
+        self.layout = layout = layout or Layout.cheapest(coefficients.blocks, self.m)
         A, b, c, offset = coefficients.pieces()
         A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
         self.scaling = scaling = scaling or equilibrate(

@@ -4,6 +4,7 @@ Each atom computes its own value, as in `expr.value`. Unlike there, every value 
 of its node before it is used: `upper_tri` alone returns a vector for a column.
 """
 
+import math
 from typing import Any
 
 import cvxpy as cp
@@ -33,9 +34,13 @@ from .expressions import (
     rebuilt,
 )
 from .leaves import assigned
+from .sparse_values import SMALL_ARRAY, sparse_numeric
+from .validation import require_entries
 
 # These atoms compute correctly with sparse matrices. All others are given dense ones.
 SPARSE_ATOMS = (MulExpression, NegExpression, Wrap, Sum, index, special_index, cp.real, cp.imag)
+# An entry of a dense value may be complex, and its argument takes as much again.
+BYTES_PER_VALUE = 32
 
 
 class Evaluator:
@@ -112,11 +117,17 @@ class Evaluator:
 
 def numeric(atom: Atom, values: list[Matrix]) -> Matrix:
     """Return an atom's value, in the atom's shape, from the values of its arguments."""
-    is_dense = all(type(value) is np.ndarray for value in values)
-    if not is_dense and not takes_sparse(atom, values):
-        values = [dense_value(value) for value in values]
     if type(atom) is Promote:
-        return np.broadcast_to(values[0].reshape(()), atom.shape)
+        return np.broadcast_to(dense_value(values[0]).reshape(()), atom.shape)
+    is_dense = all(type(value) is np.ndarray for value in values)
+    size = math.prod(atom.shape)
+    if not is_dense:
+        size = max(size, *(math.prod(value.shape) for value in values))
+    if size > SMALL_ARRAY and (value := sparse_numeric(atom, values)) is not None:
+        return value
+    if is_dense or not takes_sparse(atom, values):
+        require_entries(size, "entries of one array", BYTES_PER_VALUE)
+        values = values if is_dense else [dense_value(value) for value in values]
     if type(atom) is special_index and atom.args[0].ndim:
         # The atom's `key` is the user's own array, which may have been reused since.
         key = np.unravel_index(atom._select_mat.ravel(), atom.args[0].shape, order="F")

@@ -2,10 +2,12 @@
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import groupby
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import batches
@@ -13,14 +15,18 @@ from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
-from cvxpy_tv.modeling.compile.extractor import Extractor, part_weights, selecting
-from cvxpy_tv.modeling.compile.terms import Terms, new_terms
+from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
+from cvxpy_tv.modeling.compile.terms import new_terms
+from cvxpy_tv.modeling.recover.batch import Batch
+from cvxpy_tv.modeling.recover.completion import Completion, Eigenpairs
+from cvxpy_tv.modeling.recover.probes import Probe, affine_parts, probe
 from cvxpy_tv.modeling.recover.ranks import RankMap
-from cvxpy_tv.modeling.recover.solutions import SolutionReader
+from cvxpy_tv.modeling.recover.solutions import SolutionReader, spread
 from cvxpy_tv.modeling.reduce.presolve import presolve
-from cvxpy_tv.modeling.reduce.reading import read
+from cvxpy_tv.modeling.reduce.reading import patterns_pay, read
 from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
-from cvxpy_tv.modeling.validation import require_memory
+from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY
+from cvxpy_tv.modeling.validation import dense_bytes, fits, require_dense, require_memory
 
 # Data that have grown by this factor since they were scaled need that done again.
 DRIFT = 100.0
@@ -30,7 +36,9 @@ class Model(SolutionReader):
     """A problem compiled to a standard form, which reads samples back in the user's terms.
 
     The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, to which
-    samples refer.
+    samples refer. Unless `with_patterns`, every matrix has all of its coordinates.
+
+    `completions` holds each variable or constraint whose value or dual is known on a pattern only.
     """
 
     form: ScaledForm
@@ -38,9 +46,30 @@ class Model(SolutionReader):
     typical: Array
     rotation: ConeRotation | None = None
 
-    def __init__(self, problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> None:
+    def __init__(
+        self,
+        problem: cp.Problem,
+        t: cp.Parameter | None,
+        origin: float = 0.0,
+        with_patterns: bool = True,
+    ) -> None:
         super().__init__(problem, new_terms(problem, t, origin))
-        builder = ProgramBuilder(problem, self.terms)
+        self._compile(problem, with_patterns)
+        if not patterns_pay(self.presolved.program):
+            self.terms = new_terms(problem, t, origin)
+            self._compile(problem, with_patterns=False)
+        self.reading = read(self.presolved.program, self.columns.count, self.terms)
+        self.completions: dict[cp.Variable | cp.Constraint, Completion] = {}
+        for placed in self.placed:
+            if placed.pattern and self.program.completes:
+                found = signed_variable(placed.constraint.expr)
+                assert found is not None
+                self.completions[found[0]] = Completion(placed, self.presolved, found[1])
+            elif placed.pattern and placed.is_written:
+                self.completions[placed.constraint] = Completion(placed, self.presolved, None)
+
+    def _compile(self, problem: cp.Problem, with_patterns: bool) -> None:
+        builder = ProgramBuilder(problem, self.terms, with_patterns)
         self.columns, self.program = builder.columns, builder.program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
         self.atom_constraints = [placed for placed in builder.placed if placed.atom is not None]
@@ -54,7 +83,6 @@ class Model(SolutionReader):
             for part in self.columns.of(variable):
                 auxiliary[part.column] = False
         self.presolved = presolve(builder.program, visible, auxiliary)
-        self.reading = read(self.presolved.program, self.columns.count, self.terms)
 
     def scaled(self, typical: Array) -> "Model":
         """Return a copy whose form is scaled for these magnitudes of θ."""
@@ -85,37 +113,42 @@ class Model(SolutionReader):
         rows, before = self.form.couplings.image(np.abs([theta, self.typical]), ones)
         return bool(np.all((rows <= DRIFT * before) & ((rows >= before / DRIFT) | (rows == 0))))
 
-    def batches(self, samples: list[Sample]) -> Iterator[tuple[Array, Array, Array, Array]]:
-        """Yield θ, and the scaled x, λ and points, for runs of samples with one partition."""
+    def batches(self, samples: list[Sample]) -> Iterator[Batch]:
+        """Yield solved samples in batches, each of which has one partition."""
         for partition, group in groupby(samples, key=lambda sample: sample.partition):
             run = list(group)
             assert partition is not None
             for batch in batches(self.form, len(run)):
                 points = np.array([sample.point for sample in run[batch]])
                 theta = np.array([self.theta(sample) for sample in run[batch]])
-                yield theta, partition.x(points), points[:, : self.form.m], points
+                yield Batch(theta, partition.x(points), partition, points)
 
     def theta(self, sample: Sample) -> Array:
         """Return the terms at which a sample was solved."""
         return self.terms(np.array([sample.t]))[0] if sample.theta is None else sample.theta
 
-    def columns_of(self, theta: Array, x: Array, y: Array) -> Array:
-        """Return the columns of the cone program, for a batch of the scaled x and λ.
+    def columns_of(self, batch: Batch) -> Array:
+        """Return the columns of the cone program, for a batch.
 
         The map is linear, so it takes derivatives to derivatives.
         """
-        found = self.reading.x(theta, self.form.unscaled_x(x), self.form.unscaled_y(y))
+        form, theta = self.form, batch.theta
+        found = self.reading.x(theta, form.unscaled_x(batch.x), form.unscaled_y(batch.y))
         found[:, 0] = theta[:, 0]
         return self.presolved.original_columns(found)
 
-    def rows_of(self, theta: Array, x: Array, points: Array) -> Array:
+    def rows_of(self, batch: Batch) -> Array:
         """Return the multipliers of the cone program's rows, for a batch."""
-        form = self.form
-        z = form.unscaled_z(form.slack(theta, points))
-        rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(points[:, : form.m]), z)
+        form, theta = self.form, batch.theta
+        z = form.unscaled_z(form.slack(theta, batch.points))
+        rows = self.reading.y(theta, form.unscaled_x(batch.x), form.unscaled_y(batch.y), z)
         if self.rotation:
             rows = self.rotation.original_rows(rows)
         return self.presolved.original_rows(rows)
+
+    @property
+    def largest_pattern(self) -> int:
+        return max((block.order for block in self.program.psd if block.pattern), default=0)
 
     def ray_duals(self, sample: Sample) -> dict[int, Array] | None:
         """Map a Farkas ray back as `rows_of` maps a solution, but without the objective.
@@ -124,6 +157,8 @@ class Model(SolutionReader):
         """
         if sample.ray is None or sample.ray.x is None or sample.ray.y is None:
             return None
+        if not self.program.completes and any(each.blocks for each in self.completions.values()):
+            return None  # a ray has no factors from which to complete it
         form, theta = self.form, self.theta(sample)[None]
         x, y = sample.ray.x[None], sample.ray.y[None]
         data = form.data(theta)
@@ -133,36 +168,112 @@ class Model(SolutionReader):
         if self.rotation:
             rows = self.rotation.original_rows(rows)
         rows = self.presolved.original_rows(rows) / gain
-        return {each.id: placed.dual(rows)[0] for each, placed in self._written.items()}
+        return {
+            constraint.id: placed.dual(rows)[0]
+            for constraint, placed in self._written.items()
+            if fits(dense_bytes(1, constraint.args[0]))
+        }
 
     def _variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         values = [self.blank(len(samples), variable) for variable in variables]
         done = 0
-        for theta, x, y, _ in self.batches(samples):
-            columns = self.columns_of(theta, x, y)
+        for batch in self.batches(samples):
+            columns = self.columns_of(batch)
             for value, variable in zip(values, variables, strict=True):
-                found = self.columns.value(variable, columns)
-                value[done : done + len(x)] = clipped(variable, found)
-            done += len(x)
+                own = value[done : done + len(columns)]
+                if variable in self.completions:
+                    for matrix, x in zip(own, columns, strict=True):
+                        matrix[...] = self.columns.value(variable, x[None])[0]
+                    self.completions[variable].fill(own, self.form, batch)
+                else:
+                    own[...] = clipped(variable, self.columns.value(variable, columns))
+            done += len(columns)
         return values
 
     def _duals(self, samples: list[Sample], constraints: list[cp.Constraint]) -> list[Array]:
-        found: list[list[Array]] = [[] for _ in constraints]
-        for theta, x, _, points in self.batches(samples):
-            rows = self.rows_of(theta, x, points)
-            for pieces, constraint in zip(found, constraints, strict=True):
-                pieces.append(self._written[constraint].dual(rows))
-        return [np.concatenate(pieces) for pieces in found]
+        values: list[Array] = []
+        done = 0
+        for batch in self.batches(samples):
+            rows = self.rows_of(batch)
+            for k, constraint in enumerate(constraints):
+                found = self._written[constraint].dual(rows)
+                if constraint in self.completions:
+                    self.completions[constraint].fill(found, self.form, batch)
+                if not done:
+                    is_all = len(rows) == len(samples)
+                    shape = len(samples), *found.shape[1:]
+                    values.append(found if is_all else np.empty(shape, found.dtype))
+                values[k][done : done + len(rows)] = found
+            done += len(rows)
+        return values
 
-    def coefficients_of(self, expr: cp.Expression) -> tuple[Terms, list]:
-        """Compile an affine expression, to terms of its own and a tensor for each of its parts."""
-        terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), self.terms.t, self.terms.origin)
-        own = {id(parameter) for parameter, _ in self.terms.held}
-        others = [pair for pair in terms.held if id(pair[0]) not in own]
-        terms.held = self.terms.held + others
-        extractor = Extractor(terms, self.columns, lambda atom: atom)
-        every = np.arange(expr.size)
-        return terms, [extractor.rows(expr, selecting(every, w)) for w in part_weights(expr)]
+    def probe(self, expr: cp.Expression) -> Probe:
+        """Compile an affine expression of the problem's variables."""
+        return probe(expr, self.terms, self.columns, self.completions)
+
+    def probed_columns(self, probe: Probe, batch: Batch) -> Array:
+        """Return the columns of the cone program for a batch, followed by a probe's extra ones."""
+        columns = self.columns_of(batch)
+        pieces = [columns]
+        for extra in probe.extra:
+            values = self.columns.entries(extra.variable, columns, extra.entries)
+            self.completions[extra.variable].fill_entries(values, extra.entries, self.form, batch)
+            pieces.append(np.where(extra.imaginary, values.imag, values.real))
+        return np.hstack(pieces)
+
+    def is_large_and_sparse(self, variable: cp.Variable) -> bool:
+        """Tell whether a variable's dense value is worth avoiding."""
+        return variable.size > SMALL_ARRAY and self.columns.is_sparse(variable)
+
+    def _parts(self, samples: list[Sample], expr: cp.Expression) -> tuple[list, list[Array]]:
+        if not any(map(self.is_large_and_sparse, expr.variables())):
+            return super()._parts(samples, expr)
+        parts = affine_parts(expr)
+        return parts, [self._affine_values(samples, part) for part in parts]
+
+    def _affine_values(self, samples: list[Sample], expr: cp.Expression) -> Array:
+        """Evaluate an affine expression, if possible from only the entries that it touches."""
+        variables = expr.variables()
+        if isinstance(expr, cp.Variable):
+            return self.variables(samples, variables)[0]
+        require_dense(len(samples), expr)
+        solved = [sample for sample in samples if sample.solved]
+        found = [self.blank(0, expr)]
+        if compiled := self._sparse_probe(expr):
+            theta = compiled.terms(np.array([sample.t for sample in solved]))
+            for batch in self.batches(solved):
+                own, theta = np.split(theta, [len(batch.x)])
+                found.append(compiled.values(own, self.probed_columns(compiled, batch)))
+        else:
+            for sample in solved:
+                values = [value[0, ...] for value in self.variables([sample], variables)]
+                known = dict(zip(map(id, variables), values, strict=True))
+                found.append(self.terms.values(expr, np.array([sample.t]), [known]))
+        return spread(samples, np.concatenate(found))
+
+    def _sparse_probe(self, expr: cp.Expression) -> Probe | None:
+        """Compile an affine expression, unless it has many entries or touches too many."""
+        entries = max(variable.size for variable in expr.variables())
+        try:
+            return self.probe(expr) if expr.size <= PATTERN_SHARE * entries else None
+        except cp.error.SolverError:
+            return None
+
+    def _eigenpairs(
+        self, sample: Sample, subject: cp.Expression | cp.Constraint
+    ) -> list[Eigenpairs]:
+        found = None if isinstance(subject, cp.Constraint) else signed_variable(subject)
+        key, sign = found or (subject, 1)
+        if key not in self.completions:
+            return super()._eigenpairs(sample, subject)
+        completion = self.completions[key]
+        (batch,) = self.batches([sample])
+        if found:
+            on_pattern = sp.csr_array(self.columns.sparse_value(key, self.columns_of(batch)[0]))
+        else:
+            on_pattern = completion.from_rows(self.rows_of(batch)[0])
+        blocks = completion.eigenpairs(on_pattern, self.form, batch)
+        return [replace(block, values=sign * block.values) for block in blocks]
 
     def clear_ranks(self, samples: list[Sample]) -> list[Array]:
         """Return the ranks of X at solved samples, as the user's matrices show them."""

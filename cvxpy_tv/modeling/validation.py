@@ -16,6 +16,16 @@ BYTES_PER_ROW = 140
 BYTES_PER_ENTRY = 64
 # No machine lacks this much, and asking for its limit takes longer than a small compile's step.
 ALWAYS_AVAILABLE = 2**26
+# While a dense value is formed from its factors, this many more of its size exist.
+WORKING_COPIES = 4
+
+SMALLER_PROBLEM = (
+    "Use fewer constraints, or a first-order solver such as cp.SCS in a loop over problem.solve()."
+)
+FEWER_ENTRIES = (
+    "Use point.factor(X) for a semidefinite variable and point.factor(constraint) for the dual of "
+    "a matrix inequality, or ask for an expression of few entries."
+)
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
@@ -50,14 +60,31 @@ def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
             )
 
 
-def require_memory(needed: float, what: str) -> None:
+def fits(needed: float) -> bool:
+    """Tell whether the machine has this many bytes."""
+    return needed <= ALWAYS_AVAILABLE or needed <= available_memory()
+
+
+def require_memory(needed: float, what: str, remedy: str = SMALLER_PROBLEM) -> None:
     """Refuse to go on if `what` needs more bytes than the machine has."""
     if needed > (available := available_memory()):
         raise SolverError(
             f"{what} needs about {needed / 2**30:,.1f} GiB of memory, but {available / 2**30:,.1f} "
-            "GiB are available. Use fewer constraints, or a first-order solver such as cp.SCS in "
-            "a loop over problem.solve()."
+            f"GiB are available. {remedy}"
         )
+
+
+def dense_bytes(count: int, expr: cp.Expression) -> int:
+    """Estimate the bytes that it takes to form `count` dense values of an expression."""
+    return (count + WORKING_COPIES) * expr.size * (16 if expr.is_complex() else 8)
+
+
+def require_dense(count: int, expr: cp.Expression, what: str = "value") -> None:
+    """Refuse to form `count` dense values in the shape of an expression unless they fit."""
+    if not fits(needed := dense_bytes(count, expr)):
+        shape = " × ".join(f"{length:,}" for length in expr.shape)
+        times = f" at {count} times" if count > 1 else ""
+        require_memory(needed, f"A dense {what} of shape {shape}{times}", FEWER_ENTRIES)
 
 
 def require_entries(count: int, what: str, bytes_each: int = BYTES_PER_ENTRY) -> None:

@@ -6,6 +6,7 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import Curve
@@ -26,7 +27,7 @@ REACH = 1e-2
 
 @dataclass(frozen=True)
 class OneSidedLimit:
-    """A one-sided limit holds θ, x and λ as time comes from the side of `toward`.
+    """A one-sided limit holds θ, x and the point as time comes from the side of `toward`.
 
     Each has two rows: its value, and its derivative.
     """
@@ -34,7 +35,8 @@ class OneSidedLimit:
     toward: float
     theta: Array
     x: Array
-    y: Array
+    partition: Partition
+    points: Array
 
 
 def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
@@ -103,5 +105,6 @@ def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneS
         toward,
         theta,
         np.array([x[2], slope]),
-        np.array([point, velocity])[:, : segment.partition.m],
+        segment.partition,
+        np.array([point, velocity]),
     )

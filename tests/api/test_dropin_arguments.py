@@ -155,7 +155,7 @@ def test_a_problem_too_large_for_us_is_handed_over(monkeypatch):
 def test_a_problem_too_large_for_cvxpy_too_is_refused():
     X = cp.Variable((10**6, 10**6), PSD=True)
     with pytest.raises(cp.SolverError, match="GiB of memory"):
-        cp.Problem(cp.Minimize(X[0, 0])).solve(method="tv")
+        cp.Problem(cp.Minimize(X[0, 0]), [X >= 0]).solve(method="tv")
 
 
 def test_a_refusal_of_the_compile_is_handed_over(monkeypatch):

@@ -13,8 +13,8 @@ n = 30_000
 TOO_LARGE = {
     "variable": lambda: (cp.trace(X := cp.Variable((n, n), PSD=True)), [X >= 1]),
     "rows": lambda: (0, [cp.Variable((n, 1)) >= cp.Variable((1, n))]),
-    "matrix inequality": lambda: (0, [cp.diag(cp.Variable(n)) >> 0]),
-    "cones of an atom": lambda: (cp.sigma_max(cp.Variable((n, 1))), []),
+    "matrix inequality": lambda: (0, [cp.diag(cp.Variable(n)) >> 1]),
+    "cones of an atom": lambda: (cp.normNuc(cp.Variable((n, 1))), []),
     "coefficients": lambda: (0, [cp.sum(x := cp.Variable(n)) >= x]),
     "running sum": lambda: (0, [cp.cumsum(cp.Variable(n)) >= 0]),
     "convolution": lambda: (0, [cp.convolve(np.ones(n), cp.Variable(n)) >= 0]),

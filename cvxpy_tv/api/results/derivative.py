@@ -1,6 +1,7 @@
 """Derivatives of the user's expressions along the path."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -9,9 +10,10 @@ import numpy as np
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.recover.batch import Batch
+from cvxpy_tv.modeling.validation import FEWER_ENTRIES, SMALLER_PROBLEM, require_dense
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.derivatives import OneSidedLimit, limits, with_slope
 from cvxpy_tv.tracking.trajectory import Trajectory
@@ -93,25 +95,15 @@ class LocalPath:
 
     def _columns(self, side: OneSidedLimit) -> Array:
         """Return the cone program's variables and their derivatives, as two rows."""
-        return self.model.columns_of(side.theta, side.x, side.y)
-
-    def _value_and_slope(
-        self, tensor: Tensor, rows: int, theta: Array, side: OneSidedLimit
-    ) -> Array:
-        """Evaluate a bilinear map of θ and the variables, and its slope by the product rule.
-
-        `theta` holds the terms and their derivatives, as two rows.
-        """
-        products = tensor.apply(theta[[0, 0, 1]], self._columns(side)[[0, 1, 0]], rows)
-        value, by_variables, by_data = products
-        return np.array([value, by_variables + by_data])
+        return self.model.columns_of(as_batch(side))
 
     def _objective_limit(self, side: OneSidedLimit) -> Array:
         """Return the value and the slope of the user's objective on one side."""
         program = self.model.program
         cost = program.tensor[program.tensor.row == program.size]
         single_row = cost.moved(row=np.zeros_like(cost.row))
-        return self.model.sense * self._value_and_slope(single_row, 1, side.theta, side)[:, 0]
+        evaluate = partial(single_row.apply, rows=1)
+        return self.model.sense * value_and_slope(evaluate, side.theta, self._columns(side))[:, 0]
 
     def _expression_limits(self, expr: Any) -> list[Array]:
         """Return the value and the slope of an affine expression, for each side."""
@@ -121,13 +113,29 @@ class LocalPath:
                 "arguments, and apply the chain rule."
             )
         self.model.require_own(expr.variables())
-        terms, parts = self.model.coefficients_of(expr)
+        require_dense(4, expr, "derivative")  # a value and a slope on either side
+        try:
+            probe = self.model.probe(expr)
+        except cp.error.SolverError as error:
+            raise cp.error.SolverError(str(error).replace(SMALLER_PROBLEM, FEWER_ENTRIES)) from None
         found = []
         for side in self._sides():
-            theta = with_slope(InterpolatedCurve(terms), self.sample.t, side.toward)
+            theta = with_slope(InterpolatedCurve(probe.terms), self.sample.t, side.toward)
             if theta is None:
                 raise self._refusal(f"the data of {brief(expr)} are not smooth there")
-            real, *imaginary = (self._value_and_slope(p, expr.size, theta, side) for p in parts)
-            limit = real + 1j * imaginary[0] if imaginary else real
-            found.append(limit.reshape(2, *expr.shape))
+            columns = self.model.probed_columns(probe, as_batch(side))
+            found.append(value_and_slope(probe.values, theta, columns))
         return found
+
+
+def as_batch(side: OneSidedLimit) -> Batch:
+    return Batch(side.theta, side.x, side.partition, side.points, with_slope=True)
+
+
+def value_and_slope(bilinear: Callable[[Array, Array], Array], theta: Array, x: Array) -> Array:
+    """Evaluate a bilinear map of θ and the columns x, and its slope by the product rule.
+
+    Both arguments and the result hold a value and its derivative, as two rows.
+    """
+    value, by_variables, by_data = bilinear(theta[[0, 0, 1]], x[[0, 1, 0]])
+    return np.array([value, by_variables + by_data])

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 
+import cvxpy as cp
 import numpy as np
 
-from cvxpy_tv.conic.arrays import largest
+from cvxpy_tv.conic.arrays import Array, Matrix, largest
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.model import Model, clipped
 from cvxpy_tv.modeling.names import short_name
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -18,6 +19,8 @@ from .point import RunRecord
 
 # A variable jumps if it changes by this much of its size, beyond what its speed explains.
 JUMP = 1e-4
+# An event holds the dense value of a sparse variable with up to this many entries.
+RECORDED_ENTRIES = 1000**2
 
 
 def find_events(record: RunRecord, thorough: bool) -> list[Event]:
@@ -80,10 +83,21 @@ def jumps_between(
     # The outer two of these show how far the variables move anyway in so short a time.
     samples = [sample(last, t) for t in (2 * before - after, before)]
     samples += [sample(following, t) for t in (after, 2 * after - before)]
-    variables = model.problem.variables()
-    for variable, values in zip(variables, model.variables(samples, variables), strict=True):
+    columns = np.vstack([model.columns_of(batch) for batch in model.batches(samples)])
+    for variable in model.problem.variables():
+        values = model.columns.filled(variable, columns)
         drift, change, later = (largest(step) for step in np.diff(values, axis=0))
         size = max(largest(values), 1e-2 * model.form.scaling.primal)
         if change > JUMP * size + 10 * max(drift, later):
             name = short_name(variable, model.problem)
-            yield Event(float(last.end), "jump", variable, values[1], values[2], _name=name)
+            sides = (recorded(model, variable, samples[k], columns[k]) for k in (1, 2))
+            yield Event(float(last.end), "jump", variable, *sides, _name=name)
+
+
+def recorded(model: Model, variable: cp.Variable, sample: Sample, columns: Array) -> Matrix:
+    """Return a variable's value for an event; of a huge one, only the entries that are compiled."""
+    if not model.columns.is_sparse(variable):
+        return clipped(variable, model.columns.value(variable, columns[None]))[0]
+    if variable.size <= RECORDED_ENTRIES:
+        return model.variables([sample], [variable])[0][0]
+    return model.columns.sparse_value(variable, columns)

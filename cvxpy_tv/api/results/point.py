@@ -10,7 +10,6 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
-from cvxpy_tv.conic.arrays import adjoint
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.delegate.handover import picklable, store_result
 from cvxpy_tv.modeling.expressions import brief
@@ -19,10 +18,6 @@ from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .derivative import LocalPath
 from .regularity import Regularity, diagnose
-
-# An eigenvalue below this fraction of the largest is left out of a factor, unless the rank that was
-# tracked includes it; one below minus its root makes a matrix indefinite.
-FACTOR_CUTOFF = 1e-7
 
 
 @dataclass(frozen=True)
@@ -137,13 +132,14 @@ class Point:
             values = self._model.duals([self._sample], constraint)
         return [part[0] for part in values] if isinstance(values, list) else values[0]
 
-    def factor(self, X: cp.Expression) -> np.ndarray:
+    def factor(self, X: cp.Expression | cp.Constraint) -> np.ndarray:
         """Factor a positive semidefinite matrix as X = Y·Yᴴ.
 
         Parameters
         ----------
-        X : cp.Expression
-            A square variable or expression.
+        X : cp.Expression or cp.Constraint
+            A square variable or expression, or a matrix inequality to factor its dual. A sparse
+            block is factored without forming the matrix.
 
         Returns
         -------
@@ -164,19 +160,12 @@ class Point:
         [[2.0], [2.0]]
         """
         self._require_solution("factor")
-        if not isinstance(X, cp.Expression) or X.ndim != 2 or X.shape[0] != X.shape[1]:
+        matrix = X.expr if isinstance(X, cp.constraints.PSD) else X
+        is_matrix = isinstance(matrix, cp.Expression) and matrix.ndim == 2
+        if not is_matrix or matrix.shape[0] != matrix.shape[1]:
             raise ValueError(f"Only a square matrix has a factor, not {brief(X)}.")
-        matrix = self[X]
-        values, vectors = np.linalg.eigh((matrix + adjoint(matrix)) / 2)
-        size = max(abs(values).max(), FACTOR_CUTOFF)
-        if values[0] < -np.sqrt(FACTOR_CUTOFF) * max(size, 1.0):
-            raise ValueError(
-                f"{brief(X)} has the eigenvalue {values[0]:.3g}, and so no factor. Pass a matrix "
-                "that the problem keeps positive semidefinite."
-            )
-        rank = max(self._model.rank_of(X, self._sample), np.sum(values > FACTOR_CUTOFF * size))
-        longest_first = (vectors * np.sqrt(values.clip(0)))[:, ::-1]
-        return longest_first[:, :rank]
+        with self._record.prepared.threads():
+            return self._model.factor(self._sample, X)
 
     def derivative(self, expr: cp.Expression | cp.Minimize | cp.Maximize | None = None) -> Any:
         """Differentiate an expression, or the optimal value, with respect to time.

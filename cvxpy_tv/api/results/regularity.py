@@ -8,18 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_tv.conic import regularity
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.modeling.recover.batch import Batch
+from cvxpy_tv.modeling.recover.completion import Outer
+from cvxpy_tv.modeling.recover.embedding import dense_form, dense_x
 from cvxpy_tv.modeling.recover.redundancy import repeats_equations
-from cvxpy_tv.modeling.recover.spectra import matrix_eigenvalues
+from cvxpy_tv.modeling.recover.spectra import eigenvalues_of_x
 from cvxpy_tv.report import tables
 from cvxpy_tv.tracking.cold import ColdSolver
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
-from .derivative import LocalPath
+from .derivative import LocalPath, as_batch
 
 # In the scaled problem, an eigenvalue below this counts as zero.
 VANISHING_EIGENVALUE = 1e-6
@@ -191,15 +194,21 @@ def diagnose(near: LocalPath) -> Regularity:
     model, sample = near.model, near.sample
     form = model.form
     assert sample.partition is not None and sample.point is not None
-    snapshot = form.at(model.theta(sample))
-    x, y = sample.partition.x(sample.point), sample.point[: form.m]
+    dense = dense_form(model)
+    theta = model.theta(sample)
+    snapshot = form.at(theta)
+    partition, point = sample.partition, sample.point
     vanishing = VANISHING_EIGENVALUE
-    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, sample.partition, sample.point):
-        x, y = state.partition.x(state.point), state.point[: form.m]
+    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, partition, point):
+        partition, point = state.partition, state.point
     else:
         # Without strict complementarity, eigenvalues vanish only like the root of the residual.
         vanishing = max(vanishing, 10 * math.sqrt(sample.residual))
-    margins = regularity.margins(snapshot, x, y, vanishing)
+    batch = Batch(theta[None], partition.x(point[None]), partition, point[None])
+    x = dense_x(form, dense, batch)
+    margins = regularity.margins(
+        snapshot if dense is form else dense.at(theta), x, batch.y[0], vanishing
+    )
     surjectivity = 0.0 if repeats_equations(model) else margins.surjectivity
     primal, dual = map(optimal_value, regularity.slater_problems(snapshot))
     singular = regularity.SINGULAR
@@ -211,9 +220,19 @@ def diagnose(near: LocalPath) -> Regularity:
         Condition("A3", "primal nondegeneracy", margins.primal_nondegeneracy, singular),
         Condition("A3", "dual nondegeneracy", margins.dual_nondegeneracy, singular),
     )
-    rank = int(np.sum(matrix_eigenvalues(form, form.layout.entries.pack(x)) > vanishing))
-    lowest = matrix_eigenvalues(form, form.unscaled_x(x))[-rank] if rank else math.nan
+    rank = matrix_rank(dense, x, vanishing)
+    lowest = eigenvalues_of_x(form, batch)[0, -rank] if rank else math.nan
     return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(near))
+
+
+def matrix_rank(form: ScaledForm, x: Array, vanishing: float) -> int:
+    """Count the eigenvalues above `vanishing` in the matrices of a flat x without sparse blocks."""
+    rank = 0
+    for group, span in zip(form.layout.groups, form.layout.spans, strict=True):
+        n, hermitian = form.layout.blocks.psd[group[0]]
+        entries = x[span].view(complex) if hermitian else x[span]
+        rank += int(np.count_nonzero(np.linalg.eigvalsh(entries.reshape(-1, n, n)) > vanishing))
+    return rank
 
 
 def rank_bound(form: ScaledForm) -> int:
@@ -231,8 +250,16 @@ def rank_bound(form: ScaledForm) -> int:
 
 def speed(near: LocalPath) -> float:
     """Return ‖dX/dt‖ over the matrix blocks; at a kink, the larger of the two."""
-    form = near.model.form
-    slopes: list[Array] = [form.unscaled_x(side.x[1]) for side in near.limits if side]
-    if not slopes or len(slopes) < len(near.limits):
-        return math.nan
-    return float(max(np.linalg.norm(slope[form.layout.blocks.vector_size :]) for slope in slopes))
+    speeds = [one_sided_speed(near.model.form, as_batch(side)) for side in near.limits if side]
+    return max(speeds) if speeds and len(speeds) == len(near.limits) else math.nan
+
+
+def one_sided_speed(form: ScaledForm, side: Batch) -> float:
+    blocks = form.layout.blocks
+    slope = form.unscaled_x(side.x[1])
+    spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
+    norms = [
+        Outer.of(form, side, k).norms()[1] if k in blocks.patterns else np.linalg.norm(slope[span])
+        for k, span in enumerate(spans)
+    ]
+    return float(np.linalg.norm(norms))

@@ -43,8 +43,10 @@ from cvxpy.atoms.elementwise.power import Power
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.modeling import moves
 from cvxpy_tv.modeling.evaluation import numeric
 from cvxpy_tv.modeling.indexing import distinct, matches
+from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY, values_at
 from cvxpy_tv.modeling.validation import require_entries
 
 from .rounding import CANCELLED
@@ -73,7 +75,8 @@ class AffineRules:
 
     Each rule yields pairs of an argument and the selector for it. `factor(expr)` gives the entries
     of an expression without variables: `row` is the entry, and the values may be complex. In a
-    product the selector follows the side for which `varies(expr)` is larger.
+    product the selector follows the side for which `varies(expr)` is larger. `listed(expr)` gives
+    all entries of an expression that may be nonzero.
     """
 
     def __init__(
@@ -81,8 +84,9 @@ class AffineRules:
         terms: Terms,
         factor: Callable[[cp.Expression], Tensor],
         varies: Callable[[cp.Expression], int],
+        listed: Callable[[cp.Expression], Array],
     ) -> None:
-        self.terms, self.factor, self.varies = terms, factor, varies
+        self.terms, self.factor, self.varies, self.listed = terms, factor, varies, listed
         self._numbered: dict[tuple[int, ...], Array] = {}
 
     def branches(self, atom: cp.Expression, selector: Tensor) -> Branches:
@@ -114,20 +118,29 @@ class AffineRules:
         value = REVALUED[ruled_base(atom)](selector.value)
         yield atom.args[0], Tensor(selector.row, selector.col, selector.term, value)
 
-    def select(self, atom: cp.Expression, selector: Tensor) -> Branches:
-        """Pass through an atom that only moves entries, such as an index or a stack.
+    def _origins(self, atom: cp.Expression, entries: Array) -> Array:
+        """Return the origin of entries of an atom that only moves them, as `moves.origins` does.
 
-        On arguments that hold their own numbers, its value shows where each entry came from.
+        On arguments that hold their own numbers, the atom's value shows that. It is the quicker
+        way, unless few entries of a large array are wanted.
         """
+        size = max(atom.size, atom.args[0].size)
+        if size > SMALL_ARRAY + len(entries) and isinstance(atom, moves.TRACEABLE):
+            return moves.origins(atom, entries)
+        numbers, start = [], 0
+        for arg in atom.args:
+            numbers.append(self.numbered(arg.shape) + start if start else self.numbered(arg.shape))
+            start += arg.size
+        return values_at(numeric(atom, numbers), entries).astype(int) - 1
+
+    def select(self, atom: cp.Expression, selector: Tensor) -> Branches:
+        """Pass through an atom that only moves entries, such as an index or a stack."""
+        picked = self._origins(atom, selector.col)
         if len(atom.args) == 1:
-            origin = numeric(atom, [self.numbered(atom.args[0].shape)])
-            picked = origin.flat[selector.col].astype(int) - 1
             yield atom.args[0], selector.moved(col=picked)[picked >= 0]  # others are padding
             return
         ends = np.cumsum([arg.size for arg in atom.args])
         starts = [end - arg.size for end, arg in zip(ends, atom.args, strict=True)]
-        numbers = [self.numbered(a.shape) + s for a, s in zip(atom.args, starts, strict=True)]
-        picked = numeric(atom, numbers).flat[selector.col].astype(int) - 1
         order = picked.argsort(kind="stable")
         ordered = selector.moved(col=picked)[order]
         cuts = np.searchsorted(ordered.col, ends)
@@ -146,15 +159,15 @@ class AffineRules:
         (arg,) = atom.args
         axes = range(arg.ndim) if atom.axis is None else np.atleast_1d(atom.axis) % max(arg.ndim, 1)
         kept = tuple(1 if axis in axes else size for axis, size in enumerate(arg.shape))
-        require_entries(arg.size, "entries of one array")
-        entries = np.arange(arg.size)
+        entries = self.listed(arg)
         return self._gather(arg, selector, self.broadcast(kept, arg.shape, entries), entries)
 
     def diagonal_sum(self, atom: cp.Expression, selector: Tensor) -> Branches:
         """Select the diagonal, for a trace."""
         (arg,) = atom.args
-        origin = self.numbered(arg.shape).diagonal(axis1=-2, axis2=-1).ravel() - 1
-        return self._gather(arg, selector, np.arange(len(origin)) // arg.shape[-1], origin)
+        n = arg.shape[-1]
+        layer, k = np.divmod(np.arange(arg.size // n), n)
+        return self._gather(arg, selector, layer, layer * n * n + k * (n + 1))
 
     def running_sum(self, atom: cp.Expression, selector: Tensor) -> Branches:
         """Select for each entry of a cumulative sum all entries up to it along the axis."""
@@ -201,8 +214,11 @@ class AffineRules:
         """Pass through a Kronecker product, in which each entry is one product of two."""
         product = self._product(atom)
         a, b = atom.args
-        in_a = np.kron(self.numbered(a.shape), np.ones(b.shape, int)).flat[selector.col] - 1
-        in_b = np.kron(np.ones(a.shape, int), self.numbered(b.shape)).flat[selector.col] - 1
+        shape_a, shape_b = ((1,) * (atom.ndim - side.ndim) + side.shape for side in (a, b))
+        at_atom = np.array(np.unravel_index(selector.col, atom.shape))
+        at_a, at_b = np.divmod(at_atom, np.array(shape_b)[:, None])
+        in_a = np.ravel_multi_index(tuple(at_a), shape_a)
+        in_b = np.ravel_multi_index(tuple(at_b), shape_b)
         at, col = (in_a, in_b) if product.factor_is_left else (in_b, in_a)
         yield product.other, self.scaled(selector, product.entries, at, col)
 
@@ -251,6 +267,9 @@ class AffineRules:
         Together they select entry `base[p] + step[q]` of the other side.
         """
         lines = int(max(key.max(initial=0), line.max(initial=0))) + 1
+        if lines > SMALL_ARRAY + len(key) + len(line):  # most are empty, so number those in use
+            used, number = np.unique(np.concatenate((key, line)), return_inverse=True)
+            lines, key, line = len(used), number[: len(key)], number[len(key) :]
         pairs = int(np.bincount(line, minlength=lines)[key].sum())
         if pairs <= LISTED_PRODUCTS:
             left, right = matches(key, line)

@@ -8,14 +8,28 @@ out of bounds. A nonlinear atom of variables counts as the expression that repla
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.atoms.affine.binary_operators import DivExpression
+import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import DivExpression, MulExpression
+from cvxpy.atoms.affine.index import special_index
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.sum import Sum
 from cvxpy.atoms.elementwise.power import Power
 from cvxpy.constraints import PSD, SOC, NonNeg
 
 from cvxpy_tv.conic.arrays import Array, Matrix, largest, reals, sums
+from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.modeling.evaluation import Evaluator, shaped
 from cvxpy_tv.modeling.expressions import brief, dense_value
+from cvxpy_tv.modeling.indexing import located
+from cvxpy_tv.modeling.sparse_values import (
+    assembled,
+    entrywise,
+    is_uniform,
+    nonzeros,
+    sparse_numeric,
+    values_at,
+)
 
 from .extractor import Dependence, Extractor
 from .program import PlacedConstraint, Program
@@ -27,7 +41,7 @@ ROW_MISMATCH = 1e-9
 # noise was removed from our data, and terms that cancel are gone from our rows.
 SUM_MISMATCH = 1e-12
 # A dense value is formed if it has at most this many entries, or this many for each coefficient of
-# the program. A constraint with a larger one is skipped, so a sparse compile stays sparse.
+# the program. A larger one must stay sparse, or else its constraint is skipped.
 AUDITED_ENTRIES = 4_000_000
 ENTRIES_PER_COEFFICIENT = 10
 
@@ -71,20 +85,35 @@ class RandomPoint(Evaluator):
         kind = extractor.kind(node)
         if kind == Dependence.FIXED:
             return extractor.constant(node)
-        if node.size > self.largest_value:
-            raise TooLarge
         if (meaning := self.replacement(node)) is not None:
             return shaped(self(meaning), node)
         if isinstance(node, cp.Variable):
+            if extractor.columns.is_sparse(node):
+                return extractor.columns.sparse_value(node, self.x)
             return extractor.columns.value(node, self.x[None])[0, ...]
         if node is extractor.terms.t:
             return np.array(self.time)
         if extractor.is_opaque(node):
             entries = extractor.known_entries(node)
-            value = np.zeros(node.size, entries.value.dtype)
-            np.add.at(value, entries.row, entries.value * self.theta[entries.term])
-            return value.reshape(node.shape)
+            return assembled([(entries.row, entries.value * self.theta[entries.term])], node.shape)
+        size = max(node.size, *(arg.size for arg in node.args))
+        if size > self.largest_value and not isinstance(node, Promote):
+            values = [self(arg) for arg in node.args]
+            if (value := sparse_numeric(node, values)) is not None:
+                return value
+            if not stays_sparse(node, values, self.largest_value):
+                raise TooLarge
         return super().compute(node)
+
+
+def stays_sparse(atom: cp.Expression, values: list[Matrix], largest_value: int) -> bool:
+    """Tell whether an atom's own arithmetic forms no more than `largest_value` entries."""
+    if type(atom) is MulExpression and all(sp.issparse(v) and v.ndim == 2 for v in values):
+        left, right = (value.tocoo() for value in values)
+        lengths = np.bincount(right.row, minlength=right.shape[0])
+        return bool(lengths[left.col].sum() <= largest_value)
+    is_small = atom.size <= largest_value and not any(map(is_uniform, values))
+    return is_small and (isinstance(atom, Sum | special_index) or type(atom) is MulExpression)
 
 
 class Magnitudes(Evaluator):
@@ -98,14 +127,32 @@ class Magnitudes(Evaluator):
         if (meaning := self.point.replacement(node)) is not None:
             return shaped(self(meaning), node)
         if not node.args or self.point.extractor.is_opaque(node):
-            return abs(self.point(node))
+            return entrywise(np.abs, self.point(node))
         if isinstance(node, cp.imag):
             return self(node.args[0])
-        return abs(super().compute(node))
+        return entrywise(np.abs, super().compute(node))
 
 
-def expected_rows(constraint: cp.Constraint, point: RandomPoint) -> Array:
+def on_pattern(value: Matrix, pattern: Pattern, hermitian: bool) -> Array | None:
+    """Return the coordinates of a matrix's Hermitian part, or None if it leaves the pattern."""
+    n = pattern.n
+    entries, numbers = nonzeros(value)
+    i, j = np.divmod(entries[abs(numbers) > 0], n)
+    if (located(np.minimum(i, j) * n + np.maximum(i, j), pattern.i * n + pattern.j) < 0).any():
+        return None
+    stored = values_at(value, pattern.rows * n + pattern.graph.indices)
+    stored = stored.astype(complex) if hermitian else stored.real.astype(float)
+    return pattern.triangle(hermitian).pack(stored.view(float))
+
+
+def expected_rows(placed: PlacedConstraint, point: RandomPoint) -> Array:
     """Return the values that the rows of a constraint must have at the point."""
+    constraint = placed.constraint
+    if placed.pattern is not None:
+        rows = on_pattern(point(constraint.expr), placed.pattern, constraint.expr.is_complex())
+        if rows is None:
+            raise mistranslated(placed)
+        return rows
     if isinstance(constraint, SOC):
         bound, X = (dense_value(point(arg)) for arg in constraint.args)
         cones = X.reshape(-1, bound.size, order="F").T if constraint.axis == 0 else X
@@ -134,7 +181,7 @@ def audit(
         for part in parts:
             if part.rows.stop > part.rows.start:
                 try:
-                    expected[part.rows] = expected_rows(part.constraint, point)
+                    expected[part.rows] = expected_rows(part, point)
                 except TooLarge:
                     continue
         # An infinite bound gives NaN here, which passes: the presolve deals with it.
@@ -145,12 +192,13 @@ def audit(
         magnitudes = Magnitudes(point)
         for part in parts:
             if (excess[part.rows] > 0).any():
-                summed = max(largest(dense_value(magnitudes(arg))) for arg in part.constraint.args)
+                summed = max(largest(nonzeros(magnitudes(arg))[1]) for arg in part.constraint.args)
                 if (excess[part.rows] > SUM_MISMATCH * summed).any():
-                    raise mistranslated(part.atom if part.subject is None else part.subject)
+                    raise mistranslated(part)
 
 
-def mistranslated(culprit: object) -> TranslationError:
+def mistranslated(placed: PlacedConstraint) -> TranslationError:
+    culprit = placed.atom if placed.subject is None else placed.subject
     return TranslationError(
         f"cvxpy_tv cannot translate {brief(culprit, 100)}: its coefficients do not give the value "
         "that CVXPY computes for it, so an answer could be wrong. Write that part with other "

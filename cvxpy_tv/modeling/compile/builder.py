@@ -8,18 +8,19 @@ import scipy.sparse as sp
 from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.expressions import brief, dense_value, substituted
 from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
 
-from . import atoms
+from . import atoms, patterns
 from .audit import TranslationError, audit
 from .extractor import CONSTANT, Dependence, Extractor, part_weights, selecting
-from .program import Block, PlacedConstraint, Program
+from .patterns import cone_signs, is_large_matrix, pattern_of, signed_variable
+from .program import Block, PlacedConstraint, Program, coordinates
 from .rounding import CANCELLED
 from .terms import Terms
-from .variables import Columns
+from .variables import Columns, declared_entries
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,20 @@ class Origin:
 
     atom: cp.Expression | None = None
     scale: cp.Variable | None = None
+
+
+@dataclass(frozen=True)
+class Postponed:
+    """A matrix cone that may get a pattern, and whose rows wait until all others are known.
+
+    It is either on a `variable`, or an inequality with a `pattern` of its own.
+    """
+
+    constraint: cp.Constraint
+    subject: cp.Constraint | cp.Variable | None
+    origin: Origin
+    variable: cp.Variable | None = None
+    pattern: Pattern | None = None
 
 
 def cone_entries(constraint: SOC) -> Array:
@@ -47,12 +62,14 @@ def cone_entries(constraint: SOC) -> Array:
     return by_cone.reshape(bound.size, X.size // bound.size)
 
 
-def row_count(constraint: cp.Constraint) -> int:
+def row_count(constraint: cp.Constraint, pattern: Pattern | None = None) -> int:
     """Return the number of rows that a constraint takes."""
     if isinstance(constraint, SOC):
         bound, X = constraint.args
         return bound.size + len(part_weights(X)) * X.size
     expr = constraint.expr
+    if pattern is not None:
+        return pattern.coordinate_count(expr.is_complex())
     if isinstance(constraint, PSD) and expr.size:
         n = expr.shape[-1]
         return expr.size if expr.is_complex() else expr.size // n * (n + 1) // 2
@@ -62,10 +79,14 @@ def row_count(constraint: cp.Constraint) -> int:
 class ProgramBuilder:
     """The compiler of one problem.
 
-    Its result is `program`, and `placed` says where each constraint went.
+    Its result is `program`, and `placed` says where each constraint went. Unless `with_patterns`,
+    every matrix has all of its rows.
     """
 
-    def __init__(self, problem: cp.Problem, terms: Terms) -> None:
+    def __init__(self, problem: cp.Problem, terms: Terms, with_patterns: bool = True) -> None:
+        self._with_patterns = with_patterns
+        self._postponed: list[Postponed] = []
+        self._signs: dict[cp.Variable, int] = {}
         self.columns = Columns()
         self.extractor = Extractor(terms, self.columns, self._expand)
         self.placed: list[PlacedConstraint] = []
@@ -84,8 +105,13 @@ class ProgramBuilder:
         for constraint in constraints:
             atoms.require_tracked([constraint], constraint)
         variables = problem.variables()
-        entries = sum(map(row_count, constraints)) + sum(variable.size for variable in variables)
-        require_entries(entries, "rows and entries of variables", BYTES_PER_ROW)
+        if with_patterns:
+            large = [v for v in variables if v.ndim == 2 and v.shape[0] >= patterns.PATTERN_ORDER]
+            declared = [cone for variable in large for cone in declared_cone(variable)]
+            self._signs = cone_signs(constraints + declared)
+            for variable in self._signs:
+                self.columns.postpone(variable)
+        self._require_room(constraints, variables)
 
         cost = problem.objective.expr
         cost = cost if isinstance(problem.objective, cp.Minimize) else -cost
@@ -93,11 +119,23 @@ class ProgramBuilder:
         for constraint in constraints:
             self._add(constraint, constraint)
         self._finish(variables)
+        completes = self._add_postponed(objective)
         tensor = Tensor.joined([*self._pieces, objective.moved(row=objective.row + self._size)])
+        tensor = self.columns.settled(tensor)
         zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
-        program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd)
+        program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd, completes)
         audit(program, self.placed, cost, self.extractor)
         self.program = self._with_perspectives(program)
+
+    def _require_room(self, constraints: list[cp.Constraint], variables: list[cp.Variable]) -> None:
+        """Refuse a problem whose rows and variables do not fit, those that may be sparse aside."""
+        if self._with_patterns:
+            constraints = [each for each in constraints if not is_large_matrix(each)]
+        dense = [
+            v for v in variables if not self.columns.is_open(v) and declared_entries(v) is None
+        ]
+        entries = sum(map(row_count, constraints)) + sum(variable.size for variable in dense)
+        require_entries(entries, "rows and entries of variables", BYTES_PER_ROW)
 
     def _finish(self, user_variables: list[cp.Variable]) -> None:
         """Add what atoms and attributes imply, which may bring in more of both."""
@@ -118,7 +156,8 @@ class ProgramBuilder:
                 is_users = users.get(variable.id) is variable
                 if not is_users and origin.atom is None:
                     raise shared_id(variable)
-                self.columns.of(variable)
+                if not self.columns.is_open(variable):
+                    self.columns.of(variable)
                 self._origin = Origin() if is_users else origin
                 for constraint in attribute_constraints(variable):
                     self._add(constraint, variable if is_users else None)
@@ -168,14 +207,73 @@ class ProgramBuilder:
         """Return a leaf without a value, so that no rule of CVXPY can freeze the argument."""
         kind = self.extractor.kind(arg)
         if kind == Dependence.FIXED:
-            return cp.Constant(self.extractor.constant(arg))
+            return self.extractor.as_constant(arg)
         leaf_type = cp.Variable if kind == Dependence.VARIABLE else cp.Parameter
         leaf = leaf_type(arg.shape, complex=arg.is_complex())
         self.extractor.alias(leaf, arg)
         return leaf
 
     def _add(self, constraint: cp.Constraint, subject: cp.Constraint | cp.Variable | None) -> None:
-        count = row_count(constraint)
+        """Add the rows of a constraint, or postpone them if it may get a pattern."""
+        if self._with_patterns and is_large_matrix(constraint):
+            expr = constraint.expr
+            self.extractor.kind(expr)
+            waiting = Postponed(constraint, subject, self._origin)
+            found = signed_variable(expr)
+            if found and self.columns.is_open(found[0]) and self._signs[found[0]] == found[1]:
+                self._postponed.append(replace(waiting, variable=found[0]))
+                return
+            support = self.extractor.support(expr)
+            if support is not None and (pattern := pattern_of(expr.shape[0], support)):
+                self._postponed.append(replace(waiting, pattern=pattern))
+                return
+        self._place(constraint, subject)
+
+    def _add_postponed(self, objective: Tensor) -> bool:
+        """Add the postponed cones, and tell whether those with a pattern are variables.
+
+        The two kinds need opposite readings, so only that of the largest matrix gets patterns.
+        """
+        inequalities = [each for each in self._postponed if each.variable is None]
+        largest = max((each.constraint.shape[0] for each in inequalities), default=0)
+        found = self._variable_patterns(objective)
+        completes = any(pattern.n >= largest for pattern, _ in found.values())
+        for each in inequalities:
+            self._origin = each.origin
+            self._place(each.constraint, each.subject, None if completes else each.pattern)
+        if not completes:
+            found = {}
+        elif inequalities:
+            found = self._variable_patterns(objective)
+        for variable, (pattern, hermitian) in found.items():
+            self.columns.restrict(variable, pattern, hermitian)
+        for each in self._postponed:
+            if each.variable is not None:
+                self._origin = each.origin
+                own = found[each.variable][0] if each.variable in found else None
+                self._place(each.constraint, each.subject, own)
+        return bool(found)
+
+    def _variable_patterns(self, objective: Tensor) -> dict[cp.Variable, tuple[Pattern, bool]]:
+        """Return the pattern of each variable that is touched sparsely, and if it is Hermitian."""
+        variables = list(filter(self.columns.is_open, self.columns.provisional))
+        if not variables:
+            return {}
+        columns = np.concatenate([piece.col for piece in (objective, *self._pieces)])
+        found = {}
+        for variable in variables:
+            entries, hermitian = self.columns.touched(variable, columns)
+            if pattern := pattern_of(variable.shape[0], entries):
+                found[variable] = pattern, hermitian
+        return found
+
+    def _place(
+        self,
+        constraint: cp.Constraint,
+        subject: cp.Constraint | cp.Variable | None,
+        pattern: Pattern | None = None,
+    ) -> None:
+        count = row_count(constraint, pattern)
         require_entries(self._size + count, "rows", BYTES_PER_ROW)
         rows = slice(self._size, self._size + count)
         self._size += count
@@ -184,10 +282,10 @@ class ProgramBuilder:
             if isinstance(constraint, SOC):
                 self._add_second_order(constraint, numbers)
             elif isinstance(constraint, PSD):
-                self._add_semidefinite(constraint.expr, numbers)
+                self._add_semidefinite(constraint.expr, numbers, pattern)
             else:
                 self._add_linear(constraint, numbers)
-        self.placed.append(PlacedConstraint(constraint, rows, subject, self._origin.atom))
+        self.placed.append(PlacedConstraint(constraint, rows, subject, self._origin.atom, pattern))
         if self._origin.scale is not None:
             self._scaled_rows.append((rows, self._origin.scale))
 
@@ -217,10 +315,10 @@ class ProgramBuilder:
         else:  # nothing is left of the cones but the signs of their bounds
             self._nonneg.append(rows.ravel())
 
-    def _add_semidefinite(self, expr: cp.Expression, rows: Array) -> None:
+    def _add_semidefinite(self, expr: cp.Expression, rows: Array, pattern: Pattern | None) -> None:
         """Add the svec of each matrix. Only the Hermitian part is constrained, as in CVXPY."""
         n, is_complex = expr.shape[-1], expr.is_complex()
-        entries = triangle(n, is_complex)
+        entries = coordinates(n, is_complex, pattern)
         layers = np.arange(expr.size // n**2)[:, None] * n**2  # where each matrix of a stack starts
         value = 0.5 / entries.weight * (np.where(entries.imaginary, -1j, 1) if is_complex else 1)
         value = np.tile(value, len(layers))
@@ -234,7 +332,7 @@ class ProgramBuilder:
             below = Tensor(rows, lower, no_term, value.conj())
             selector = Tensor.joined([above, below])
         self._emit(expr, selector)
-        self._psd += [Block(own, n, is_complex) for own in rows.reshape(len(layers), -1)]
+        self._psd += [Block(own, n, is_complex, pattern) for own in rows.reshape(len(layers), -1)]
 
 
 def shared_id(variable: cp.Variable) -> TranslationError:
@@ -275,9 +373,14 @@ def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
             constraints.append(variable >= lower)
         if (upper := full_bound(upper, np.inf)) is not None:
             constraints.append(variable <= upper)
-    if attributes["PSD"] or attributes["NSD"]:
-        constraints.append(PSD(variable if attributes["PSD"] else -variable))
-    return constraints
+    return constraints + declared_cone(variable)
+
+
+def declared_cone(variable: cp.Variable) -> list[cp.Constraint]:
+    """Return the cone of a variable that is declared semidefinite, as a list of one or none."""
+    if variable.attributes["PSD"]:
+        return [PSD(variable)]
+    return [PSD(-variable)] if variable.attributes["NSD"] else []
 
 
 def full_bound(bound: object, infinity: float) -> cp.Expression | Array | None:

@@ -5,18 +5,20 @@ from enum import IntEnum
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.evaluation import Evaluator
-from cvxpy_tv.modeling.expressions import brief, hidden_parts, is_all_ones, substituted
+from cvxpy_tv.modeling.expressions import brief, dense_value, hidden_parts, is_all_ones, substituted
+from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY, is_sparse, nonzeros
 from cvxpy_tv.modeling.validation import require_entries
 
-from . import affine, signs
+from . import affine, signs, support
 from .rounding import CANCELLED, DenoisingEvaluator, denoised
 from .terms import TIME, ClaimedSign, Terms
-from .variables import Columns
+from .variables import Columns, declared_entries
 
 CONSTANT = 0  # the column of constants; those of variables follow it
 # Two moving factors with more entries than this are evaluated as one source, not term by term.
@@ -53,13 +55,14 @@ class Extractor:
         self, terms: Terms, columns: Columns, expand: Callable[[cp.Expression], cp.Expression]
     ) -> None:
         self.terms, self.columns, self.expand = terms, columns, expand
-        self.rules = affine.AffineRules(terms, self.factor, self.kind)
+        self.rules = affine.AffineRules(terms, self.factor, self.kind, self.listed)
         self.variables: list[cp.Variable] = []  # in the order in which they were met
         held = {key: denoised(value) for key, value in terms.held_values().items()}
         self._constants = DenoisingEvaluator(held)
         self._kinds: dict[int, tuple[Dependence, cp.Expression]] = {}
         self._aliases: dict[int, cp.Expression] = {}
         self._factors: dict[int, Tensor] = {}
+        self._supports: dict[int, support.Support] = {}
         self._curved: set[int] = set()  # the nodes at or above a nonlinear atom of variables
 
     def alias(self, node: cp.Expression, meaning: cp.Expression) -> None:
@@ -79,12 +82,17 @@ class Extractor:
         with np.errstate(all="ignore"):
             return self._constants(node)
 
+    def as_constant(self, node: cp.Expression) -> cp.Constant:
+        """Return a fixed expression as a leaf, which can be sparse only if it is a matrix."""
+        value = self.constant(node)
+        return cp.Constant(value if value.ndim == 2 else dense_value(value))
+
     def formula(self, node: cp.Expression) -> cp.Expression:
         """Copy moving data, with their fixed parts as constants that the user cannot reach."""
 
         def frozen(part: cp.Expression) -> cp.Expression | None:
             is_fixed = self.kind(part) == Dependence.FIXED
-            return cp.Constant(self.constant(part).copy()) if is_fixed else None
+            return self.as_constant(part) if is_fixed else None
 
         return substituted(node, frozen)
 
@@ -155,6 +163,24 @@ class Extractor:
             else:
                 self.terms.signs.append(claim)
 
+    def support(self, node: cp.Expression) -> support.Support:
+        """Return the entries of a node that can be nonzero, or None if most can."""
+        if id(node) not in self._supports:
+            if self.kind(node) == Dependence.FIXED:
+                found = support.of_value(self.constant(node))
+            elif id(node) in self._aliases:
+                found = self.support(self._aliases[id(node)])
+            elif isinstance(node, cp.Variable) or self.is_opaque(node):
+                found = declared_entries(node)
+            else:
+                found = support.of_atom(node, self.support)
+            self._supports[id(node)] = found
+        return self._supports[id(node)]
+
+    def listed(self, node: cp.Expression) -> Array:
+        """Return the entries of a node, without those of a large one that are known to be zero."""
+        return support.spelt_out(self.support(node) if node.size > SMALL_ARRAY else None, node)
+
     def rows(self, expr: cp.Expression, selector: Tensor) -> Tensor:
         """Return the real coefficients of what the selector asks of an expression."""
         self.kind(expr)
@@ -180,8 +206,11 @@ class Extractor:
     def is_opaque(self, node: cp.Expression) -> bool:
         """Tell whether the node is evaluated whole, as a constant or as a source."""
         kind = self.kind(node)
-        if kind != Dependence.MOVING:
-            return kind == Dependence.FIXED
+        if kind == Dependence.VARIABLE:
+            return False
+        if kind == Dependence.FIXED:
+            # In X − 1, the selector goes on to the scalar, so that no matrix of it is listed.
+            return not (type(node) is NegExpression and type(node.args[0]) is Promote)
         if isinstance(node, affine.PRODUCTS) and not isinstance(node, cp.multiply):
             return all(
                 self.kind(a) == Dependence.MOVING and a.size > FEW_ENTRIES for a in node.args
@@ -209,25 +238,19 @@ class Extractor:
             return both[both.value != 0]
         if self.is_opaque(node):
             return self.terms.source(node, self.formula(node))
-        require_entries(node.size, "entries of one array")
-        every = np.arange(node.size)
-        real = self.rows(node, selecting(every))
+        entries = self.listed(node)
+        selector = selecting(entries).moved(row=entries)
+        real = self.rows(node, selector)
         if not node.is_complex():
             return real
-        return Tensor.joined([real, self.rows(node, selecting(every, -1j)).scaled(1j)])
+        return Tensor.joined([real, self.rows(node, selector.scaled(-1j)).scaled(1j)])
 
 
 def constant_entries(node: cp.Expression, value: Matrix) -> Tensor:
     """Return the nonzero entries of the value of a fixed expression; the row is the entry."""
-    if sp.issparse(value):
-        listed = value.tocoo()
-        entry = np.ravel_multi_index(listed.coords, node.shape)
-        nonzero = listed.data
-    else:
+    if not is_sparse(value):
         require_entries(node.size, "entries of one array")
-        flat = value.ravel()
-        entry = np.flatnonzero(flat)
-        nonzero = flat[entry]
+    entry, nonzero = nonzeros(value)
     if np.isnan(nonzero).any():
         raise ValueError(f"The data contain NaN, in {brief(node)}. Replace it by a number.")
     zeros = np.zeros(len(entry), int)

@@ -11,24 +11,38 @@ import numpy as np
 from cvxpy.constraints import PSD, SOC
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 from cvxpy_tv.conic.tensor import Tensor
+
+
+def coordinates(n: int, hermitian: bool, pattern: Pattern | None) -> Triangle:
+    """Return what the rows of a matrix stand for, as places in the dense matrix."""
+    return triangle(n, hermitian) if pattern is None else pattern.triangle(hermitian, n)
 
 
 @dataclass(frozen=True)
 class Block:
-    """The rows of one cone. `order` is a matrix's side, and 2 for a second-order cone."""
+    """The rows of one cone. `order` is a matrix's side, and 2 for a second-order cone.
+
+    A matrix with a `pattern` has rows only there.
+    """
 
     rows: Array
     order: int = 2
     hermitian: bool = False
+    pattern: Pattern | None = None
+
+    def coordinates(self) -> Triangle:
+        return coordinates(self.order, self.hermitian, self.pattern)
 
 
 @dataclass
 class Program:
     """A cone program, as its coefficients and the numbers of its rows in each kind of cone.
 
-    `tensor` holds G, and c in the row numbered `size`.
+    `tensor` holds G, and c in the row numbered `size`. With `completes`, the matrices that have a
+    pattern are variables, and may be anything off it. Otherwise they are zero there.
     """
 
     tensor: Tensor
@@ -37,6 +51,7 @@ class Program:
     nonneg: Array
     soc: list[Block]
     psd: list[Block]
+    completes: bool = False
 
     @property
     def cone_rows(self) -> Array:
@@ -50,13 +65,14 @@ class PlacedConstraint:
 
     `subject` is the user's constraint, or the variable whose attribute it stands for. It is None
     for a constraint that an atom brought in, and `atom` is then that node of the user's expression,
-    even if the atom's rule went through other atoms.
+    even if the atom's rule went through other atoms. A matrix with a `pattern` has rows only there.
     """
 
     constraint: cp.Constraint
     rows: slice
     subject: cp.Constraint | cp.Variable | None
     atom: cp.Expression | None = None
+    pattern: Pattern | None = None
 
     @property
     def is_written(self) -> bool:
@@ -66,7 +82,8 @@ class PlacedConstraint:
     def dual(self, y: Array) -> Array:
         """Return CVXPY's dual values, from a batch of multipliers of all rows.
 
-        A second-order constraint has one row for each of its cones.
+        A second-order constraint has one row for each of its cones. A matrix is left zero off its
+        pattern.
         """
         constraint, y = self.constraint, y[:, self.rows]
         if isinstance(constraint, SOC):
@@ -79,7 +96,7 @@ class PlacedConstraint:
         expr = constraint.expr
         if isinstance(constraint, PSD) and expr.size:
             n, is_complex = expr.shape[-1], expr.is_complex()
-            entries = triangle(n, is_complex)
+            entries = coordinates(n, is_complex, self.pattern)
             reals = 2 * n * n if is_complex else n * n
             flat = entries.unpack(y.reshape(len(y), -1, len(entries)), reals)
             y = flat.view(complex) if is_complex else flat

@@ -17,6 +17,7 @@ from cvxpy.atoms.affine.trace import Trace
 from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.modeling.evaluation import Evaluator, numeric
 from cvxpy_tv.modeling.expressions import dense_value
+from cvxpy_tv.modeling.sparse_values import entrywise, is_uniform
 
 # A sum that cancels to this fraction of its terms is a rounding error.
 CANCELLED = 1e-14
@@ -72,10 +73,11 @@ class DenoisingEvaluator(Evaluator):
 
     def compute(self, node: cp.Expression) -> Matrix:
         value = super().compute(node)
-        if isinstance(node, Promote) or not node.size:
+        if isinstance(node, Promote) or is_uniform(value) or not node.size:
             return value
         is_sum = isinstance(node, AddExpression | Sum | Trace) or type(node) is MulExpression
         if is_sum and not sp.issparse(value):
-            summed = dense_value(numeric(node, [abs(self(arg)) for arg in node.args]))
+            sizes = [entrywise(np.abs, self(arg)) for arg in node.args]
+            summed = dense_value(numeric(node, sizes))
             value = np.where(abs(value) < CANCELLED * summed, 0.0, value)
         return denoised(value)

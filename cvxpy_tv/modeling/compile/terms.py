@@ -18,6 +18,7 @@ from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.evaluation import Evaluator, leaf_value
 from cvxpy_tv.modeling.expressions import all_parameters, brief, dense_value, nodes
 from cvxpy_tv.modeling.leaves import View, assigned, shown
+from cvxpy_tv.modeling.sparse_values import values_at
 
 from .rounding import denoised
 from .variables import independent_entries
@@ -44,7 +45,10 @@ class Source:
 
     def value(self, evaluate: Evaluator) -> Array:
         """Return the source's terms."""
-        value = denoised(dense_value(evaluate(self.formula))).ravel()
+        value = evaluate(self.formula)
+        if sp.issparse(value) and isinstance(self.real, np.ndarray) and not self.expr.is_complex():
+            return values_at(denoised(value), self.real).real
+        value = denoised(dense_value(value)).ravel()
         if not self.expr.is_complex():
             return value.real[self.real]
         return np.concatenate((value.real[self.real], value.imag[self.imaginary]))

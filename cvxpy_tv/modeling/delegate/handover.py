@@ -15,6 +15,8 @@ from .loop import CvxpyLoop
 
 # These keywords of `solve` turn on a mode that has its own rules and its own choice of solver.
 OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
+# CVXPY makes a sparse matrix dense, so it is not asked for a ray of one of a larger order.
+LARGEST_RESOLVED = 200
 
 
 def hand_over(problem: cp.Problem, solver: Any, keywords: Mapping[str, Any]) -> Any:
@@ -50,10 +52,13 @@ def store_result(
 def infeasibility_duals(model: SolutionReader, sample: Sample) -> dict[int, Any]:
     """Return the Farkas ray of an infeasible sample, as duals by constraint id.
 
-    If the sample has none, CVXPY solves the problem for it. The result is empty if that fails too.
+    If the sample has none, CVXPY solves the problem for it. The result is empty if that fails too,
+    or if a matrix is too large to be tried.
     """
     if (duals := model.ray_duals(sample)) is not None:
         return duals
+    if model.largest_pattern > LARGEST_RESOLVED:
+        return {}
     loop = CvxpyLoop(model.problem, general_solver(model.problem), ignore_dpp=True)
     try:
         with model.terms.borrowed(sample.t):

@@ -1,5 +1,6 @@
 """Samples of a path as values of the user's variables, expressions and duals."""
 
+import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,6 +17,10 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.expressions import brief
+from cvxpy_tv.modeling.validation import FEWER_ENTRIES, dense_bytes, fits, require_dense
+
+from .completion import Eigenpairs
+from .factors import dense_eigenpairs, factor
 
 # The name under which our solves appear in `problem.solver_stats`.
 SOLVER_NAME = "CVXPY_TV"
@@ -56,6 +61,11 @@ class SolutionReader(ABC):
         """Return the tracked rank of one of the user's matrices, or zero if there is none."""
         return 0
 
+    @property
+    def largest_pattern(self) -> int:
+        """The order of the largest matrix that was compiled on a pattern, or zero."""
+        return 0
+
     def ray_duals(self, sample: Sample) -> dict[int, Any] | None:
         """Return the Farkas ray of an infeasible sample as duals by id, or None if it has none."""
         return None
@@ -63,6 +73,7 @@ class SolutionReader(ABC):
     @staticmethod
     def blank(count: int, expr: cp.Expression) -> Array:
         """Return NaN for `count` values of the expression."""
+        require_dense(count, expr)
         return np.full((count, *expr.shape), np.nan, complex if expr.is_complex() else float)
 
     def require_own(self, parts: list) -> None:
@@ -77,6 +88,8 @@ class SolutionReader(ABC):
     def variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
         """Return the values of each variable."""
         self.require_own(variables)
+        for variable in variables:
+            require_dense(len(samples), variable)
         solved = [sample for sample in samples if sample.solved]
         return [spread(samples, values) for values in self._variables(solved, variables)]
 
@@ -89,23 +102,44 @@ class SolutionReader(ABC):
                 f"Index with a CVXPY variable or expression, not a {type(expr).__name__}. Use "
                 "dual(constraint) for a constraint, and path(s) for the point at a time."
             )
-        variables = expr.variables()
-        found = self.variables(samples, variables)
         if isinstance(expr, cp.Variable):
-            return found[0]
+            return self.variables(samples, [expr])[0]
+        self.require_own(expr.variables())
         values = self.blank(len(samples), expr)
-        chosen = [k for k, sample in enumerate(samples) if sample.solved or not variables]
-        keys = [id(variable) for variable in variables]
+        parts, found = self._parts(samples, expr)
+        chosen = [k for k, sample in enumerate(samples) if sample.solved or not parts]
+        keys = [id(part) for part in parts]
         points = [dict(zip(keys, (each[k, ...] for each in found), strict=True)) for k in chosen]
         times = np.array([samples[k].t for k in chosen])
         values[chosen] = self.terms.values(expr, times, points)
         return values
+
+    def _parts(self, samples: list[Sample], expr: cp.Expression) -> tuple[list, list[Array]]:
+        """Return subexpressions that hold all variables of an expression, and their values."""
+        variables = expr.variables()
+        return variables, self.variables(samples, variables)
+
+    def factor(self, sample: Sample, subject: cp.Expression | cp.Constraint) -> Array:
+        """Return a factor of a semidefinite matrix, or of the dual of a matrix inequality."""
+        is_dual = isinstance(subject, cp.Constraint)
+        self.require_own([subject] if is_dual else subject.variables())
+        expr = subject.expr if is_dual else subject
+        rank = 0 if is_dual else self.rank_of(subject, sample)
+        dtype = complex if expr.is_complex() else float
+        return factor(self._eigenpairs(sample, subject), expr.shape[0], dtype, rank, subject)
+
+    def _eigenpairs(
+        self, sample: Sample, subject: cp.Expression | cp.Constraint
+    ) -> list[Eigenpairs]:
+        find = self.duals if isinstance(subject, cp.Constraint) else self.values
+        return dense_eigenpairs(find([sample], subject)[0])
 
     def duals(self, samples: list[Sample], constraint: cp.Constraint) -> Array | list[Array]:
         """Return the duals of a constraint; for a cone, one array for each of its arguments."""
         if not isinstance(constraint, cp.Constraint):
             raise ValueError(f"Only a constraint has a dual, not a {type(constraint).__name__}.")
         self.require_own([constraint])
+        require_dense(len(samples), constraint.args[0], "dual")
         if solved := [sample for sample in samples if sample.solved]:
             values = spread(samples, self._duals(solved, [constraint])[0])
             if len(constraint.dual_variables) == 1:
@@ -117,7 +151,15 @@ class SolutionReader(ABC):
 
     def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
         """Return the variables and the duals by id, in the types that CVXPY stores."""
-        variables, constraints = self.problem.variables(), self.problem.constraints
+        every = self.problem.variables()
+        variables = [v for v in every if fits(dense_bytes(1, v))]
+        constraints = [c for c in self.problem.constraints if fits(dense_bytes(1, c.args[0]))]
+        if len(variables) < len(every) or len(constraints) < len(self.problem.constraints):
+            warnings.warn(
+                "The values and duals that do not fit in memory as dense arrays are left None. "
+                f"tv.track and tv.Tracker give points that hold them. {FEWER_ENTRIES}",
+                stacklevel=5,
+            )
         primal = {
             v.id: sp.diags_array(value[0].diagonal()) if v.attributes["diag"] else value[0, ...]
             for v, value in zip(variables, self._variables([sample], variables), strict=True)

@@ -4,21 +4,56 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.conic.layout import svec_size
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.delegate import cone_residual
 from cvxpy_tv.modeling.model import Model
 
+from .batch import Batch
+from .completion import factored_eigenpairs
 
-def matrix_eigenvalues(form: ScaledForm, compact: Array) -> Array:
-    """Return the eigenvalues of all matrix blocks of a compact vector, sorted together."""
+# The eigenvalues of a sparse Z are computed up to this order, and left out beyond it.
+LARGEST_SPECTRUM = 500
+
+
+def block_eigenvalues(form: ScaledForm, compact: Array, indices: list[int]) -> list[Array]:
+    """Return the eigenvalues of some matrices of a batch of compact vectors; zero off a pattern."""
     blocks = form.layout.blocks
-    spans = consecutive([svec_size(*block) for block in blocks.psd], blocks.vector_size)
-    values = [
-        np.linalg.eigvalsh(cone_residual.from_svec(n, hermitian, compact[span])[0])
-        for (n, hermitian), span in zip(blocks.psd, spans, strict=True)
+    spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
+    found = []
+    for index in indices:
+        n, hermitian = blocks.psd[index]
+        coordinates = blocks.coordinates(index, n)
+        flat = coordinates.unpack(compact[:, spans[index]], 2 * n * n if hermitian else n * n)
+        matrices = flat.view(complex) if hermitian else flat
+        found.append(np.linalg.eigvalsh(matrices.reshape(-1, n, n)))
+    return found
+
+
+def sorted_together(count: int, values: list[Array]) -> Array:
+    return np.sort(np.hstack([np.zeros((count, 0)), *values]))
+
+
+def eigenvalues_of_x(form: ScaledForm, batch: Batch) -> Array:
+    """Return the eigenvalues of all matrices of X in the user's units, sorted together.
+
+    The zeros of a matrix with a pattern are left out.
+    """
+    blocks = form.layout.blocks
+    whole = [index for index in range(len(blocks.psd)) if index not in blocks.patterns]
+    values = block_eigenvalues(form, form.unscaled_x(batch.x), whole)
+    values += [factored_eigenpairs(form, batch, index)[0] for index in blocks.patterns]
+    return sorted_together(len(batch.x), values)
+
+
+def eigenvalues_of_z(form: ScaledForm, batch: Batch) -> Array:
+    """Return the eigenvalues of the matrices of Z in the user's units, sorted together."""
+    blocks = form.layout.blocks
+    small = [
+        index
+        for index, (n, _) in enumerate(blocks.psd)
+        if n <= LARGEST_SPECTRUM or index not in blocks.patterns
     ]
-    return np.sort(np.concatenate([np.zeros(0), *values]))
+    z = form.unscaled_z(form.slack(batch.theta, batch.points))
+    return sorted_together(len(z), block_eigenvalues(form, z, small))
 
 
 def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
@@ -29,14 +64,18 @@ def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
     form = model.form
 
     def spectrum(compact: Array) -> Array:
-        if form.layout.blocks.psd:
-            return matrix_eigenvalues(form, compact)
         return np.sort(form.cones.spectrum(form.cones.identity(), compact))
 
     of_x: list[Array] = []
     of_z: list[Array] = []
-    for theta, x, _, points in model.batches(samples):
-        of_x.extend(map(spectrum, form.unscaled_x(x)))
-        of_z.extend(map(spectrum, form.unscaled_z(form.slack(theta, points))))
-    X, Z = (np.array(side).reshape(len(samples), -1) for side in (of_x, of_z))
+    for batch in model.batches(samples):
+        if form.layout.blocks.psd:
+            of_x.extend(eigenvalues_of_x(form, batch))
+            of_z.extend(eigenvalues_of_z(form, batch))
+        else:
+            of_x.extend(map(spectrum, form.unscaled_x(batch.x)))
+            of_z.extend(map(spectrum, form.unscaled_z(form.slack(batch.theta, batch.points))))
+    most = max(map(len, of_x))
+    X = np.array([np.pad(values, (most - len(values), 0)) for values in of_x])
+    Z = np.array(of_z)
     return (Z, X) if form.dual_reading else (X, Z)

@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, sums
-from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
@@ -34,7 +33,7 @@ def blocking(program: Program, entries: Tensor) -> Array:
     relaxes = np.zeros(program.size + 1, bool)
     relaxes[program.nonneg] = True
     for block in program.psd:
-        own = triangle(block.order, block.hermitian)
+        own = block.coordinates()
         relaxes[block.rows[own.i == own.j]] = True
     blocked = ~(relaxes[entries.row] & (entries.value > 0))
 

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxpy_tv.conic.arrays import Array, sums
-from cvxpy_tv.conic.cones.triangle import triangle
+from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Block, Program
@@ -25,7 +25,8 @@ class Presolved:
 
     Row r of the original has `share[r]` times the multiplier of row `twin[r]`. Each pair of columns
     in `rotated` stands for their half sum and half difference. `loose` rows have an infinite bound.
-    `raised` lists the epigraph variables that were removed.
+    `raised` lists the epigraph variables that were removed. `patterned` are the diagonal blocks
+    that have a pattern, repeated ones included.
     """
 
     program: Program
@@ -34,6 +35,7 @@ class Presolved:
     rotated: Array
     loose: Array
     raised: list[EpigraphSubstitution]
+    patterned: list[Block]
 
     def original_columns(self, x: Array) -> Array:
         """Undo the rotation of columns, in place, in a batch of column vectors."""
@@ -79,6 +81,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     program, rotated = with_symmetric_parts(program)
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
     program = with_blocks_split(program, filled)
+    patterned = [block for block in program.psd if block.pattern is not None]
     program, twin, ratio = without_repeats(program, filled)
     # The visible copies of a row share its multiplier equally; if there is none, all copies do.
     has_visible_copy = sums(twin, visible, len(twin))[twin] > 0
@@ -87,7 +90,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     kept = np.zeros(program.size + 1, bool)
     kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
     program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
-    return Presolved(program, twin, share, rotated, loose, raised)
+    return Presolved(program, twin, share, rotated, loose, raised, patterned)
 
 
 def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
@@ -146,30 +149,47 @@ def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
 
 def with_blocks_split(program: Program, filled: Array) -> Program:
     """Make matrices real where they are, cut them along their zeros, and read 1 × 1 as a bound."""
-    pieces = [piece for block in program.psd for piece in diagonal_blocks(block, filled)]
-    scalars = [piece.rows for piece in pieces if piece.order == 1]
-    nonneg = np.concatenate([program.nonneg, *scalars])
-    return replace(program, nonneg=nonneg, psd=[piece for piece in pieces if piece.order > 1])
+    nonneg, pieces = [program.nonneg], []
+    for block in program.psd:
+        scalars, matrices = diagonal_blocks(block, filled)
+        nonneg.append(scalars)
+        pieces += matrices
+    return replace(program, nonneg=np.concatenate(nonneg), psd=pieces)
 
 
-def diagonal_blocks(block: Block, filled: Array) -> list[Block]:
-    """Return the diagonal blocks of a matrix, of which only the `filled` rows are nonzero."""
+def diagonal_blocks(block: Block, filled: Array) -> tuple[Array, list[Block]]:
+    """Split a matrix, of which only the `filled` rows are nonzero, into its diagonal blocks.
+
+    Those of order 1 are returned first, as their rows. A block that has all its rows loses its
+    pattern.
+    """
     present = filled[block.rows]
-    if present.all():
-        return [block]
-    entries, n = triangle(block.order, block.hermitian), block.order
+    if block.order == 1:
+        return block.rows, []
+    if block.pattern is None and present.all():
+        return block.rows[:0], [block]
+    entries, n = block.coordinates(), block.order
     links = np.ones(present.sum()), (entries.i[present], entries.j[present])
-    count, label = connected_components(sp.coo_array(links, shape=(n, n)), directed=False)
-    within = np.where(label[entries.i] == label[entries.j], label[entries.i], count)
-    order = within.argsort(kind="stable")
-    # The entries between two blocks come last, in a group that is left out.
-    groups = np.split(order, np.bincount(within).cumsum())
+    _, label = connected_components(sp.coo_array(links, shape=(n, n)), directed=False)
+    orders = np.bincount(label)
+    owner = label[entries.i]
+    is_within = owner == label[entries.j]
+    is_scalar = orders[owner] == 1
+    inside = np.flatnonzero(is_within & ~is_scalar)
+    inside = inside[owner[inside].argsort(kind="stable")]
+    groups = np.split(inside, np.flatnonzero(np.diff(owner[inside])) + 1) if len(inside) else []
     pieces = []
-    for own, size in zip(groups, np.bincount(label), strict=False):
+    for own in groups:
+        size = int(orders[owner[own[0]]])
+        real = own[~entries.imaginary[own]]
         hermitian = bool((present[own] & entries.imaginary[own]).any())
-        chosen = own if hermitian else own[~entries.imaginary[own]]
-        pieces.append(Block(block.rows[chosen], int(size), hermitian))
-    return pieces
+        pattern = None
+        if len(real) < size * (size + 1) // 2:
+            i, j = entries.i[real], entries.j[real]
+            vertices = i[i == j]
+            pattern = Pattern(size, np.searchsorted(vertices, i), np.searchsorted(vertices, j))
+        pieces.append(Block(block.rows[own if hermitian else real], size, hermitian, pattern))
+    return block.rows[is_within & is_scalar], pieces
 
 
 def scrambled(bits: Array) -> Array:
@@ -209,9 +229,10 @@ def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Ar
     for rows in (zero, nonneg):
         _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
         twin[rows] = rows[index[which]]
-    originals: dict[tuple[int, bytes], Block] = {}
+    originals: dict[tuple, Block] = {}
     for block in program.psd:
-        key = block.order, prints[block.rows].tobytes()
+        places = block.pattern and (block.pattern.i.tobytes(), block.pattern.j.tobytes())
+        key = block.order, places, prints[block.rows].tobytes()
         twin[block.rows] = originals.setdefault(key, block).rows
     zero, nonneg = (rows[twin[rows] == rows] for rows in (zero, nonneg))
     program = replace(program, zero=zero, nonneg=nonneg, psd=list(originals.values()))

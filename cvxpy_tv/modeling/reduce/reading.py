@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.form import Coefficients
-from cvxpy_tv.conic.layout import Blocks
+from cvxpy_tv.conic.layout import Blocks, svec_size
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
@@ -48,7 +48,8 @@ class Reading(ABC):
         # The algebra needs a row and a column; an empty one of each changes nothing.
         m = max(m, 1)
         self.free = free if len(self.cone_rows) else max(free, 1)
-        blocks = Blocks(self.free, len(program.nonneg), soc, psd)
+        patterns = {k: block.pattern for k, block in enumerate(program.psd) if block.pattern}
+        blocks = Blocks(self.free, len(program.nonneg), soc, psd, patterns)
         tensor = tensor.moved(tensor.row % (m + 1), tensor.col % (blocks.size + 1))
         self.coefficients = Coefficients(tensor, m, blocks, dual)
 
@@ -199,11 +200,34 @@ def find_pivots(program: Program) -> Tensor:
     return worst_first[best[best >= 0]]
 
 
+def excess(program: Program, pivots: Tensor) -> int:
+    """Count how many more equations and free variables the primal reading has than the dual one.
+
+    Both carry the variables and the equations. A pivot spares the primal one a variable and a row,
+    and each cone row costs it an equation.
+    """
+    return len(program.cone_rows) - 2 * len(pivots)
+
+
+def patterns_pay(program: Program) -> bool:
+    """Tell whether the reading that the patterns force is smaller than the other without them.
+
+    There, each row that a pattern omits would be one more variable or equation.
+    """
+    patterned = [block for block in program.psd if block.pattern]
+    if not patterned:
+        return True
+    omitted = sum(svec_size(block.order, block.hermitian) - len(block.rows) for block in patterned)
+    primal_excess = excess(program, find_pivots(program))
+    return primal_excess <= omitted if program.completes else -primal_excess < omitted
+
+
 def read(program: Program, columns: int, terms: Terms) -> Reading:
-    """Return the reading with fewer equations and free variables."""
+    """Return the reading that the patterns force, or else the one that is smaller."""
+    has_patterns = any(block.pattern for block in program.psd)
+    if has_patterns and not program.completes:
+        return DualReading(program, columns)
     pivots = find_pivots(program)
-    # Both readings carry the variables and the equations; a pivot spares the primal one a variable
-    # and a row, and each cone row costs it an equation.
-    if len(program.cone_rows) > 2 * len(pivots):
+    if not has_patterns and excess(program, pivots) > 0:
         return DualReading(program, columns)
     return PrimalReading(program, columns, terms, pivots)
