@@ -6,6 +6,7 @@ from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from cvxpy.expressions.leaf import Leaf
 
 from cvxpy_tv.conic.arrays import Array, dense
@@ -14,9 +15,25 @@ from cvxpy_tv.conic.arrays import Array, dense
 _PARAMETERS: WeakKeyDictionary[cp.Problem, list[cp.Parameter]] = WeakKeyDictionary()
 
 
+def written(thing: Any) -> str:
+    """Return the text of a CVXPY object. CVXPY's own fails on a complex sparse constant."""
+
+    def named(node: cp.Expression) -> cp.Expression | None:
+        if isinstance(node, cp.Constant) and sp.issparse(node.value):
+            return cp.Parameter(node.shape, name=f"<sparse {node.shape}>")
+        return None
+
+    try:
+        return str(thing)
+    except TypeError:
+        if isinstance(thing, cp.Expression):
+            return str(substituted(thing, named))
+        return str(rebuilt(thing, [substituted(arg, named) for arg in thing.args]))
+
+
 def brief(thing: object, limit: int = 60) -> str:
     """Return a name for a CVXPY object that fits in a line."""
-    text = " ".join(str(thing).split())
+    text = " ".join(written(thing).split())
     return text if len(text) <= limit else text[: limit - 1] + "…"
 
 

@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.modeling.compile.rounding import denoised
 from cvxpy_tv.modeling.expressions import all_parameters, dense_value
+from cvxpy_tv.modeling.indexing import located, sorted_set
+from cvxpy_tv.modeling.sparse_values import nonzeros
 
 from .validation import check_parameter
 
@@ -21,6 +25,8 @@ from .validation import check_parameter
 SIGN_SLACK = 1e-12
 # A time that was computed may miss the end of the samples by this fraction of their times.
 END_SLACK = 1e-12
+# A sparse value with more entries than this is not made dense, and so must keep its pattern.
+LARGEST_DENSE_VALUE = 2000**2
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +91,56 @@ def expression(
     return parameter("real") + 1j * parameter("imag")
 
 
+@dataclass(frozen=True, eq=False)
+class StoredEntries:
+    """A function that returns the sorted `entries` of the sparse matrices that `f` returns."""
+
+    f: Callable[[float], Any]
+    shape: tuple[int, ...]
+    entries: Array
+
+    def __call__(self, time: float) -> Array:
+        value = self.f(time)
+        if np.shape(value) != self.shape:
+            raise ValueError(
+                f"The function returned the shape {np.shape(value)} at t = {time:g}, after "
+                f"{self.shape} at first. It must keep one shape."
+            )
+        return self.of(value, time)
+
+    def of(self, value: Any, time: float) -> Array:
+        listed, numbers = nonzeros(sp.coo_array(value))
+        listed, numbers = listed[numbers != 0], numbers[numbers != 0]
+        place = located(listed, self.entries)
+        if (place < 0).any():
+            i, j = divmod(listed[place < 0][0], self.shape[1])
+            raise ValueError(
+                f"The function returned the entry ({i}, {j}) at t = {time:g}, which its first "
+                "value did not store. Store explicit zeros, or set t.value to a time at which all "
+                "entries are present before calling tv.function."
+            )
+        stored = np.zeros(len(self.entries), np.result_type(numbers, float))
+        np.add.at(stored, place, numbers)
+        return stored
+
+
+def sparse_expression(
+    t: cp.Parameter, f: Callable[[float], Any], example: Any, time: float, nonneg: bool
+) -> cp.Expression:
+    """Return f(t) as an expression that is nonzero only where the sparse `example` has entries."""
+    entries = sorted_set(np.append(nonzeros(example)[0], 0))  # a Parameter cannot be empty
+    stored = StoredEntries(f, example.shape, entries)
+    values = expression(t, stored, stored.of(example, time), nonneg, np.zeros(0))
+    count = len(entries)
+    shape = math.prod(example.shape), count
+    scatter = sp.csc_array((np.ones(count), entries, np.arange(count + 1)), shape=shape)
+    return cp.reshape(cp.Constant(scatter) @ values, example.shape, order="C")
+
+
+def is_huge_and_sparse(value: Any) -> bool:
+    return sp.issparse(value) and value.ndim == 2 and math.prod(value.shape) > LARGEST_DENSE_VALUE
+
+
 def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False) -> cp.Expression:
     """Turn a Python function of time into a CVXPY expression.
 
@@ -95,6 +151,7 @@ def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False
     f : callable
         Takes a float and returns a number or an array, real or complex, always of one shape.
         It is called once now to learn that shape: at `t.value`, or if that is None at 0 or 1.
+        A sparse matrix of over four million entries may later fill only those that it stores then.
     nonneg : bool, optional
         Declares that no value is negative. CVXPY needs this where the expression scales a
         nonlinear atom, as in ``function(...) * cp.norm(x)``.
@@ -128,10 +185,13 @@ def function(t: cp.Parameter, f: Callable[[float], Any], *, nonneg: bool = False
     for time in (0.0, 1.0) if t.value is None else (float(t.value),):
         try:
             with np.errstate(all="ignore"):
-                example = dense_value(f(time))
+                example = f(time)
+                example = example if is_huge_and_sparse(example) else dense_value(example)
         except Exception as error:
             failure = error
         else:
+            if is_huge_and_sparse(example):
+                return sparse_expression(t, f, example, time, nonneg)
             return expression(t, f, example, nonneg, np.zeros(0))
     raise ValueError(
         f"`f` failed at t = {time:g}, where it was called to learn its shape: {failure!r}. Set "

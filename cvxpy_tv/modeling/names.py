@@ -2,7 +2,7 @@
 
 import cvxpy as cp
 
-from .expressions import brief
+from .expressions import brief, written
 
 # A name of more characters than this is replaced by a description.
 LONGEST_NAME = 40
@@ -14,7 +14,7 @@ def short_name(subject: cp.Expression | cp.Constraint, problem: cp.Problem) -> s
     """Return the label or the formula if that is short, else its place and its variables."""
     if label := getattr(subject, "label", None):
         return brief(label, LONGEST_NAME)
-    formula = " ".join(subject.name().split())
+    formula = " ".join(written(subject).split())
     if len(formula) <= LONGEST_NAME or isinstance(subject, cp.Variable):
         return brief(formula, LONGEST_NAME)
     names = [brief(variable.name(), LONGEST_NAME // 3) for variable in subject.variables()]

@@ -26,7 +26,8 @@ class Pattern:
     def of(n: int, i: Array, j: Array) -> "Pattern":
         """Return the least pattern that holds these entries, which may repeat."""
         keys = np.minimum(i, j).astype(np.int64) * n + np.maximum(i, j)
-        return Pattern(n, *np.divmod(np.union1d(keys, np.arange(n) * (n + 1)), n))
+        keys = np.sort(np.append(keys, np.arange(n) * (n + 1)))
+        return Pattern(n, *np.divmod(keys[np.diff(keys, prepend=-1) > 0], n))
 
     @cached_property
     def graph(self) -> sp.csr_array:

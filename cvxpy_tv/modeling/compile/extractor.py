@@ -243,7 +243,8 @@ class Extractor:
         real = self.rows(node, selector)
         if not node.is_complex():
             return real
-        return Tensor.joined([real, self.rows(node, selector.scaled(-1j)).scaled(1j)])
+        imaginary = self.rows(node, selector.scaled(-1j))
+        return Tensor.joined([real, imaginary.scaled(1j)]).merged()
 
 
 def constant_entries(node: cp.Expression, value: Matrix) -> Tensor:

@@ -1,7 +1,7 @@
 """The entries of an expression that can be nonzero, found from the leaves up.
 
 A *support* lists such entries in C order, sorted. It may list too many, but never too few. None
-stands for all of them, and is given as soon as the list would hold over half.
+stands for all of them, and is given where a list would spare little.
 """
 
 from collections.abc import Callable
@@ -23,12 +23,16 @@ from cvxpy_tv.modeling.indexing import located, sorted_set
 from cvxpy_tv.modeling.sparse_values import ENTRYWISE, is_sparse, is_uniform, nonzeros
 from cvxpy_tv.modeling.validation import require_entries
 
+from .patterns import PATTERN_SHARE
+
 Support: TypeAlias = Array | None
 
 
 def of_value(value: Matrix) -> Support:
     """Return the support of a constant."""
-    if not is_sparse(value) and (is_uniform(value) or 2 * np.count_nonzero(value) > value.size):
+    if is_uniform(value) and not is_sparse(value):
+        return None
+    if not is_sparse(value) and np.count_nonzero(value) > PATTERN_SHARE * value.size:
         return None
     return sorted_set(nonzeros(value)[0])
 

@@ -45,13 +45,18 @@ class Source:
 
     def value(self, evaluate: Evaluator) -> Array:
         """Return the source's terms."""
-        value = evaluate(self.formula)
-        if sp.issparse(value) and isinstance(self.real, np.ndarray) and not self.expr.is_complex():
-            return values_at(denoised(value), self.real).real
-        value = denoised(dense_value(value)).ravel()
+        value = denoised(evaluate(self.formula))
+        real = picked(value, self.real).real
         if not self.expr.is_complex():
-            return value.real[self.real]
-        return np.concatenate((value.real[self.real], value.imag[self.imaginary]))
+            return real
+        return np.concatenate((real, picked(value, self.imaginary).imag))
+
+
+def picked(value: Matrix, entries: Array | slice) -> Array:
+    """Return some entries of a dense or sparse value; a slice stands for the first few."""
+    if not sp.issparse(value):
+        return value.ravel()[entries]
+    return values_at(value, np.arange(entries.stop) if isinstance(entries, slice) else entries)
 
 
 @dataclass(frozen=True)
