@@ -232,7 +232,7 @@ class Chart(ABC):
     face: Face
     part: Array  # the base point, renormalized
     z: Array  # the slack there, or its guide
-    N: Matrix  # A·E
+    N: Matrix  # A·E; its columns are the coordinates s
     owner: Array  # the block of each column of N
 
     @abstractmethod

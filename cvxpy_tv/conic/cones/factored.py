@@ -197,15 +197,13 @@ class FactoredChart(Chart):
         require_on_face(values)
         self.part = face.diagonal_part(U, values)
         self.z = z
-        # The curvature is w ↦ X·w·W + W·w·X, which is the triple product with 2·X.
-        self._add_curvature(M, rows, U * np.sqrt(2 * np.maximum(values, 0))[:, None, :])
-
         local, self.owner, chosen, self.basis = face.coordinates()
         self.core_size = face.size - face.middle
         self.N = rows.columns(M, U, U, local.pack, self.owner, chosen)
+        self._add_curvature(M, rows)
 
-    def _add_curvature(self, M: Assembly, rows: BlockRows, Y: Array) -> None:
-        """Compute W, and add the Schur matrix of Y·Yᴴ and W to M."""
+    def _add_curvature(self, M: Assembly, rows: BlockRows) -> None:
+        """Add the curvature w ↦ X·w·W + W·w·X, which is the triple product with 2·X."""
         whole, excess = compressed(self.stack.matrices(self.z), self.U)
         try:
             self.W = definite.inverse(whole)
@@ -214,10 +212,7 @@ class FactoredChart(Chart):
             raise OffFace from None
         if self.W.diagonal(axis1=-2, axis2=-1).real.max() > LARGEST_INVERSE:
             raise OffFace
-        rows.add_factored(M, Y, self.W)
-
-    def _inverse_times(self, R: Array) -> Array:
-        return self.W @ R
+        rows.add_factored(M, self.U * np.sqrt(2 * np.maximum(self.values, 0))[:, None, :], self.W)
 
     def begin(self, order: int, c: Array) -> None:
         face, stack = self.face, self.stack
@@ -231,22 +226,34 @@ class FactoredChart(Chart):
         self._Uh = adjoint(self.U)
 
     def predict(self, k: int, known: Array | None) -> tuple[Array, Array]:
-        G, H, stack = self._G, self._H, self.stack
+        R = self._known_terms(k, known)
+        self._G[k] = self.W @ R
+        return self._predicted(k, R)
+
+    def _known_terms(self, k: int, known: Array | None) -> Array:
+        """Return R, which is what lower orders give to order k of −Z·G."""
+        stack, earlier = self.stack, self._G[k - 1 :: -1]
         if known is not None:
             self._w[k] = known
-        earlier = G[k - 1 :: -1]
         R = stack.product_sum(self._w[1 : k + 1], earlier)
         if self._C is not None:
             terms = min(k, len(self._C))
             moved = stack.times(self._C[:terms], earlier[:terms])
             R -= moved[0] if terms == 1 else moved.sum(axis=0)
-        G[k] = self._inverse_times(R)
+        return R
+
+    def _predicted(self, k: int, R: Array) -> tuple[Array, Array]:
+        """Return x̂ and g, for what is known of order k of G so far."""
+        G, H = self._G, self._H
         H[k] = (G[1 : k + 1] @ self._S[k - 1 :: -1]).sum(axis=0)
         g = -self.basis.pack((self._Uh @ R).reshape(-1).view(float))
-        return stack.outer_sum(H[: k + 1], G[k::-1]), g
+        return self.stack.outer_sum(H[: k + 1], G[k::-1]), g
 
     def complete(self, k: int, w: Array, s: Array) -> Array:
-        turn = self._inverse_times(self.stack.product_sum(w[None], self._G[:1]))
+        return self._completed(k, w, self.W @ self.stack.product_sum(w[None], self._G[:1]), s)
+
+    def _completed(self, k: int, w: Array, turn: Array, s: Array) -> Array:
+        """Record order k, in which G turns by this much beyond what was predicted."""
         self._w[k] += w
         self._G[k] += turn
         self._parts[k, self.face.middle :] = self.basis.unpack(s, self.core_size)

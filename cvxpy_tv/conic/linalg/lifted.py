@@ -1,6 +1,6 @@
 """The matrix of a sparse Newton system, its scaling, and the peeling of its singletons."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -18,12 +18,13 @@ SMALLEST_SINGLETON = 1e-3
 class LiftedMatrix:
     """A symmetric matrix K over the m multipliers, the columns of N, and lifted unknowns.
 
-    The first two kinds are the `visible` ones.
+    Those that the assembly lifted itself come last, after the `visible` ones.
     """
 
     K: sp.csr_array
     m: int
     visible: int
+    is_lifted: Array
 
     @property
     def size(self) -> int:
@@ -35,10 +36,14 @@ class LiftedMatrix:
         return np.repeat(np.arange(self.size), np.diff(self.K.indptr))
 
     @cached_property
+    def diagonal(self) -> Array:
+        return self.K.diagonal()
+
+    @cached_property
     def signs(self) -> Array:
         """The sign that each unknown's pivot has: + on the side of M, and − on the other."""
         signs = np.where(np.arange(self.size) < self.m, 1.0, -1.0)
-        signs[self.visible :] = np.sign(self.K.diagonal()[self.visible :])
+        signs[self.visible :] = np.sign(self.diagonal[self.visible :])
         return signs
 
     def scale(self, smallest: float, counts_columns: bool) -> Array:
@@ -47,27 +52,25 @@ class LiftedMatrix:
         A multiplier's size is its diagonal entry of M with the lifted shares, and with
         `counts_columns` also its squared row of N.
         """
-        K, m, visible = self.K, self.m, self.visible
-        diagonal = np.abs(K.diagonal())
-        weights = np.zeros(self.size)
-        weights[m:visible] = counts_columns
-        weights[visible:] = 1 / np.maximum(diagonal[visible:], np.finfo(float).tiny ** 0.25)
-        squares = K.data**2
+        K, m, is_lifted = self.K, self.m, self.is_lifted
+        diagonal, squares = np.abs(self.diagonal), K.data**2
+        weights = np.full(self.size, float(counts_columns))
+        weights[:m] = 0
+        weights[is_lifted] = 1 / diagonal[is_lifted]
         of_rows = diagonal[:m] + sums(self.rows, squares * weights[K.indices], self.size)[:m]
         of_rows = np.maximum(of_rows, smallest)
         of_rows[of_rows == 0] = of_rows.max(initial=0.0) or 1.0
         inverse = np.concatenate((1 / of_rows, np.zeros(self.size - m)))
-        of_columns = sums(self.rows, squares * inverse[K.indices], self.size)[m:visible]
-        of_columns = np.maximum(of_columns, smallest / of_rows.max(initial=1.0))
-        of_columns[of_columns == 0] = 1.0
-        return np.concatenate((1 / of_rows, 1 / of_columns, weights[visible:])) ** 0.5
+        sizes = sums(self.rows, squares * inverse[K.indices], self.size)
+        sizes = np.maximum(sizes, smallest / of_rows.max(initial=1.0))
+        sizes[sizes == 0] = 1.0
+        sizes[:m], sizes[is_lifted] = of_rows, diagonal[is_lifted]
+        return sizes**-0.5
 
     def scaled(self, scale: Array) -> "LiftedMatrix":
         K = self.K
         values = K.data * scale[self.rows] * scale[K.indices]
-        return LiftedMatrix(
-            sp.csr_array((values, K.indices, K.indptr), K.shape), self.m, self.visible
-        )
+        return replace(self, K=sp.csr_array((values, K.indices, K.indptr), K.shape))
 
     def padded(self, rhs: Array) -> Array:
         """Extend a visible right-hand side by zeros."""

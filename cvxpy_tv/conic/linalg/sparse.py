@@ -6,7 +6,8 @@ A share B·H⁻¹·Bᵀ of M is dense even where B and H are sparse. So it is no
     [ Nᵀ   0    0 ] [ s ]
     [ Bᵀ   0   −H ] [ u ]
 
-The unknowns u have a zero right-hand side, and nobody outside sees them.
+Where the assembly lifts a share itself, u has a zero right-hand side, and nobody outside sees it.
+A chart that needs u passes `LiftedColumns` in place of N, and finds u behind its s.
 """
 
 from dataclasses import dataclass
@@ -50,13 +51,27 @@ class Triplets:
         return Triplets(self.col, self.row, self.value)
 
 
+@dataclass(frozen=True)
+class LiftedColumns:
+    """These are columns [N B], where B goes with the symmetric matrix H of this `order`."""
+
+    N: Matrix
+    B: Triplets
+    H: Triplets
+    order: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.N.shape[0], self.N.shape[1] + self.order
+
+
 class SparseAssembly(Assembly):
     """This assembly keeps M sparse, and lifts the shares that would fill it."""
 
     def __init__(self, m: int) -> None:
         self.m = m
         self._shares: list[Triplets] = []
-        self._lifted: list[tuple[Triplets, Triplets, int]] = []  # B, H and their order
+        self._lifted: list[LiftedColumns] = []
 
     def add_block(self, rows: Array, cols: Array, values: Array) -> None:
         self._shares.append(
@@ -80,7 +95,8 @@ class SparseAssembly(Assembly):
         if lifted.any():
             own = np.arange(is_dense.sum())
             B = Triplets(row[lifted], (is_dense.cumsum() - 1)[col[lifted]], value[lifted])
-            self.add_lifted(B, Triplets(own, own, np.sign(weights[is_dense])), len(own))
+            H = Triplets(own, own, np.sign(weights[is_dense]))
+            self._lifted.append(LiftedColumns(np.zeros((self.m, 0)), B, H, len(own)))
             row, col, value = row[~lifted], col[~lifted], value[~lifted]
         if len(row):
             left = sp.csr_array((value, (row, col)), shape=A.shape)
@@ -90,10 +106,6 @@ class SparseAssembly(Assembly):
     def add_diagonal(self, value: float) -> None:
         every = np.arange(self.m)
         self._shares.append(Triplets(every, every, np.full(self.m, value)))
-
-    def add_lifted(self, B: Triplets, H: Triplets, order: int) -> None:
-        """Add B·H⁻¹·Bᵀ, for a symmetric H of this order."""
-        self._lifted.append((B, H, order))
 
     def columns(self, index: Array, values: Array) -> Matrix:
         column, within = np.nonzero(index < self.m)
@@ -111,18 +123,20 @@ class SparseAssembly(Assembly):
 
     def _matrix(self, columns: list[Matrix], *others: Triplets) -> LiftedMatrix:
         diagonal_blocks, border = [*self._shares, *others], []
-        size = self.m
-        for N in columns:
+        size, is_lifted = self.m, [np.zeros(self.m, bool)]
+        for given in [*columns, *self._lifted]:
+            N = given.N if isinstance(given, LiftedColumns) else given
             border.append(Triplets.of(N).shifted(0, size))
-            size += N.shape[1]
-        visible = size
-        for B, H, order in self._lifted:
-            border.append(B.shifted(0, size))
-            diagonal_blocks.append(H.shifted(size, size, -1.0))
-            size += order
+            if isinstance(given, LiftedColumns):
+                start = size + N.shape[1]
+                border.append(given.B.shifted(0, start))
+                diagonal_blocks.append(given.H.shifted(start, start, -1.0))
+            is_lifted.append(np.arange(given.shape[1]) >= N.shape[1])
+            size += given.shape[1]
+        visible = self.m + sum(given.shape[1] for given in columns)
         pieces = [*diagonal_blocks, *border, *(piece.T for piece in border)]
         row, col = (np.concatenate([getattr(p, name) for p in pieces]) for name in ("row", "col"))
         value = np.concatenate([piece.value for piece in pieces])
         K = sp.csr_array((value, (row, col)), shape=(size, size))
         K.eliminate_zeros()
-        return LiftedMatrix(K, self.m, visible)
+        return LiftedMatrix(K, self.m, visible, np.concatenate(is_lifted))

@@ -39,7 +39,7 @@ class SparseSaddle(SaddleSystem):
         core = self.peeling.core
         self._signs = matrix.signs[core]
         # A lifted unknown with a definite H is in no null vector.
-        self._can_be_pinned = (core < matrix.visible) | (self._signs > 0)
+        self._can_be_pinned = ~matrix.is_lifted[core] | (self._signs > 0)
         self.pinned = np.diff(self.peeling.core_matrix.indptr) == 0
         if len(core):
             self._order = fill_reducing_order(self.peeling.core_matrix)

@@ -28,8 +28,12 @@ FIRST_RANK, LARGEST_FIRST_RANK = 2, 16
 FIRST_PROJECTION, LATER_PROJECTION = 40, 8
 # The shift first tries to fall by this factor, and then rises by the second until it suffices.
 SHIFT_FALL, SHIFT_RISE = 9.0, 3.0
-# After this many steps without a lower shift, a column is added.
-STALE_STEPS = 4
+# A step is stale if it gains less than this share of the gap's bound, and the shift does not fall.
+STALE_GAIN = 3e-3
+# After this many of those, a column is added.
+STALE_STEPS = 2
+# The shift shortens a step; it is made up to this many times longer again.
+LONGEST_STRETCH = 3.0
 # A column whose squared length is below this share of a row's is dropped before that.
 NEGLIGIBLE_COLUMN = 1e-6
 # Conjugate gradients end after this many iterations, or when they have gained this factor.
@@ -51,21 +55,22 @@ class Staircase:
     def points(self, accuracy: float) -> Iterator[tuple[Partition, Array]]:
         """Yield a point once the gap is below the accuracy, or else where progress ends."""
         problem, factors = self.problem, self._first_factors()
-        lowest, stale = np.inf, 0
+        lowest, last_value, stale = np.inf, np.inf, 0
         for _ in range(STAIRCASE_STEPS if factors else 0):
             assert factors is not None
             y = factors.multipliers()
             z = problem.c - problem.adjoint(y)
             if not np.isfinite(z).all():
                 return
-            gap_per_shift = problem.cones.identity() @ factors.x / (1 + abs(problem.b @ y))
+            value, trace = problem.c @ factors.x, problem.cones.identity() @ factors.x
             with ExitStack() as borrowed:
                 inverses = self._shifted(factors, z, borrowed)
-                self.report(self.shift * gap_per_shift)
-                if self.shift * gap_per_shift <= accuracy:
+                self.report(gap := self.shift * trace / (1 + abs(value)))
+                if gap <= accuracy:
                     break
-                stale = 0 if self.shift < 0.9 * lowest else stale + 1
-                lowest = min(lowest, self.shift)
+                has_gained = last_value - value > STALE_GAIN * self.shift * trace
+                stale = 0 if has_gained or self.shift < 0.9 * lowest else stale + 1
+                lowest, last_value = min(lowest, self.shift), value
                 better = None
                 if stale >= STALE_STEPS:
                     better, lowest = self._raised(factors, z, inverses), np.inf
@@ -116,9 +121,11 @@ class Staircase:
         step = conjugate_gradients(
             lambda v: factors.tangent(factors.blockwise(weights, products, v)),
             lambda v: factors.tangent(factors.blockwise(1 / weights, solves, v)),
-            -factors.gradient(z) / 2,
+            descent := -factors.gradient(z) / 2,
         )
-        return self._searched(factors, factors, step, z)
+        gain = descent @ step
+        curvature = max(gain - self.shift * (step @ step), gain / LONGEST_STRETCH)
+        return self._searched(factors, factors, step * gain / curvature, z) if gain > 0 else None
 
     def _raised(self, factors: Factors, z: Array, inverses: list[SlackFactors]) -> Factors | None:
         """Add to each block a column along the lowest mode of Z, if that is negative."""

@@ -40,7 +40,7 @@ def centring_step(
     """Return the point after one damped Newton step on the barriers of the given sides."""
     problem = linearization.problem
     identity = problem.cones.identity()
-    dy, ds = np.zeros(linearization.m), np.zeros(linearization.partition.dimension)
+    dy, ds = np.zeros(linearization.m), np.zeros(linearization.columns[-1].stop)
     if primal:
         slope = identity @ linearization.lift(primal.step) / primal.size
         ds = primal.step * best_length(linearization.primal_spectrum(primal.step), slope)

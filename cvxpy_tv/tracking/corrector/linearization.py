@@ -60,7 +60,7 @@ class Linearization:
             for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
         ]
         self.saddle = M.saddle([chart.N for chart in self.charts])
-        self.columns = consecutive([face.dimension for face in partition.faces])
+        self.columns = consecutive([chart.N.shape[1] for chart in self.charts])
         self.point = np.concatenate([point[: self.m], *(chart.part for chart in self.charts)])
         self.x = partition.supported(self.point)
         self._pieces = list(zip(self.charts, problem.cones.supports, self.columns, strict=True))

@@ -1,8 +1,9 @@
 """The cone, the face and the chart of a sparse semidefinite block.
 
 Z lives on the pattern. X = G·S·Gᴴ is dense, but only its entries on the pattern are ever formed.
-The chart is that of `factored.py`, except that W, the inverse of Z off the face, is a solve with
-the pinned Z, and that its share of M is lifted: the change of G stays an unknown of the system.
+The chart is that of `factored.py`, except that W, the inverse of Z off the face, is dense and so
+not used. The change of G stays an unknown of the system instead, as u = Gₖ·√(2·S) with its pinned
+rows held at zero.
 """
 
 from functools import cached_property
@@ -10,20 +11,22 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg as sla
 
-from cvxpy_tv.conic.arrays import Array, adjoint, largest
+from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from cvxpy_tv.conic.cones import definite
 from cvxpy_tv.conic.cones.base import NOISE, OVERSHOOT, Chart, Cone, ConeRows, Face, OffFace, Split
 from cvxpy_tv.conic.cones.factored import LARGEST_INVERSE, FactoredChart, FactoredFace
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.schur import BlockRows
 from cvxpy_tv.conic.linalg.base import Assembly
-from cvxpy_tv.conic.linalg.sparse import SparseAssembly, Triplets
+from cvxpy_tv.conic.linalg.sparse import LiftedColumns, Triplets
 
-from .slack import SlackAlgebra, krylov_basis, pinned_rows
+from .slack import SlackAlgebra, SlackFactors, krylov_basis, pinned_rows
 from .stack import PatternRows, PatternStack
 
 # A proof of Z ⪰ 0 starts from a shift of at least this share of Z's largest entry.
 SMALLEST_SHIFT = 1e-16
+# An eigenvalue of X weighs at least this much in u, from which Gₖ must be recovered.
+SMALLEST_WEIGHT = 1e-10
 # One change of face raises the rank by at most this much.
 LARGEST_RISE = 4
 # The barrier of Z is taken over this many of its lowest eigenvalues.
@@ -138,46 +141,77 @@ class SparseFace(FactoredFace):
 
 
 class SparseChart(FactoredChart):
-    """This chart solves for G with its pinned rows held, and then turns it to have UᴴG = I."""
+    """This chart solves for G with its pinned rows held, and then turns it to have UᴴG = I.
+
+    Its coordinates are those of S followed by u, by columns.
+    """
 
     face: SparseFace
     stack: PatternStack
 
-    def _add_curvature(self, M: Assembly, rows: BlockRows, Y: Array) -> None:
-        assert isinstance(M, SparseAssembly) and isinstance(rows, PatternRows)
-        algebra, rank = self.face.cone.algebra, self.face.rank
+    def _add_curvature(self, M: Assembly, rows: BlockRows) -> None:
+        assert isinstance(rows, PatternRows)
+        algebra, rank, width = self.face.cone.algebra, self.face.rank, self.stack.width
         self._range = self.U[0, :, :rank]
-        pins = pinned_rows(self._range)
-        self._factors = algebra.factored(self.z, 0.0, pins)
-        if self._factors.negative or self._inverse_norm() > LARGEST_INVERSE:
+        self._pins = pins = pinned_rows(self._range)
+        if algebra.count_below(self.z, 1 / LARGEST_INVERSE, pins):
             raise OffFace
-        if not rank:
-            return
-        B, Z = rows.images(Y[0]), algebra.real_form(self.z, pins)
-        order = self.stack.width * self.stack.n
-        is_pinned = np.isin(B.col % order // self.stack.width, pins)
+        self._root = np.sqrt(2 * np.maximum(self.values[0, :rank], SMALLEST_WEIGHT))
+        B, Z = rows.images(self._range * self._root), algebra.real_form(self.z, pins)
+        order = width * self.stack.n
+        B = Triplets(B.row, B.col, B.value * ~np.isin(B.col % order // width, pins))
         starts = order * np.arange(rank)[:, None]
         H = Triplets((starts + Z.row).ravel(), (starts + Z.col).ravel(), np.tile(Z.value, rank))
-        M.add_lifted(Triplets(B.row, B.col, B.value * ~is_pinned), H, rank * order)
+        self.N = LiftedColumns(self.N, B, H, rank * order)
+        self.owner = np.zeros(self.N.shape[1], int)
 
-    def _inverse_norm(self) -> float:
-        """Estimate the norm of the inverse of the pinned Z, by two steps of the power method."""
-        probe = np.random.default_rng(0).standard_normal((self.stack.n, 1)).astype(self.U.dtype)
-        once = self._factors.solve(probe)
-        return largest(self._factors.solve(once)) / (largest(once) or 1.0)
+    def _lifted(self, R: Array) -> Array:
+        """Return a batch of matrices like G as coordinates u, without their pinned rows."""
+        columns = (R[..., : self.face.rank] * self._root).swapaxes(-1, -2).copy()
+        columns[..., self._pins] = 0
+        return reals(columns, 2)
 
-    def _inverse_times(self, R: Array) -> Array:
-        return self._factors.solve(R[0])[None]
+    def _unlifted(self, s: Array) -> tuple[Array, Array]:
+        """Return for a batch of coordinates the turn of G with UᴴG = I, and the coordinates of S.
+
+        G·(I − C) with (I + C)·S·(I + C)ᴴ is the same X, to first order.
+        """
+        face, batch = self.face, s.shape[:-1]
+        u = np.ascontiguousarray(s[..., face.dimension :]).view(self.stack.dtype)
+        turn = np.zeros((*batch, *self.U.shape), self.stack.dtype)
+        columns = u.reshape(*batch, face.rank, self.stack.n).swapaxes(-1, -2)
+        turn[..., 0, :, : face.rank] = columns / self._root
+        C = adjoint(self.U) @ turn
+        core = s[..., : face.dimension] + 2 * self.basis.pack(reals(C * self.values[:, None, :], 3))
+        return turn - self.U @ C, core
+
+    def predict(self, k: int, known: Array | None) -> tuple[Array, Array]:
+        R = self._known_terms(k, known)
+        x, g = self._predicted(k, R)
+        return x, np.concatenate((g, -self._lifted(R[0])))
 
     def complete(self, k: int, w: Array, s: Array) -> Array:
-        super().complete(k, w, s)
-        # G·(I − C) with (I + C)·S·(I + C)ᴴ is the same X, to this order.
-        C = self._Uh @ self._G[k]
-        turned = adjoint(C * self.values[:, None, :])
-        self._G[k] -= self.U @ C
-        self._S[k] += turned + adjoint(turned)
-        self._H[k] += self.U @ turned
-        return self._parts[k]
+        return self._completed(k, w, *self._unlifted(s))
+
+    def within(self, s: Array) -> Array:
+        return super().within(self._unlifted(s)[1])
+
+    def lift(self, s: Array) -> Array:
+        return super().lift(self._unlifted(s)[1])
+
+    def barrier(self, directions: Array) -> tuple[Array, Array, Array]:
+        inverse, trace, curved = super().barrier(self._unlifted(directions.T)[1].T)
+        return self._pulled_back(inverse), self._pulled_back(trace), self._pulled_back(curved.T).T
+
+    def _pulled_back(self, gradients: Array) -> Array:
+        """Apply the transpose of the map from this chart's coordinates to those of S."""
+        flat = self.basis.unpack(gradients, self.core_size).view(self.stack.dtype)
+        core = flat.reshape(*gradients.shape[:-1], self.face.width, self.face.width)
+        return np.concatenate((gradients, self._lifted(self.U[0] @ core)), axis=-1)
+
+    @cached_property
+    def _factors(self) -> SlackFactors:
+        return self.face.cone.algebra.factored(self.z, 0.0, self._pins)
 
     def primal_spectrum(self, s: Array) -> Array:
         _, change = self.face.factors(self.within(s))

@@ -87,7 +87,7 @@ class PatternRows(BlockRows):
     def images(self, Y: Array) -> Triplets:
         """Return the matrix whose row i holds the columns of Aᵢ·Y, as reals, end to end."""
         stack, columns = self.stack, Y.shape[1]
-        values = reals(self.lines @ Y, 1).reshape(-1, columns, stack.width)
+        values = reals(self.lines @ Y, 1).reshape(len(self.vertex), columns, stack.width)
         place = np.arange(columns)[:, None] * stack.n + self.vertex[:, None, None]
         col = place * stack.width + np.arange(stack.width)
         return Triplets(self.equation.repeat(columns * stack.width), col.ravel(), values.ravel())
