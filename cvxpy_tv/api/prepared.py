@@ -1,7 +1,8 @@
 """A compiled model together with the solver that answers for it at any time."""
 
 from collections import Counter
-from contextlib import AbstractContextManager, suppress
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -70,6 +71,10 @@ class PreparedProblem:
     def threads(self) -> AbstractContextManager[None]:
         """Return a context in which BLAS uses as many threads as pay at this size."""
         return blas_threads(self.order)
+
+    def listened_to(self, listener: Callable[[float], None] | None) -> AbstractContextManager[None]:
+        """Return a context in which the built-in solvers report the error of each iteration."""
+        return self.parametric.listened_to(listener) if self.parametric else nullcontext()
 
     def notice(self, samples: list[Sample]) -> str:
         """Return the text of the one warning that these samples call for, or an empty string."""

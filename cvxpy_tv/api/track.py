@@ -61,12 +61,17 @@ class Job:
         record = RunRecord(self.problem, self.prepared, trajectory, (start, end))
         return Path(record, self.seconds + seconds)
 
-    def run(self, progress: Callable[[float], None]) -> Path:
-        """Compute the path, and tell `progress` the fraction of the span that is done."""
+    def run(
+        self, progress: Callable[[float], None], solving: Callable[[float], None] | None = None
+    ) -> Path:
+        """Compute the path, and tell `progress` the fraction of the span that is done.
+
+        `solving` is told the error at each iteration of a cold solve.
+        """
         began = time.perf_counter()
         driver = self.driver()
         try:
-            with self.prepared.threads():
+            with self.prepared.threads(), self.prepared.listened_to(solving):
                 driver.go(progress)
         except BaseException as error:
             so_far = self.path(driver.trajectory, time.perf_counter() - began, whole=False)
@@ -147,7 +152,7 @@ def track(
     """
     job = Job.of(problem, t, t_span, t_eval, checked_options(method, tol, solver))
     with Progress(progress) as bar:
-        path = job.run(bar)
+        path = job.run(bar, bar.solving)
     if note := job.prepared.notice(path._samples):
         warnings.warn(note, stacklevel=2)
     return path

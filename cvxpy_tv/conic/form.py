@@ -6,21 +6,24 @@ Free variables are a part of K. A, b and C are linear in the terms θ(t), of whi
 the multipliers λ are called y.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, matrix, maxima, sums, times
+from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times
+from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
-from .layout import Blocks, Layout
+from .layout import Layout
 from .linalg.base import Assembly
 from .linalg.choice import sparse_entries
 from .linalg.dense import DenseAssembly
 from .linalg.sparse import SparseAssembly
 from .scaling import Scaling, equilibrate, scale_indices
+from .splitting import Splitting
 from .tensor import Tensor
 
 AnyAssembly = TypeVar("AnyAssembly", bound=Assembly)
@@ -31,36 +34,6 @@ TERMS_CANCELLED = 1e-14
 # Solvers are not shown a constraint without variables, such as 0 = 1e-12, that holds this closely:
 # it would be a perfect proof of infeasibility. The certificate still measures it.
 MET_WITHOUT_VARIABLES = 1e-9
-
-
-@dataclass(frozen=True)
-class Coefficients:
-    """This is a standard form before scaling, in the user's units and compact coordinates.
-
-    `tensor` is [A b; C offset]. With `dual_reading`, the user's problem is the maximization.
-    """
-
-    tensor: Tensor
-    m: int
-    blocks: Blocks
-    dual_reading: bool
-
-    def pieces(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Split the tensor into A, b, C and the offset of the objective."""
-        tensor = self.tensor
-        in_cost = tensor.row == self.m
-        in_constant = tensor.col == self.blocks.size
-        A = tensor[~in_cost & ~in_constant]
-        b = tensor[~in_cost & in_constant]
-        c = tensor[in_cost & ~in_constant]
-        offset = tensor[in_cost & in_constant]
-        return A, b, c, offset
-
-    def scaled(self, scaling: Scaling) -> Tensor:
-        """Return the tensor in the units of a scaling."""
-        rows = np.append(scaling.rows, 1 / scaling.dual)
-        columns = np.append(scaling.columns, 1 / scaling.primal)
-        return self.tensor.scaled(rows[self.tensor.row] * columns[self.tensor.col])
 
 
 @dataclass(frozen=True)
@@ -153,6 +126,8 @@ class ScaledForm:
 
     `typical` holds the magnitudes of θ for which the scaling is chosen. `b`, `c` and `offset` have
     a row for each term. A is the sum of `fixed` and `moving`, which is None if A is constant.
+
+    The form is `splitting.split`, and the methods that unscale lead back to `splitting.whole`.
     """
 
     def __init__(
@@ -162,9 +137,15 @@ class ScaledForm:
         scaling: Scaling | None = None,
         layout: Layout | None = None,
     ) -> None:
-        self.m = coefficients.m
+        may_split = layout is None
+        layout = layout or Layout.cheapest(coefficients.blocks, coefficients.m)
+        may_split = may_split and not layout.has_wide_cliques
+        self.splitting = Splitting(coefficients, layout.sparse if may_split else {})
+        if self.splitting.pieces:
+            coefficients = self.splitting.split
+            layout = Layout.cheapest(coefficients.blocks, coefficients.m)
+        self.layout, self.m = layout, coefficients.m
         self.dual_reading = coefficients.dual_reading
-        self.layout = layout = layout or Layout.cheapest(coefficients.blocks, self.m)
         A, b, c, offset = coefficients.pieces()
         A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
         self.scaling = scaling = scaling or equilibrate(
@@ -321,32 +302,38 @@ class ScaledForm:
 
     def unscaled_x(self, x: Array) -> Array:
         """Convert a flat scaled x to the user's units, in compact coordinates."""
-        return self.layout.entries.pack(x) * (self.scaling.primal * self.scaling.columns)
+        units = self.scaling.primal * self.scaling.columns
+        return self.splitting.whole_x(self.layout.entries.pack(x) * units)
 
     def unscaled_factors(
-        self, partition: Partition, points: Array, index: int
-    ) -> tuple[Array, Array]:
-        """Return G and S with X = G·S·Gᴴ in the user's units, for matrix `index` of the blocks.
+        self, partition: Partition, points: Array, indices: list[int]
+    ) -> list[tuple[Array, Array]]:
+        """Return G and S with X = G·S·Gᴴ in the user's units, for some matrices of the split form.
 
         Both are linear in the points, and have their batch on the first axis.
         """
         layout = self.layout
-        blocks, cones = layout.blocks, self.cones
-        position = layout.block[blocks.linear + len(blocks.soc) + index]
-        cone = next(k for k, own in enumerate(cones.blocks) if position < own.stop)
-        face, member = partition.faces[cone], position - cones.blocks[cone].start
-        assert isinstance(face, FactoredFace)
-        G, S = face.factors(points[:, partition.slices[cone]])
-        start = blocks.vector_size + sum(blocks.matrix_sizes[:index])
-        own = slice(start, start + blocks.matrix_sizes[index])
-        on_diagonal = layout.entries.i[own] == layout.entries.j[own]
-        units = np.sqrt(self.scaling.primal * self.scaling.columns[own][on_diagonal])
-        rank = face.ranks[member]
-        return units[:, None] * G[:, member, : len(units), :rank], S[:, member, :rank, :rank]
+        blocks, entries = layout.blocks, layout.entries
+        spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
+        firsts = [own.start for own in self.cones.blocks]
+        of_cone, found = {}, []
+        for index in indices:
+            position = layout.block[blocks.linear + len(blocks.soc) + index]
+            cone = bisect_right(firsts, position) - 1
+            face, member, own = partition.faces[cone], position - firsts[cone], spans[index]
+            assert isinstance(face, FactoredFace)
+            if cone not in of_cone:
+                of_cone[cone] = face.factors(points[:, partition.slices[cone]])
+            G, S = (factor[:, member] for factor in of_cone[cone])
+            diagonal = self.scaling.columns[own][entries.i[own] == entries.j[own]]
+            units, rank = np.sqrt(self.scaling.primal * diagonal), face.ranks[member]
+            found.append((units[:, None] * G[:, : len(units), :rank], S[:, :rank, :rank]))
+        return found
 
     def unscaled_z(self, z: Array) -> Array:
         """Convert a flat scaled z to the user's units, in compact coordinates."""
-        return self.layout.entries.pack(z) * (self.scaling.dual / self.scaling.columns)
+        units = self.scaling.dual / self.scaling.columns
+        return self.splitting.whole_z(self.layout.entries.pack(z) * units)
 
     def unscaled_y(self, y: Array) -> Array:
-        return y * (self.scaling.dual * self.scaling.rows)
+        return (y * (self.scaling.dual * self.scaling.rows))[..., : self.splitting.whole.m]

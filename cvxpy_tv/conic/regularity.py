@@ -10,7 +10,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from .arrays import Array
-from .form import Coefficients, ScaledForm, Snapshot
+from .coefficients import Coefficients
+from .form import ScaledForm, Snapshot
 from .layout import Blocks
 from .linalg.dense import DenseAssembly
 from .tensor import Tensor

@@ -93,7 +93,7 @@ class Model(SolutionReader):
         model.typical = typical
         model.form = ScaledForm(model.reading.coefficients, typical)
         model.rank_map = RankMap(
-            self.placed, self.atom_constraints, self.presolved, model.reading, model.form.layout
+            self.placed, self.atom_constraints, self.presolved, model.reading, model.form
         )
         require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
         return model

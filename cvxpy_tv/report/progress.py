@@ -22,17 +22,29 @@ class Progress:
     def __init__(self, wanted: bool | None, label: str = "tracking") -> None:
         self.label = label
         self._bar: Any = None
+        self._fraction = 0.0
         self._due = float("inf")
         if wanted or (wanted is None and is_watched()):
             self._due = time.perf_counter() + (0 if wanted else DELAY)
 
     def __call__(self, fraction: float) -> None:
+        self._show(fraction, "")
+
+    def solving(self, error: float) -> None:
+        """Show the error of a solve from scratch, during which the fraction stands still."""
+        self._show(self._fraction, f"solving, error {error:.0e}")
+
+    def _show(self, fraction: float, remark: str) -> None:
+        self._fraction = fraction
         if self._bar is None and time.perf_counter() >= self._due:
             from tqdm import tqdm
 
-            layout = "{l_bar}{bar}| {elapsed}<{remaining}"
-            self._bar = tqdm(desc=self.label, total=1.0, initial=fraction, bar_format=layout)
+            layout = "{l_bar}{bar}| {elapsed}<{remaining}{postfix}"
+            self._bar = tqdm(
+                desc=self.label, total=1.0, initial=fraction, bar_format=layout, miniters=0
+            )
         if self._bar is not None:
+            self._bar.set_postfix_str(remark, refresh=not self._bar.postfix and bool(remark))
             self._bar.update(max(min(fraction, 1.0) - self._bar.n, 0.0))
 
     def __enter__(self) -> "Progress":

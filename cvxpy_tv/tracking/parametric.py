@@ -42,7 +42,7 @@ class ParametricProblem:
             self.listener(error)
 
     @contextmanager
-    def listened_to(self, listener: Callable[[float], None]) -> Iterator[None]:
+    def listened_to(self, listener: Callable[[float], None] | None) -> Iterator[None]:
         self.listener = listener
         try:
             yield

@@ -73,3 +73,20 @@ def test_progress_bar(wanted, watched, delay, shown, monkeypatch, capsys):
     monkeypatch.setattr(progress, "DELAY", delay)
     track(classics.cayley(), progress=wanted)
     assert ("100%" in capsys.readouterr().err) == shown
+
+
+def test_the_bar_moves_during_the_start(capsys):
+    track(classics.cayley(), progress=True)
+    assert "solving, error" in capsys.readouterr().err
+
+
+def test_an_interrupted_start_leaves_an_empty_path_and_the_problem(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    model = classics.cayley()
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt) as caught:
+        patch.setattr(progress.Progress, "solving", interrupt)
+        track(model)
+    assert len(caught.value.path.t) == 0 and model.t.value is None
+    assert set(track(model).status) == {"optimal"}

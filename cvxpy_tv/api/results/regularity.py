@@ -220,7 +220,8 @@ def diagnose(near: LocalPath) -> Regularity:
         Condition("A3", "primal nondegeneracy", margins.primal_nondegeneracy, singular),
         Condition("A3", "dual nondegeneracy", margins.dual_nondegeneracy, singular),
     )
-    rank = matrix_rank(dense, x, vanishing)
+    joints = form.m - form.splitting.whole.m  # each is counted in two pieces
+    rank = matrix_rank(dense, x, vanishing) - joints
     lowest = eigenvalues_of_x(form, batch)[0, -rank] if rank else math.nan
     return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(near))
 
@@ -255,7 +256,7 @@ def speed(near: LocalPath) -> float:
 
 
 def one_sided_speed(form: ScaledForm, side: Batch) -> float:
-    blocks = form.layout.blocks
+    blocks = form.splitting.whole.blocks
     slope = form.unscaled_x(side.x[1])
     spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
     norms = [

@@ -275,6 +275,7 @@ class FactoredChart(Chart):
 
     def barrier(self, directions: Array) -> tuple[Array, Array, Array]:
         inverse = 1 / np.maximum(self.values, NOISE)
-        left, right = inverse[self.owner, self.basis.i], inverse[self.owner, self.basis.j]
+        owner = self.owner[: len(self.basis)]  # the coordinates of S come first
+        left, right = inverse[owner, self.basis.i], inverse[owner, self.basis.j]
         diagonal = (self.basis.i == self.basis.j).astype(float)
         return diagonal * left, diagonal, (left * right)[:, None] * directions

@@ -9,6 +9,9 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.triangle import Triangle, triangle_of
 
+# Below this order, a matrix is cheaper with all of its entries than with a pattern.
+PATTERN_ORDER = 25
+
 
 @dataclass(frozen=True, eq=False)
 class Pattern:

@@ -93,9 +93,12 @@ class SparseSaddle(SaddleSystem):
     def rays(self, rhs: Array) -> tuple[Array, Array, float]:
         m, scale = self.matrix.m, self.scale[: self.matrix.visible]
         scaled = rhs * scale
-        ray = self._null_vector(self._overlaps(scaled)) if self.singular else np.zeros(len(rhs))
-        captured = 0.0
-        for side in (slice(m), slice(m, None)):
+        ray, captured = np.zeros(len(rhs)), 0.0
+        overlaps = self._overlaps(scaled) if self.singular else np.zeros(len(self.pinned))
+        for side, sign in ((slice(m), 1), (slice(m, None), -1)):
+            # Only its own pins serve a side: the others would add rounding errors to it.
+            if (at_pins := overlaps * (self._signs == sign)).any():
+                ray[side] = self._null_vector(at_pins)[side]
             if (square := float(ray[side] @ ray[side])) > 0:
                 ray[side] *= ray[side] @ scaled[side] / square
                 captured += float(ray[side] @ ray[side])

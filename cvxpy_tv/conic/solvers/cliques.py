@@ -10,11 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.cones import Face, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.elimination import Elimination
 from cvxpy_tv.conic.cones.triangle import triangle
-from cvxpy_tv.conic.form import Coefficients, DataBatch, ScaledForm, Snapshot
+from cvxpy_tv.conic.form import DataBatch, ScaledForm, Snapshot
 from cvxpy_tv.conic.layout import Blocks, svec_size
 from cvxpy_tv.conic.scaling import Scaling
 from cvxpy_tv.conic.tensor import Tensor

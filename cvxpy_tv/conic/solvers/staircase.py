@@ -62,10 +62,10 @@ class Staircase:
             z = problem.c - problem.adjoint(y)
             if not np.isfinite(z).all():
                 return
-            value, trace = problem.c @ factors.x, problem.cones.identity() @ factors.x
+            value, trace = float(problem.c @ factors.x), problem.cones.identity() @ factors.x
             with ExitStack() as borrowed:
                 inverses = self._shifted(factors, z, borrowed)
-                self.report(gap := self.shift * trace / (1 + abs(value)))
+                self.report(gap := float(self.shift * trace / (1 + abs(value))))
                 if gap <= accuracy:
                     break
                 has_gained = last_value - value > STALE_GAIN * self.shift * trace

@@ -13,11 +13,10 @@ from cvxpy.constraints import PSD
 from scipy.sparse.csgraph import connected_components
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.pattern import PATTERN_ORDER, Pattern
 from cvxpy_tv.modeling.indexing import matches
 
-# Below this order, or beyond this share of its entries, a matrix is cheaper dense.
-PATTERN_ORDER = 25
+# Beyond this share of its entries, a matrix is cheaper dense.
 PATTERN_SHARE = 0.25
 
 

@@ -17,6 +17,7 @@ from cvxpy_tv.modeling.compile.program import PlacedConstraint, coordinates
 from cvxpy_tv.modeling.reduce.presolve import Presolved
 
 from .batch import Batch
+from .gluing import whole_factors
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Outer:
     @staticmethod
     def of(form: ScaledForm, batch: Batch, index: int) -> "Outer":
         """Return matrix `index` of X in the user's units, or that and its derivative."""
-        G, S = form.unscaled_factors(batch.partition, batch.points, index)
+        G, S = whole_factors(form, batch, index)
         if not batch.with_slope:
             return Outer(G @ S, G)
         H, slope = G[0] @ S[0], G[1] @ S[0] + G[0] @ S[1]
@@ -65,7 +66,7 @@ class Outer:
 
 def factored_eigenpairs(form: ScaledForm, batch: Batch, index: int) -> tuple[Array, Array]:
     """Return the eigenvalues of matrix `index` of X on its face, and their vectors, for a batch."""
-    G, S = form.unscaled_factors(batch.partition, batch.points, index)
+    G, S = whole_factors(form, batch, index)
     Q, R = np.linalg.qr(G)
     values, rotation = np.linalg.eigh(R @ S @ adjoint(R))
     return values, Q @ rotation

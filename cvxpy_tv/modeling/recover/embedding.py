@@ -28,7 +28,7 @@ def dense_form(model: Model) -> ScaledForm:
     if not form.layout.sparse:
         return form
     layout = Layout(blocks, stacks(blocks.psd, form.layout.sparse))
-    return ScaledForm(model.reading.coefficients, model.typical, form.scaling, layout)
+    return ScaledForm(form.splitting.split, model.typical, form.scaling, layout)
 
 
 def dense_x(form: ScaledForm, dense: ScaledForm, batch: Batch) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.layout import Layout
+from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.modeling.compile.program import PlacedConstraint
 from cvxpy_tv.modeling.reduce.presolve import Presolved
 from cvxpy_tv.modeling.reduce.reading import Reading
@@ -41,10 +41,10 @@ class RankMap:
         of_atoms: list[PlacedConstraint],
         presolved: Presolved,
         reading: Reading,
-        layout: Layout,
+        form: ScaledForm,
     ) -> None:
         self.placed, self.of_atoms = placed, of_atoms
-        self.presolved, self.reading, self.layout = presolved, reading, layout
+        self.presolved, self.reading, self.form = presolved, reading, form
 
     def total(self, ranks: Array) -> int:
         """Add up the ranks of the user's semidefinite variables and matrix inequalities."""
@@ -83,7 +83,8 @@ class RankMap:
     def _at_rows(self, ranks: Array) -> Array:
         """Return the rank of each cone of the program at its first row, and zero at other rows."""
         first_rows, orders, sizes = self._cones
-        of_x = np.minimum(ranks[self.layout.block[self.reading.free :]], orders)
+        by_block = ranks[self.form.layout.block[self.reading.free :]]
+        of_x = np.minimum(self.form.splitting.whole_ranks(by_block), orders)
         own = self.reading.slack_ranks(of_x, orders)
         size = self.presolved.program.size
         at_rows, pressed = np.zeros(size, np.int32), np.zeros(size, bool)

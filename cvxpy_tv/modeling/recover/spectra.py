@@ -16,7 +16,7 @@ LARGEST_SPECTRUM = 500
 
 def block_eigenvalues(form: ScaledForm, compact: Array, indices: list[int]) -> list[Array]:
     """Return the eigenvalues of some matrices of a batch of compact vectors; zero off a pattern."""
-    blocks = form.layout.blocks
+    blocks = form.splitting.whole.blocks
     spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
     found = []
     for index in indices:
@@ -37,7 +37,7 @@ def eigenvalues_of_x(form: ScaledForm, batch: Batch) -> Array:
 
     The zeros of a matrix with a pattern are left out.
     """
-    blocks = form.layout.blocks
+    blocks = form.splitting.whole.blocks
     whole = [index for index in range(len(blocks.psd)) if index not in blocks.patterns]
     values = block_eigenvalues(form, form.unscaled_x(batch.x), whole)
     values += [factored_eigenpairs(form, batch, index)[0] for index in blocks.patterns]
@@ -46,7 +46,7 @@ def eigenvalues_of_x(form: ScaledForm, batch: Batch) -> Array:
 
 def eigenvalues_of_z(form: ScaledForm, batch: Batch) -> Array:
     """Return the eigenvalues of the matrices of Z in the user's units, sorted together."""
-    blocks = form.layout.blocks
+    blocks = form.splitting.whole.blocks
     small = [
         index
         for index, (n, _) in enumerate(blocks.psd)

@@ -10,7 +10,7 @@ from enum import IntEnum
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, positions, sums
-from cvxpy_tv.conic.form import Coefficients
+from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.layout import Blocks, svec_size
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT

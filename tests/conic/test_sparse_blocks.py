@@ -1,0 +1,170 @@
+"""Large sparse matrices: their certificate, their starts, and their pieces."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+
+import cvxpy_tv as tv
+from cvxpy_tv.conic import layout
+from cvxpy_tv.conic.certificate import certify
+from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.sparse import elimination
+from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
+from cvxpy_tv.conic.cones.sparse.elimination import Elimination
+from cvxpy_tv.modeling.recover.residual import audited
+from cvxpy_tv.tracking import solver_chain
+from tests.checks import assert_close
+
+TIMES = np.linspace(0, 1, 5)
+
+
+@pytest.fixture(autouse=True)
+def sparse_cones(monkeypatch):
+    def always(blocks, _):
+        return [Elimination(pattern) for pattern, _ in blocks]
+
+    monkeypatch.setattr(layout, "sparse_eliminations", always)
+
+
+def ring(n, start=0):
+    return [(start + k, start + (k + step) % n) for k in range(n) for step in (1, 2)]
+
+
+# A large ring, with a path of leaves and three frustrated triangles that hang on single vertices.
+TRIANGLES = [(3, 28, 29), (3, 30, 31), (31, 32, 33)]
+CACTUS = [*ring(26), (9, 26), (26, 27)]
+CACTUS += [(own[k - 1], own[k]) for own in TRIANGLES for k in range(3)]
+
+
+def weights(edges, hermitian, mean, seed):
+    rng = np.random.default_rng(seed)
+    i, j = np.array(edges).T
+    values = mean + 0.2 * rng.standard_normal(len(i))
+    if hermitian:
+        values = values + 0.2j * rng.standard_normal(len(i))
+    half = sp.csr_array((values, (i, j)), shape=(np.max(edges) + 1,) * 2)
+    return half + half.conj().T
+
+
+def costs(edges, hermitian, t):
+    is_frustrated = np.max(edges, axis=1) >= 28 if edges is CACTUS else False
+    steady = weights(edges, hermitian, np.where(is_frustrated, 1.0, -1.0), 0)
+    return steady + t * weights(edges, hermitian, 0.0, 1)
+
+
+def synchronisation(edges, hermitian, as_inequality=False):
+    """Return a problem, its t, and the variable or the constraint whose dual is the matrix X."""
+    t = cp.Parameter()
+    C = costs(edges, hermitian, t)
+    n = C.shape[0]
+    diagonal = np.linspace(1, 2, n)
+    if as_inequality:
+        y = cp.Variable(n)
+        cone = C - cp.diag(y) >> 0
+        return cp.Problem(cp.Maximize(diagonal @ y), [cone]), t, cone
+    X = cp.Variable((n, n), hermitian=True) if hermitian else cp.Variable((n, n), symmetric=True)
+    cost = cp.real(cp.trace(C @ X)) if hermitian else cp.trace(C @ X)
+    return cp.Problem(cp.Minimize(cost), [X >> 0, cp.diag(X) == diagonal]), t, X
+
+
+def assert_optimal(problem, C, point):
+    """Check the optimality conditions of a `synchronisation` by NumPy, and return X and Z."""
+    (variable,), cone = problem.variables(), problem.constraints[0]
+    if variable.ndim == 1:
+        X, Z, y = point.dual(cone), point[cone.expr], point[variable]
+    else:
+        X, Z, y = point[variable], point.dual(cone), -point.dual(problem.constraints[1]).real
+    assert_close(Z + np.diag(y), C.toarray(), 1e-8)
+    assert_close(np.diag(X), np.linspace(1, 2, len(X)), 1e-8)
+    assert_close(X @ Z, 0, 1e-7)
+    assert min(np.linalg.eigvalsh(one)[0] for one in (X, Z)) > -1e-8
+    return X, Z
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("lowest", [-1.0, -1e-6, 0.0, 1e-3])
+def test_the_shortfall_bounds_the_lowest_eigenvalue(hermitian, lowest):
+    Z = weights(ring(40), hermitian, -1.0, 0).toarray()
+    Z += (lowest - np.linalg.eigvalsh(Z)[0]) * np.eye(40)
+    pattern = Pattern.of(40, *np.nonzero(Z))
+    cone = SparseSemidefinite(pattern, hermitian, np.zeros(0, int))
+    flat = Z[pattern.rows, pattern.graph.indices].view(float)
+    shortfall = cone.shortfall(flat[None], np.full((1, 1), 1e-10)).item()
+    assert -lowest <= shortfall <= max(-100 * lowest, 1e-9)
+
+
+def test_the_certificate_rejects_a_stationary_point_that_is_not_optimal():
+    # On a ring, phases that wind once are a local optimum, with a Z that is indefinite.
+    n, t = 40, cp.Parameter()
+    twist = 2 * np.pi / n / 10
+    X, C = cp.Variable((n, n), hermitian=True), np.exp(1j * twist) * np.roll(np.eye(n), 1, axis=0)
+    cost = -t * cp.real(cp.trace(sp.csr_array(C + C.conj().T) @ X))
+    problem = cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) == 1])
+    path = tv.track(problem, t, (1, 2), t_eval=[1])
+    form, (sample,) = path._model.form, path._samples
+    (cone,), theta = [c for c, _ in form.cones.pieces], path._model.theta(sample)
+    snapshot = form.at(theta)
+    size = np.sqrt(sample.partition.x(sample.point)[0])
+    residuals = []
+    for windings in (0, 1):
+        angle = 2 * np.pi * windings / n
+        multiple = np.cos(angle - twist) / np.cos(twist)
+        face, part = cone.of_factor(size * np.exp(1j * angle * np.arange(n))[:, None])
+        point = np.concatenate((multiple * sample.point[: form.m], part))
+        z = snapshot.c - snapshot.adjoint(point[: form.m])
+        assert abs(face.x(part) @ z) < 1e-9
+        assert_close(snapshot.apply(face.x(part)), snapshot.b, 1e-9)
+        residuals.append(certify(form, theta[None], sample.partition, point[None], 1e-8).residual)
+    assert residuals[0] < 1e-8 and residuals[1] > 1e-3
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("start", ["cliques", "staircase"])
+@pytest.mark.parametrize("method", [tv.Series(), tv.Newton()], ids=repr)
+def test_either_start_serves_either_method(hermitian, start, method, monkeypatch):
+    if start == "staircase":
+        monkeypatch.setattr(elimination, "WIDE_CLIQUES", 0)
+        monkeypatch.delattr(solver_chain, "CliqueForm")
+    problem, t, _ = synchronisation(ring(30), hermitian)
+    path = tv.track(problem, t, (0, 0.01), t_eval=TIMES / 100, method=method)
+    assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
+    assert_optimal(problem, costs(ring(30), hermitian, 0.01), path(0.01))
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("as_inequality", [False, True])
+def test_pieces_are_glued_into_an_optimal_matrix(hermitian, as_inequality):
+    problem, t, subject = synchronisation(CACTUS, hermitian, as_inequality)
+    path = tv.track(problem, t, (0, 1), t_eval=TIMES)
+    assert [len(pieces) for pieces in path._model.form.splitting.pieces.values()] == [6]
+    assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
+    assert max(audited(path._model, sample) for sample in path._samples) < 1e-7
+    point = path(0.5)
+    X, Z = assert_optimal(problem, costs(CACTUS, hermitian, 0.5), point)
+    ranks = [np.linalg.matrix_rank(one, 1e-6, hermitian=True) for one in (X, Z)]
+    assert sum(ranks) == len(X) and path.rank[2] == ranks[as_inequality]
+    assert hermitian or ranks[0] == 1 + len(TRIANGLES)
+    Y = point.factor(subject)
+    assert Y.shape[1] == ranks[0] == point.regularity().rank
+    assert_close(Y @ Y.conj().T, X)
+    if not as_inequality:
+        slope = (path(0.5001)[subject] - path(0.4999)[subject]) / 0.0002
+        assert_close(point.derivative(subject), slope, 1e-5)
+
+
+def test_no_cut_at_a_diagonal_that_may_vanish():
+    problem, t, X = synchronisation(CACTUS, False)
+    problem = cp.Problem(problem.objective, [X >> 0, cp.trace(X) == 1])
+    path = tv.track(problem, t, (0, 1), t_eval=TIMES)
+    assert not path._model.form.splitting.pieces and set(path.status) == {"optimal"}
+
+
+def test_a_bound_is_crossed_with_one_factorization():
+    n, t = 30, cp.Parameter()
+    x, target = cp.Variable(n), np.linspace(1, 2, n)
+    cost = cp.sum_squares(x - t * target)
+    path = tv.track(cp.Problem(cp.Minimize(cost), [x <= 1]), t, (0.4, 1.1))
+    start = tv.track(cp.Problem(cp.Minimize(cost), [x <= 1]), t, (0.4, 0.41))
+    assert len(path.events) == n
+    assert path.stats.factorizations - start.stats.factorizations < 1.5 * n
