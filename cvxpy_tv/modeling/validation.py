@@ -4,11 +4,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.constraints import PSD, Equality, Inequality
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.modeling.expressions import all_parameters, brief
 from cvxpy_tv.modeling.leaves import shown
+from cvxpy_tv.modeling.outlines import Outlines
 
 # At its peak the compile holds 140 to 270 bytes for each row and each entry of a variable.
 BYTES_PER_ROW = 140
@@ -18,6 +20,9 @@ BYTES_PER_ENTRY = 64
 ALWAYS_AVAILABLE = 2**26
 # While a dense value is formed from its factors, this many more of its size exist.
 WORKING_COPIES = 4
+
+# These follow the DCP rules if their arguments are affine.
+TAKING_AFFINE = (cp.Minimize, cp.Maximize, Equality, Inequality, PSD)
 
 SMALLER_PROBLEM = (
     "Use fewer constraints, or a first-order solver such as cp.SCS in a loop over problem.solve()."
@@ -39,15 +44,25 @@ def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
             "The problem is mixed-integer, so its optimum has no path to follow. Relax the "
             "integer and boolean variables, or call problem.solve() with a mixed-integer solver."
         )
-    if not problem.is_dcp():
-        culprit = next(
-            part for part in (problem.objective, *problem.constraints) if not part.is_dcp()
-        )
+    if (culprit := first_not_dcp(problem)) is not None:
         raise DCPError(
             f"The problem is not convex by CVXPY's DCP rules: {brief(culprit, 100)}. Rewrite that "
             "part; if t scales a nonlinear atom, declare its sign: cp.Parameter(nonneg=True)."
         )
     check_values(problem, t)
+
+
+def first_not_dcp(problem: cp.Problem) -> object | None:
+    """Return the objective or the first constraint that breaks the DCP rules, if any does.
+
+    An expression with an outline is affine, which is much quicker to see than by CVXPY's rules.
+    """
+    outlines = Outlines()
+    for part in (problem.objective, *problem.constraints):
+        is_plain = type(part) in TAKING_AFFINE and all(map(outlines.of, part.args))
+        if not is_plain and not part.is_dcp():
+            return part
+    return None
 
 
 def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:

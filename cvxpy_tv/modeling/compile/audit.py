@@ -22,6 +22,7 @@ from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.modeling.evaluation import Evaluator, shaped
 from cvxpy_tv.modeling.expressions import brief, dense_value
 from cvxpy_tv.modeling.indexing import located
+from cvxpy_tv.modeling.outlines import Dependence
 from cvxpy_tv.modeling.sparse_values import (
     assembled,
     entrywise,
@@ -31,7 +32,7 @@ from cvxpy_tv.modeling.sparse_values import (
     values_at,
 )
 
-from .extractor import Dependence, Extractor
+from .extractor import Extractor
 from .program import PlacedConstraint, Program
 from .terms import TIME
 

@@ -4,20 +4,22 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.expressions import brief, dense_value, substituted
+from cvxpy_tv.modeling.expressions import brief, substituted
+from cvxpy_tv.modeling.outlines import Dependence
 from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
 
 from . import atoms, patterns
+from .attributes import attribute_constraints, declared_cone
 from .audit import TranslationError, audit
-from .extractor import CONSTANT, Dependence, Extractor, part_weights, selecting
+from .extractor import CONSTANT, MANY_PARTS, Extractor, part_weights, selecting
 from .patterns import cone_signs, is_large_matrix, pattern_of, signed_variable
 from .program import Block, PlacedConstraint, Program, coordinates
+from .repeats import Repeats
 from .rounding import CANCELLED
 from .terms import Terms
 from .variables import Columns, declared_entries
@@ -89,6 +91,8 @@ class ProgramBuilder:
         self._signs: dict[cp.Variable, int] = {}
         self.columns = Columns()
         self.extractor = Extractor(terms, self.columns, self._expand)
+        self._repeats = Repeats(self.extractor)
+        self.extractor.summand_rows = self._repeats.rows
         self.placed: list[PlacedConstraint] = []
         self._origin = Origin()
         self._origins: list[Origin] = []  # one for each of the extractor's variables
@@ -105,6 +109,8 @@ class ProgramBuilder:
         for constraint in constraints:
             atoms.require_tracked([constraint], constraint)
         variables = problem.variables()
+        is_long = len(constraints) + len(variables) >= MANY_PARTS
+        self._rows = self._repeats.rows if is_long else self.extractor.rows
         if with_patterns:
             large = [v for v in variables if v.ndim == 2 and v.shape[0] >= patterns.PATTERN_ORDER]
             declared = [cone for variable in large for cone in declared_cone(variable)]
@@ -124,7 +130,9 @@ class ProgramBuilder:
         tensor = self.columns.settled(tensor)
         zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
         program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd, completes)
-        audit(program, self.placed, cost, self.extractor)
+        copies = self._repeats.inner_copies()
+        audited = [each for each in self.placed if not is_among(each.constraint, copies)]
+        audit(program, audited, cost, self.extractor)
         self.program = self._with_perspectives(program)
 
     def _require_room(self, constraints: list[cp.Constraint], variables: list[cp.Variable]) -> None:
@@ -290,7 +298,7 @@ class ProgramBuilder:
             self._scaled_rows.append((rows, self._origin.scale))
 
     def _emit(self, expr: cp.Expression, selector: Tensor) -> None:
-        self._pieces.append(self.extractor.rows(expr, selector))
+        self._pieces.append(self._rows(expr, selector))
 
     def _add_linear(self, constraint: cp.Constraint, rows: Array) -> None:
         """Add an equation or an inequality; CVXPY keeps all but `NonNeg` as `expr` ≤ 0."""
@@ -335,6 +343,12 @@ class ProgramBuilder:
         self._psd += [Block(own, n, is_complex, pattern) for own in rows.reshape(len(layers), -1)]
 
 
+def is_among(constraint: cp.Constraint, expressions: set[int]) -> bool:
+    """Tell whether all that is compiled of a constraint has its `id` in the set."""
+    parts = constraint.args if isinstance(constraint, SOC) else [constraint.expr]
+    return expressions.issuperset(map(id, parts))
+
+
 def shared_id(variable: cp.Variable) -> TranslationError:
     return TranslationError(
         f"Two different variables have the id {variable.id}, one of them {brief(variable)}, so "
@@ -353,45 +367,3 @@ def private_copy(f: cp.Expression) -> cp.Expression:
         return cp.transforms.indicator(constraints)
 
     return substituted(f, other)
-
-
-def attribute_constraints(variable: cp.Variable) -> list[cp.Constraint]:
-    """Return the cones and bounds that a variable's attributes stand for.
-
-    A bound has the shape of the variable even if some of it is infinite, so that an event names
-    the right entry.
-    """
-    attributes = variable.attributes
-    constraints: list[cp.Constraint] = []
-    if attributes["nonneg"] or attributes["pos"]:
-        constraints.append(variable >= 0)
-    if attributes["nonpos"] or attributes["neg"]:
-        constraints.append(variable <= 0)
-    if variable.bounds is not None:
-        lower, upper = variable.bounds
-        if (lower := full_bound(lower, -np.inf)) is not None:
-            constraints.append(variable >= lower)
-        if (upper := full_bound(upper, np.inf)) is not None:
-            constraints.append(variable <= upper)
-    return constraints + declared_cone(variable)
-
-
-def declared_cone(variable: cp.Variable) -> list[cp.Constraint]:
-    """Return the cone of a variable that is declared semidefinite, as a list of one or none."""
-    if variable.attributes["PSD"]:
-        return [PSD(variable)]
-    return [PSD(-variable)] if variable.attributes["NSD"] else []
-
-
-def full_bound(bound: object, infinity: float) -> cp.Expression | Array | None:
-    """Return a variable's bound with `infinity` where there is none, or None if that is all."""
-    if isinstance(bound, cp.Expression):
-        return bound
-    if sp.issparse(bound):
-        listed = sp.coo_array(bound)
-        listed.sum_duplicates()
-        full = np.full(listed.shape, infinity)
-        full[listed.coords] = listed.data
-    else:
-        full = dense_value(bound)
-    return None if np.all(full == infinity) else full

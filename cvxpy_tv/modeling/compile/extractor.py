@@ -1,10 +1,10 @@
 """A walk over expression trees that sorts their nodes and collects their coefficients."""
 
 from collections.abc import Callable
-from enum import IntEnum
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.promote import Promote
 from cvxpy.atoms.affine.unary_operators import NegExpression
 
@@ -12,6 +12,7 @@ from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.evaluation import Evaluator
 from cvxpy_tv.modeling.expressions import brief, dense_value, hidden_parts, is_all_ones, substituted
+from cvxpy_tv.modeling.outlines import Dependence
 from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY, is_sparse, nonzeros
 from cvxpy_tv.modeling.validation import require_entries
 
@@ -23,20 +24,18 @@ from .variables import Columns, declared_entries
 CONSTANT = 0  # the column of constants; those of variables follow it
 # Two moving factors with more entries than this are evaluated as one source, not term by term.
 FEW_ENTRIES = 16
-
-
-class Dependence(IntEnum):
-    """What an expression depends on: nothing, the terms θ, or variables."""
-
-    FIXED = 0
-    MOVING = 1
-    VARIABLE = 2
+# Among this many constraints or summands, it pays to look for those that repeat each other.
+MANY_PARTS = 16
 
 
 def selecting(entries: Array, value: complex = 1.0) -> Tensor:
     """Return the selector whose output k is Re(value·entries[k])."""
     count = len(entries)
     return Tensor(np.arange(count), entries, np.zeros(count, int), np.full(count, value))
+
+
+def is_long_sum(node: cp.Expression) -> bool:
+    return type(node) is AddExpression and len(node.args) >= MANY_PARTS
 
 
 def part_weights(expr: cp.Expression) -> tuple[complex, ...]:
@@ -48,7 +47,8 @@ class Extractor:
     """The walk that finds the coefficients of expressions in the columns and the terms.
 
     `expand` replaces a nonlinear atom of variables by an affine expression. Nodes are remembered by
-    identity, so the extractor keeps them alive.
+    identity, so the extractor keeps them alive. If `summand_rows` is set, it takes the place of
+    `rows` for the parts of a long sum.
     """
 
     def __init__(
@@ -56,6 +56,7 @@ class Extractor:
     ) -> None:
         self.terms, self.columns, self.expand = terms, columns, expand
         self.rules = affine.AffineRules(terms, self.factor, self.kind, self.listed)
+        self.summand_rows: Callable[[cp.Expression, Tensor], Tensor] | None = None
         self.variables: list[cp.Variable] = []  # in the order in which they were met
         held = {key: denoised(value) for key, value in terms.held_values().items()}
         self._constants = DenoisingEvaluator(held)
@@ -181,8 +182,13 @@ class Extractor:
         """Return the entries of a node, without those of a large one that are known to be zero."""
         return support.spelt_out(self.support(node) if node.size > SMALL_ARRAY else None, node)
 
-    def rows(self, expr: cp.Expression, selector: Tensor) -> Tensor:
-        """Return the real coefficients of what the selector asks of an expression."""
+    def rows(
+        self, expr: cp.Expression, selector: Tensor, reached: list[cp.Variable] | None = None
+    ) -> Tensor:
+        """Return the real coefficients of what the selector asks of an expression.
+
+        The variables that it reaches are appended to `reached`.
+        """
         self.kind(expr)
         pending = [(expr, selector)]
         found = []
@@ -194,11 +200,16 @@ class Extractor:
                 pending.append((self._aliases[id(node)], selector))
             elif isinstance(node, cp.Variable):
                 found.append(self.columns.select(node, selector))
+                if reached is not None:
+                    reached.append(node)
             elif self.is_opaque(node):
                 if (scalar := signs.unpromoted(node)) is not node:
                     node, selector = scalar, selector.moved(col=np.zeros_like(selector.col))
                 constant = np.full(len(selector), CONSTANT)
                 found.append(self.rules.scaled(selector, self.factor(node), selector.col, constant))
+            elif self.summand_rows and reached is None and is_long_sum(node):
+                summands = list(self.rules.branches(node, selector))
+                found += [self.summand_rows(*summand) for summand in reversed(summands)]
             else:
                 pending.extend(self.rules.branches(node, selector))
         return Tensor.joined(found).merged(CANCELLED)

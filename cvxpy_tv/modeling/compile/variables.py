@@ -1,6 +1,8 @@
 """The real columns behind each CVXPY variable, given its symmetry, pattern and field."""
 
+import math
 from dataclasses import dataclass
+from functools import lru_cache
 
 import cvxpy as cp
 import numpy as np
@@ -8,6 +10,7 @@ from cvxpy.expressions.leaf import Leaf
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.triangle import CACHED_ORDER
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.indexing import located, sorted_set
 from cvxpy_tv.modeling.sparse_values import assembled
@@ -92,6 +95,11 @@ def independent_entries(expr: cp.Expression, imaginary: bool) -> IndependentEntr
 
 def mirrored_entries(shape: tuple[int, ...], skew: bool) -> IndependentEntries:
     """Number the upper triangles of a stack of symmetric or skew matrices."""
+    is_small = math.prod(shape) <= CACHED_ORDER**2
+    return (_cached_mirrored if is_small else _mirrored)(shape, skew)
+
+
+def _mirrored(shape: tuple[int, ...], skew: bool) -> IndependentEntries:
     upper = np.broadcast_to(np.triu(np.ones(shape[-2:], bool), k=1 if skew else 0), shape)
     lower = upper.swapaxes(-1, -2)
     number = upper.cumsum().reshape(shape) - 1
@@ -99,6 +107,9 @@ def mirrored_entries(shape: tuple[int, ...], skew: bool) -> IndependentEntries:
     entry = np.flatnonzero(upper | lower)
     sign = np.where(upper.ravel()[entry], 1.0, -1.0) if skew else np.ones(len(entry))
     return IndependentEntries(entry, number[entry], sign, int(upper.sum()))
+
+
+_cached_mirrored = lru_cache(maxsize=16)(_mirrored)
 
 
 @dataclass(frozen=True)
@@ -143,6 +154,7 @@ class Columns:
     def __init__(self) -> None:
         self.count = 1
         self.parts: dict[cp.Variable, list[ColumnMap]] = {}
+        self._spans: dict[cp.Variable, range] = {}
         self.provisional: dict[cp.Variable, ProvisionalColumns] = {}
 
     def postpone(self, variable: cp.Variable) -> None:
@@ -159,11 +171,18 @@ class Columns:
         """Return the columns of the variable's parts, and number them all if it is new."""
         if variable not in self.parts:
             self.parts[variable] = []
+            start = self.count
             if not variable.is_imag():
                 self._add_part(variable, imaginary=False)
             if variable.is_complex():
                 self._add_part(variable, imaginary=True)
+            self._spans[variable] = range(start, self.count)
         return self.parts[variable]
+
+    def span(self, variable: cp.Variable) -> range:
+        """Return all columns of a variable that has no pattern, and number them if it is new."""
+        self.of(variable)
+        return self._spans[variable]
 
     def _add_part(self, variable: cp.Variable, imaginary: bool) -> None:
         entries = independent_entries(variable, imaginary)
