@@ -26,7 +26,13 @@ from cvxpy_tv.modeling.reduce.presolve import presolve
 from cvxpy_tv.modeling.reduce.reading import patterns_pay, read
 from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
 from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY
-from cvxpy_tv.modeling.validation import dense_bytes, fits, require_dense, require_memory
+from cvxpy_tv.modeling.validation import (
+    dense_bytes,
+    entry_limit,
+    fits,
+    require_dense,
+    require_memory,
+)
 
 # Data that have grown by this factor since they were scaled need that done again.
 DRIFT = 100.0
@@ -253,9 +259,10 @@ class Model(SolutionReader):
 
     def _sparse_probe(self, expr: cp.Expression) -> Probe | None:
         """Compile an affine expression, unless it has many entries or touches too many."""
-        entries = max(variable.size for variable in expr.variables())
+        limit = PATTERN_SHARE * max(variable.size for variable in expr.variables())
         try:
-            return self.probe(expr) if expr.size <= PATTERN_SHARE * entries else None
+            with entry_limit(limit):
+                return self.probe(expr) if expr.size <= limit else None
         except cp.error.SolverError:
             return None
 

@@ -1,5 +1,8 @@
 """Refusals of problems that cannot be followed, before any work is done."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import cvxpy as cp
@@ -31,6 +34,8 @@ FEWER_ENTRIES = (
     "Use point.factor(X) for a semidefinite variable and point.factor(constraint) for the dual of "
     "a matrix inequality, or ask for an expression of few entries."
 )
+
+_ENTRY_LIMIT: ContextVar[float] = ContextVar("entry_limit", default=np.inf)
 
 
 def check_problem(problem: cp.Problem, t: cp.Parameter | None) -> None:
@@ -104,8 +109,20 @@ def require_dense(count: int, expr: cp.Expression, what: str = "value") -> None:
 
 def require_entries(count: int, what: str, bytes_each: int = BYTES_PER_ENTRY) -> None:
     """Refuse to list this many rows, entries or coefficients unless they fit in memory."""
+    if count > _ENTRY_LIMIT.get():
+        raise SolverError(f"Compiling {count:,} {what} exceeds the limit for this expression.")
     if count * bytes_each > ALWAYS_AVAILABLE:
         require_memory(count * bytes_each, f"Compiling {count:,} {what}")
+
+
+@contextmanager
+def entry_limit(count: float) -> Iterator[None]:
+    """Make `require_entries` refuse more than this many, for a compile that has an alternative."""
+    token = _ENTRY_LIMIT.set(count)
+    try:
+        yield
+    finally:
+        _ENTRY_LIMIT.reset(token)
 
 
 def is_callback(parameter: cp.Parameter) -> bool:

@@ -63,10 +63,10 @@ class RankMap:
         """Yield what changes for the user between these ranks of X."""
         old, new = self._at_rows(before), self._at_rows(after)
         changed = np.flatnonzero(old != new)
+        touched = set(self._owners[changed].tolist())
 
         def is_touched(placed: PlacedConstraint) -> bool:
-            first, last = changed.searchsorted((placed.rows.start, placed.rows.stop))
-            return last > first
+            return placed.rows.start in touched and placed.rows.stop > placed.rows.start
 
         for placed in filter(is_touched, self._matrices):
             sides = matrix_ranks(placed, old), matrix_ranks(placed, new)
@@ -114,6 +114,14 @@ class RankMap:
                 key = placed.constraint.shape, rows[self._in_cone[rows]].tobytes()
                 distinct.setdefault(key, placed)
         return list(distinct.values())
+
+    @cached_property
+    def _owners(self) -> Array:
+        """For each row, the first row of its constraint, or −1 if the user cannot see that."""
+        owners = np.full(self.presolved.program.size, -1)
+        for placed in self.placed + self.of_atoms:
+            owners[placed.rows] = placed.rows.start
+        return owners
 
     @cached_property
     def _in_cone(self) -> Array:

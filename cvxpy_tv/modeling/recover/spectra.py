@@ -22,9 +22,13 @@ def block_eigenvalues(form: ScaledForm, compact: Array, indices: list[int]) -> l
     for index in indices:
         n, hermitian = blocks.psd[index]
         coordinates = blocks.coordinates(index, n)
-        flat = coordinates.unpack(compact[:, spans[index]], 2 * n * n if hermitian else n * n)
-        matrices = flat.view(complex) if hermitian else flat
-        found.append(np.linalg.eigvalsh(matrices.reshape(-1, n, n)))
+        own, values = compact[:, spans[index]], []
+        # A batch is sized for the pattern, so such matrices are made dense one at a time.
+        for group in own[:, None] if index in blocks.patterns else [own]:
+            flat = coordinates.unpack(group, 2 * n * n if hermitian else n * n)
+            matrices = flat.view(complex) if hermitian else flat
+            values.append(np.linalg.eigvalsh(matrices.reshape(-1, n, n)))
+        found.append(np.concatenate(values))
     return found
 
 
