@@ -71,7 +71,8 @@ CASES = {
     "declared and written": lambda: variable_case(26, False, PSD=True),
     "negative, in parts": lambda: variable_case(32, False, [4, 26, 1, 1], sign=-1, NSD=True),
     "inequality": lambda: inequality_case(26, False),
-    "hermitian inequality in parts": lambda: inequality_case(31, True, [1, 26, 4]),
+    "hermitian inequality in parts": lambda: inequality_case(32, True, [1, 1, 26, 4]),
+    "inequality with loose ends": lambda: inequality_case(31, True, [1, 26, 4]),
 }
 
 
@@ -100,7 +101,8 @@ def both(request, dense):
         force_cone(patch, request.param)
         path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES)
     form = path._model.form
-    assert form.layout.blocks.patterns and bool(form.layout.sparse) == request.param
+    assert form.splitting.whole.blocks.patterns
+    assert bool(form.layout.sparse or form.splitting.pieces) == request.param
     return case, path, reference
 
 
