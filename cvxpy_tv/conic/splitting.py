@@ -17,7 +17,7 @@ from .tensor import Tensor
 
 
 @dataclass(frozen=True)
-class Piece:
+class MatrixPiece:
     """A piece is the part of a matrix on sorted `vertices`; it is matrix `index` of the split form.
 
     Its vertex number `joint` belongs to an earlier piece too. The first piece has the joint −1.
@@ -37,7 +37,7 @@ class Splitting:
 
     def __init__(self, whole: Coefficients, eliminations: dict[int, Elimination]) -> None:
         self.whole = self.split = whole
-        self.pieces: dict[int, list[Piece]] = {}
+        self.pieces: dict[int, list[MatrixPiece]] = {}
         if not eliminations:
             return
         blocks = whole.blocks
@@ -141,7 +141,7 @@ def positive_columns(form: Coefficients) -> Array:
 
 def cut(
     elimination: Elimination, may_join: Array, entries: Triangle, index: int, next_index: int
-) -> tuple[list[Piece], Array]:
+) -> tuple[list[MatrixPiece], Array]:
     """Cut a connected pattern wherever its cliques have just one vertex that `may_join` in common.
 
     Returns the pieces, and for each of the `entries` the number of its piece.
@@ -159,11 +159,11 @@ def cut(
         elif clique.parent >= 0:
             piece_of[number] = piece_of[clique.parent]
         members[piece_of[number]].append(clique.vertices)
-    pieces = [Piece(index, np.unique(np.concatenate(members[0])), -1)]
+    pieces = [MatrixPiece(index, np.unique(np.concatenate(members[0])), -1)]
     for own, joint in zip(members[1:], joints[1:], strict=True):
         vertices = np.unique(np.concatenate(own))
         own_index = next_index + len(pieces) - 1
-        pieces.append(Piece(own_index, vertices, int(vertices.searchsorted(joint))))
+        pieces.append(MatrixPiece(own_index, vertices, int(vertices.searchsorted(joint))))
     step_of = elimination.step_of
     earlier = np.where(step_of[entries.i] < step_of[entries.j], entries.i, entries.j)
     return pieces, piece_of[home[earlier]]

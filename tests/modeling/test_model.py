@@ -1,6 +1,8 @@
 """What a compiled model knows about the user's problem."""
 
 import cvxpy as cp
+import numpy as np
+import pytest
 from cvxpy.constraints import PSD
 
 from cvxpy_tv.modeling.model import Model
@@ -21,3 +23,11 @@ def test_constraints_of_atoms_lead_back_to_the_atoms_that_the_user_wrote():
     assert counts == [2, 2, 3, 3] and len(model.atom_constraints) == 10
     assert sum(isinstance(constraint, PSD) for constraint in brought_in_by(spectral)) == 2
     assert [placed.atom for placed in model.placed] == [None]
+
+
+@pytest.mark.parametrize("drop", [lambda e: e + np.array([]), lambda e: e**0])
+def test_an_atom_keeps_its_domain_where_its_value_is_dropped(drop):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x + cp.sum(drop(cp.sqrt(x - 1)))))
+    problem.solve(method="tv")
+    assert x.value == pytest.approx(1)

@@ -211,6 +211,8 @@ def diagnose(near: LocalPath) -> Regularity:
     )
     surjectivity = 0.0 if repeats_equations(model) else margins.surjectivity
     primal, dual = map(optimal_value, regularity.slater_problems(snapshot))
+    if len(model.presolved.pinched):  # the user's inequalities have no interior
+        primal, dual = (primal, 0.0) if form.dual_reading else (1.0, dual)
     singular = regularity.SINGULAR
     conditions = (
         Condition("A1", "surjectivity", surjectivity, singular),

@@ -20,7 +20,7 @@ from cvxpy_tv.conic.layout import Blocks, svec_size
 from cvxpy_tv.conic.scaling import Scaling
 from cvxpy_tv.conic.tensor import Tensor
 
-from .completion import Completion
+from .completion import CentralCompletion
 
 
 def clique_entries(form: ScaledForm) -> float:
@@ -66,7 +66,7 @@ class CliqueTree:
         child, parent, *entry = np.hstack(tables)
         return self.column(child, *entry), self.column(parent, *entry)
 
-    def completion(self, compact: Array) -> Completion:
+    def completion(self, compact: Array) -> CentralCompletion:
         """Return the completion of the cliques that a compact vector holds."""
         matrices: dict[int, Array] = {}
         width, dtype = (2, complex) if self.hermitian else (1, float)
@@ -75,7 +75,7 @@ class CliqueTree:
             coordinates = compact[self.starts[chosen, None] + np.arange(len(own))]
             X = own.unpack(coordinates, width * order**2).view(dtype).reshape(-1, order, order)
             matrices.update(zip(chosen.tolist(), X, strict=True))
-        return Completion(self._n, self.cliques, [matrices[k] for k in range(len(matrices))])
+        return CentralCompletion(self._n, self.cliques, [matrices[k] for k in range(len(matrices))])
 
 
 class CliqueForm:

@@ -27,7 +27,7 @@ SUBSPACE_STEPS = 3
 CLIQUE_RIDGE = 1e-14
 
 
-class Completion:
+class CentralCompletion:
     """This is the completion of largest determinant, as an operator."""
 
     def __init__(self, n: int, cliques: list[Clique], matrices: list[Array]) -> None:

@@ -119,6 +119,8 @@ class Extractor:
     def _other_kind(self, node: cp.Expression) -> Dependence:
         """Classify a constant or an atom that no selector can pass, and replace it if need be."""
         if isinstance(node, cp.Constant) or is_all_ones(node):
+            for arg in node.args:
+                self.kind(arg)  # its value does not matter, but the domains of its atoms do
             return Dependence.FIXED
         if not isinstance(node, cp.atoms.atom.Atom) or isinstance(node, cp.perspective):
             self.alias(node, self.expand(node))  # these deal with their parts themselves

@@ -14,9 +14,7 @@ from cvxpy_tv.modeling.compile.program import Block, Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
 from .epigraphs import EpigraphSubstitution, with_epigraphs_raised
-
-# Rows repeat each other if they agree in all but this many of the last bits of each coefficient.
-IGNORED_BITS = 8
+from .repeats import with_opposites_joined, without_repeats
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,8 @@ class Presolved:
     Row r of the original has `share[r]` times the multiplier of row `twin[r]`. Each pair of columns
     in `rotated` stands for their half sum and half difference. `loose` rows have an infinite bound.
     `raised` lists the epigraph variables that were removed. `patterned` are the diagonal blocks
-    that have a pattern, repeated ones included.
+    that have a pattern, repeated ones included. `pinched` are inequalities that became an equation
+    together with their opposites; each takes only the positive part of its multiplier.
     """
 
     program: Program
@@ -36,6 +35,7 @@ class Presolved:
     loose: Array
     raised: list[EpigraphSubstitution]
     patterned: list[Block]
+    pinched: Array
 
     def original_columns(self, x: Array) -> Array:
         """Undo the rotation of columns, in place, in a batch of column vectors."""
@@ -49,9 +49,10 @@ class Presolved:
             x = x + raised.values.apply(theta, x, x.shape[1])
         return x
 
-    def original_rows(self, y: Array) -> Array:
-        """Return the multipliers of the original rows, for a batch."""
+    def original_rows(self, y: Array, with_slope: bool = False) -> Array:
+        """Return the multipliers of the original rows, for a batch or for a value and its slope."""
         y = y[:, self.twin] * self.share
+        y[:, self.pinched] *= y[: 1 if with_slope else None, self.pinched] > 0
         for raised in reversed(self.raised):
             y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
         return y
@@ -80,6 +81,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     program, raised = with_epigraphs_raised(program, auxiliary)
     program, rotated = with_symmetric_parts(program)
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
+    bounds = program.nonneg
     program = with_blocks_split(program, filled)
     patterned = [block for block in program.psd if block.pattern is not None]
     program, twin, ratio = without_repeats(program, filled)
@@ -87,10 +89,13 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     has_visible_copy = sums(twin, visible, len(twin))[twin] > 0
     weight = np.where(has_visible_copy, visible, 1.0)
     share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
+    program, opposite, factor = with_opposites_joined(program, bounds)
+    pinched = np.flatnonzero(np.isin(opposite[twin], opposite[factor < 0]))
+    twin, share = opposite[twin], share / factor[twin]
     kept = np.zeros(program.size + 1, bool)
     kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
     program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
-    return Presolved(program, twin, share, rotated, loose, raised, patterned)
+    return Presolved(program, twin, share, rotated, loose, raised, patterned, pinched)
 
 
 def without_infinite_bounds(program: Program) -> tuple[Program, Array]:
@@ -190,50 +195,3 @@ def diagonal_blocks(block: Block, filled: Array) -> tuple[Array, list[Block]]:
             pattern = Pattern(size, np.searchsorted(vertices, i), np.searchsorted(vertices, j))
         pieces.append(Block(block.rows[own if hermitian else real], size, hermitian, pattern))
     return block.rows[is_within & is_scalar], pieces
-
-
-def scrambled(bits: Array) -> Array:
-    """Mix the bits of 64-bit integers, so that their sum is a good hash."""
-    bits = (bits ^ (bits >> np.uint64(31))) * np.uint64(0x9E3779B97F4A7C15)
-    return (bits ^ (bits >> np.uint64(29))) * np.uint64(0xD1B54A32D192ED03)
-
-
-def fingerprints(tensor: Tensor, divisor: Array) -> Array:
-    """Return a 64-bit hash of each row, after dividing it by its `divisor`."""
-    bits = (tensor.value / divisor[tensor.row]).view(np.uint64)
-    rounded = (bits + np.uint64(1 << (IGNORED_BITS - 1))) >> np.uint64(IGNORED_BITS)
-    place = scrambled(((tensor.col << 32) + tensor.term + 1).astype(np.uint64))
-    prints = np.zeros(len(divisor), np.uint64)
-    np.add.at(prints, tensor.row, scrambled(place + scrambled(rounded)))
-    return prints
-
-
-def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Array]:
-    """Drop empty rows, rows that are multiples of others, and second copies of a matrix.
-
-    Also returns for each row the one that stays in its place, and their ratio.
-    """
-    tensor = program.tensor
-    twin = np.arange(program.size)
-    ratio = np.ones(program.size + 1)
-    zero, nonneg = (rows[filled[rows]] for rows in (program.zero, program.nonneg))
-    first = np.zeros(program.size + 1)
-    first[tensor.row[::-1]] = tensor.value[::-1]  # the first coefficient of each row
-    ratio[zero], ratio[nonneg] = first[zero], np.abs(first[nonneg])
-    compared = np.zeros(program.size + 1, bool)
-    compared[zero] = compared[nonneg] = True
-    if len(program.psd) > 1:
-        for block in program.psd:
-            compared[block.rows] = True
-    prints = fingerprints(tensor[compared[tensor.row]], ratio)
-    for rows in (zero, nonneg):
-        _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
-        twin[rows] = rows[index[which]]
-    originals: dict[tuple, Block] = {}
-    for block in program.psd:
-        places = block.pattern and (block.pattern.i.tobytes(), block.pattern.j.tobytes())
-        key = block.order, places, prints[block.rows].tobytes()
-        twin[block.rows] = originals.setdefault(key, block).rows
-    zero, nonneg = (rows[twin[rows] == rows] for rows in (zero, nonneg))
-    program = replace(program, zero=zero, nonneg=nonneg, psd=list(originals.values()))
-    return program, twin, ratio[:-1] / ratio[twin]
