@@ -90,8 +90,11 @@ class Splitting:
         row = np.where(tensor.row == m, m + count, tensor.row)
         moved = tensor.moved(row, np.append(self._column, size)[tensor.col])
         copies = Tensor(m + np.arange(count), self._copies, np.zeros(count, int), np.ones(count))
-        originals = copies.scaled(-1).moved(col=self._column[self._joints])
-        return Tensor.joined([moved, copies, originals])
+        # Each copy of an entry is tied to the one before, so that no piece is in many equations.
+        partners, order = self._column[self._joints], self._joints.argsort(kind="stable")
+        follows = np.flatnonzero(np.diff(self._joints[order]) == 0)
+        partners[order[follows + 1]] = self._copies[order[follows]]
+        return Tensor.joined([moved, copies, copies.scaled(-1).moved(col=partners)])
 
     def whole_x(self, x: Array) -> Array:
         """Return a compact X of the split form as one of the whole form."""

@@ -150,7 +150,7 @@ class Model(SolutionReader):
         rows = self.reading.y(theta, form.unscaled_x(batch.x), form.unscaled_y(batch.y), z)
         if self.rotation:
             rows = self.rotation.original_rows(rows)
-        return self.presolved.original_rows(rows, batch.with_slope)
+        return self.presolved.original_rows(rows)
 
     @property
     def largest_pattern(self) -> int:

@@ -73,7 +73,7 @@ class ColdSolver:
                 continue
             for claim in attempt.run(problem, resume):
                 if isinstance(claim, Candidate):
-                    found = self._from_point(t, problem, claim.partition, claim.point, resume)
+                    found = self._from_point(t, problem, claim, resume)
                 else:
                     found = self._from_ray(t, problem, claim)
                 if found.is_final:
@@ -97,17 +97,15 @@ class ColdSolver:
         sample = replace(without_solution(t, status), ray=claim.answer, theta=problem.data.theta[0])
         return Finding(sample, error, has_converged and error <= FINAL_RAY)
 
-    def _from_point(
-        self, t: float, problem: Snapshot, partition: Partition, point: Array, resume: bool
-    ) -> Finding:
+    def _from_point(self, t: float, problem: Snapshot, claim: Candidate, resume: bool) -> Finding:
         """Certify a solver's point: polished if that is wanted or needed, else as it is."""
-        if resume and (polished := self._polished(t, problem, partition, point)):
+        if resume and (polished := self._polished(t, problem, claim)):
             return polished
-        raw = self._unpolished(t, problem, partition, point)
+        raw = self._unpolished(t, problem, claim.partition, claim.point)
         if raw.status == outcome.OPTIMAL:
             # At a loose tolerance, a better answer may still give the state that is wanted.
             return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
-        if not resume and (polished := self._polished(t, problem, partition, point)):
+        if not resume and (polished := self._polished(t, problem, claim)):
             return polished
         if raw.solved and (error := self._rough_error(problem, raw)) <= USABLE:
             return Finding(raw, error)
@@ -150,10 +148,11 @@ class ColdSolver:
         theta, times = problem.data.theta, np.array([t])
         return self.parametric.certified_against(theta, times, partition, point[None])[0]
 
-    def _polished(
-        self, t: float, problem: Snapshot, partition: Partition, point: Array
-    ) -> Finding | None:
-        if state := Corrector(problem, self.parametric.work).polish(t, partition, point):
+    def _polished(self, t: float, problem: Snapshot, claim: Candidate) -> Finding | None:
+        # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
+        longest = 1.0 if claim.is_provisional else np.inf
+        corrector = Corrector(problem, self.parametric.work, longest_step=longest)
+        if state := corrector.polish(t, claim.partition, claim.point):
             sample = self._certified(t, problem, state.partition, state.point)
             if sample.status == outcome.OPTIMAL:
                 return Finding(sample, sample.residual, True, state)

@@ -41,10 +41,14 @@ ROUGH_RAY, FINAL_RAY = 1e-2, 1e-9
 
 @dataclass(frozen=True)
 class Candidate:
-    """A candidate is a solver's solution, as a point that makes no claim about its ranks."""
+    """A candidate is a solver's solution, as a point that makes no claim about its ranks.
+
+    If it `is_provisional`, the solver can go on to a better one.
+    """
 
     partition: Partition
     point: Array
+    is_provisional: bool = False
 
 
 @dataclass(frozen=True)
@@ -129,7 +133,11 @@ class SolverChain:
         accuracies = [*(HANDOVERS if early else []), self.accuracy / 10, self.accuracy / 1000]
         work.ipm_solves += 1
         try:
-            yield from (self._translated(problem, given, one) for one in method.guesses(accuracies))
+            for count, answer in enumerate(method.guesses(accuracies)):
+                claim = self._translated(problem, given, answer)
+                if isinstance(claim, Candidate) and early and count < len(HANDOVERS):
+                    claim = replace(claim, is_provisional=not method.has_ended)
+                yield claim
         finally:
             work.factorizations += method.iterations
 

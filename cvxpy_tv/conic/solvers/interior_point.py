@@ -74,6 +74,7 @@ class InteriorPoint:
         self.problem, self.report = problem, report
         self.cones = problem.cones
         self.iterations = 0
+        self.has_ended = False
         self.B = problem.A[:, : self.cones.free]
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
@@ -125,6 +126,7 @@ class InteriorPoint:
                     errors = self._update_residuals()
             except np.linalg.LinAlgError:
                 break
+        self.has_ended = True
         if sharpest and sharpest is not best:
             yield sharpest
         if best:

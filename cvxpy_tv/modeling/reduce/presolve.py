@@ -49,10 +49,10 @@ class Presolved:
             x = x + raised.values.apply(theta, x, x.shape[1])
         return x
 
-    def original_rows(self, y: Array, with_slope: bool = False) -> Array:
-        """Return the multipliers of the original rows, for a batch or for a value and its slope."""
+    def original_rows(self, y: Array) -> Array:
+        """Return the multipliers of the original rows, for a batch."""
         y = y[:, self.twin] * self.share
-        y[:, self.pinched] *= y[: 1 if with_slope else None, self.pinched] > 0
+        y[:, self.pinched] = y[:, self.pinched].clip(0)
         for raised in reversed(self.raised):
             y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
         return y

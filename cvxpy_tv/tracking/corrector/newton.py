@@ -38,10 +38,20 @@ WIDE_FACE = 1500
 
 
 class Corrector:
-    """The corrector turns one guess into an optimal state of one snapshot, or returns None."""
+    """The corrector turns one guess into an optimal state of one snapshot, or returns None.
 
-    def __init__(self, problem: Snapshot, work: WorkCounts, patience: int = ITERATIONS) -> None:
-        self.problem, self.work, self.patience = problem, work, patience
+    It gives up after `patience` steps, or at one beyond `longest_step`, relative to the point.
+    """
+
+    def __init__(
+        self,
+        problem: Snapshot,
+        work: WorkCounts,
+        patience: int = ITERATIONS,
+        longest_step: float = np.inf,
+    ) -> None:
+        self.problem, self.work = problem, work
+        self.patience, self.longest_step = patience, longest_step
         self._jumped = False
 
     def correct(self, t: float, partition: Partition, point: Array) -> State | None:
@@ -120,7 +130,7 @@ class Corrector:
             is_amplified = step.size > max(AMPLIFIED * step.residual, STALLED_STEP)
             if is_amplified and (calmer := linearization.without_near_null(step)):
                 linearization, step = calmer, calmer.newton()
-            if not np.isfinite(step.size):
+            if not step.size < self.longest_step:
                 return None
             if (moved := self._jump(linearization, step)) is not None:
                 linearization, previous = self._repartition(linearization.partition, moved), np.inf

@@ -70,7 +70,10 @@ class Elimination:
         return self.clique_entries(hermitian) > WIDE_CLIQUES * len(self.order)
 
     def cliques(self) -> tuple[list[Clique], Array]:
-        """Return the maximal cliques, parents first, and the one that each vertex is new in."""
+        """Return the maximal cliques, parents first, and the one that each vertex is new in.
+
+        Cliques that share the same vertices form a chain, so that none has very many children.
+        """
         L, (parent, first) = self._L, self._tree
         steps = np.arange(len(first))
         last = np.zeros(len(first), int)
@@ -79,11 +82,16 @@ class Elimination:
         heads = heads[np.argsort(-last[heads])]
         number = np.zeros(len(first), int)
         number[heads] = np.arange(len(heads))
-        cliques = []
+        cliques: list[Clique] = []
+        latest: dict[bytes, int] = {}  # by the vertices that it shares
         for head in heads:
             own = np.append(L.indices[L.indptr[head] : L.indptr[head + 1]], head)
             own = own[np.argsort(self.order[own])]
             after = parent[last[head]]
             above = int(number[first[after]]) if after >= 0 else -1
-            cliques.append(Clique(self.order[own], own > last[head], above))
+            shared = own > last[head]
+            if above >= 0:
+                key = own[shared].tobytes()
+                above, latest[key] = latest.get(key, above), len(cliques)
+            cliques.append(Clique(self.order[own], shared, above))
         return cliques, number[first][self.step_of]
