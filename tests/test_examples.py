@@ -69,6 +69,7 @@ def test_notebook():
     ("command", "printed"),
     [
         ("published.py --quick --workers 2", "tv.Series"),
+        ("sparse.py --quick", "| covariance_steering | 20 |"),
         pytest.param("targets.py --quick", "geometric mean", marks=needs_sdpa),
         pytest.param("growth.py 20", "| 20 |", marks=needs_sdpa),
     ],

@@ -1,4 +1,4 @@
-"""Margins by which the assumptions of the theory hold at a solution of the scaled problem.
+"""Measures by which the assumptions of the theory hold at a solution of the scaled problem.
 
 A is taken with rows of unit length. For an idempotent p of the cone, triple(p, ·, p) projects on
 the face that p spans, so the Schur kernel gives A restricted to any face.
@@ -21,7 +21,7 @@ SINGULAR = 1e-6
 
 
 @dataclass(frozen=True)
-class Margins:
+class Measures:
     """These numbers are positive where the assumption of the same name holds."""
 
     surjectivity: float  # the least singular value of A
@@ -30,7 +30,7 @@ class Margins:
     dual_nondegeneracy: float  # the cosine of the largest angle from z's kernel face to range A*
 
 
-def margins(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Margins:
+def measures(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Measures:
     """Measure the margins at the solution (x, y).
 
     Eigenvalues of x and z below `vanishing` count as zero.
@@ -63,7 +63,7 @@ def margins(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Margins:
     cosines = squared_cosines(kernel_of_z)[::-1]
     dimension = kernel_partition.dimension
     least_cosine = cosines[:dimension].min(initial=1.0) if dimension <= len(cosines) else 0.0
-    return Margins(
+    return Measures(
         surjectivity=clipped_sqrt(values[0]),
         complementarity=float(cones.spectrum(identity, x + z).min(initial=np.inf)),
         primal_nondegeneracy=clipped_sqrt(1 - squared_cosines(kernel_of_x).max(initial=0.0)),

@@ -22,10 +22,10 @@ from cvxpy.atoms.affine.vstack import Vstack
 
 # A constant with more entries than this is known by its identity, and not by its value.
 COMPARED_ENTRIES = 1000
-PRODUCTS = {MulExpression, cp.multiply, DivExpression}
+PRODUCT_ATOMS = {MulExpression, cp.multiply, DivExpression}
 # The atoms that an outline may hold, each with all the attributes that affect its value.
 SETTINGS: dict[type, tuple[str, ...]] = {
-    **dict.fromkeys((*PRODUCTS, AddExpression, NegExpression, Promote, Hstack, Vstack), ()),
+    **dict.fromkeys((*PRODUCT_ATOMS, AddExpression, NegExpression, Promote, Hstack, Vstack), ()),
     **dict.fromkeys((Trace, cp.conj, cp.real, cp.imag), ()),
     **dict.fromkeys((diag_mat, diag_vec), ("k",)),
     index: ("_orig_key",),
@@ -95,7 +95,7 @@ class Outlines:
             return (id(node),), Dependence.FIXED
         if kind in SETTINGS:
             numbers, dependences = zip(*map(self._visit, node.args), strict=True)
-            if kind not in PRODUCTS or is_expanded(kind, *dependences):
+            if kind not in PRODUCT_ATOMS or is_expanded(kind, *dependences):
                 settings = [repr(getattr(node, name)) for name in SETTINGS[kind]]
                 return (kind, node.shape, numbers, *settings), max(dependences)
         if node.variables():

@@ -206,10 +206,10 @@ def diagnose(near: LocalPath) -> Regularity:
         vanishing = max(vanishing, 10 * math.sqrt(sample.residual))
     batch = Batch(theta[None], partition.x(point[None]), partition, point[None])
     x = dense_x(form, dense, batch)
-    margins = regularity.margins(
+    measures = regularity.measures(
         snapshot if dense is form else dense.at(theta), x, batch.y[0], vanishing
     )
-    surjectivity = 0.0 if repeats_equations(model) else margins.surjectivity
+    surjectivity = 0.0 if repeats_equations(model) else measures.surjectivity
     primal, dual = map(optimal_value, regularity.slater_problems(snapshot))
     if len(model.presolved.pinched):  # the user's inequalities have no interior
         primal, dual = (primal, 0.0) if form.dual_reading else (1.0, dual)
@@ -218,9 +218,9 @@ def diagnose(near: LocalPath) -> Regularity:
         Condition("A1", "surjectivity", surjectivity, singular),
         Condition("A2", "primal feasibility", 1 - primal, singular),
         Condition("A2", "dual feasibility", dual, singular),
-        Condition("A3", "strict complementarity", margins.complementarity, vanishing),
-        Condition("A3", "primal nondegeneracy", margins.primal_nondegeneracy, singular),
-        Condition("A3", "dual nondegeneracy", margins.dual_nondegeneracy, singular),
+        Condition("A3", "strict complementarity", measures.complementarity, vanishing),
+        Condition("A3", "primal nondegeneracy", measures.primal_nondegeneracy, singular),
+        Condition("A3", "dual nondegeneracy", measures.dual_nondegeneracy, singular),
     )
     joints = form.m - form.splitting.whole.m  # each is counted in two pieces
     rank = matrix_rank(dense, x, vanishing) - joints

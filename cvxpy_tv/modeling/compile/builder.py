@@ -19,8 +19,8 @@ from .audit import TranslationError, audit
 from .extractor import CONSTANT, MANY_PARTS, Extractor, part_weights, selecting
 from .patterns import cone_signs, is_large_matrix, pattern_of, signed_variable
 from .program import Block, PlacedConstraint, Program, coordinates
-from .repeats import Repeats
 from .rounding import CANCELLED
+from .templates import Repeats
 from .terms import Terms
 from .variables import Columns, declared_entries
 
