@@ -123,7 +123,8 @@ class SolverChain:
         work, method = self.parametric.work, Staircase(problem, self.parametric.report_start)
         work.ipm_solves += 1
         try:
-            yield from (Candidate(*found) for found in method.points(self.accuracy / 10))
+            # The last digits shrink the needless columns, which Newton's method is slow to drop.
+            yield from (Candidate(*found) for found in method.points(self.accuracy / 1000))
         finally:
             work.factorizations += method.factorizations
 
