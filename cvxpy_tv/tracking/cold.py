@@ -27,6 +27,8 @@ USABLE_RAY = 1e-5
 PROVING_RAY = 1e-7
 # With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
 UNDECIDED_EIGENVALUE = 10.0
+# The corrector gives a provisional answer back to its solver at a step this many times the point.
+HOPELESS_STEP = 100.0
 
 
 @dataclass(frozen=True)
@@ -150,7 +152,7 @@ class ColdSolver:
 
     def _polished(self, t: float, problem: Snapshot, claim: Candidate) -> Finding | None:
         # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
-        longest = 1.0 if claim.is_provisional else np.inf
+        longest = HOPELESS_STEP if claim.is_provisional else np.inf
         corrector = Corrector(problem, self.parametric.work, longest_step=longest)
         if state := corrector.polish(t, claim.partition, claim.point):
             sample = self._certified(t, problem, state.partition, state.point)

@@ -9,14 +9,14 @@ import families
 import measure
 import numpy as np
 
-# Family, size, and whether Clarabel is timed too: CVXPY cannot compile the huge matrices.
+# Family, size, and whether Clarabel is timed too: on the large matrices it takes too long.
 CASES = [
     (families.power_flow, 100, True),
     (families.power_flow, 1024, False),
     (families.covariance_steering, 200, True),
     (families.covariance_steering, 2000, True),
+    (families.ring_synchronisation, 1000, False),
     (families.ring_synchronisation, 10_000, False),
-    (families.ring_synchronisation, 100_000, False),
 ]
 
 

@@ -23,7 +23,8 @@ ITERATIONS = 16
 # It also gives up once more steps than this have failed to shrink by the factor below.
 SETBACKS, SHRINKING = 3, 0.7
 # After a step this small, relative to the point, its factorization is as good as a new one.
-SETTLED = 1e-9
+# It lies above the error that a series leaves, or half of all steps would be factored twice.
+SETTLED = 1e-8
 # A step that no longer shrinks is rounding if it is below this.
 STALLED_STEP = 1e-7
 # A step this many times its residual may come from directions that are null at the solution.
