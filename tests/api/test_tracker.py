@@ -1,4 +1,5 @@
 import gc
+import sys
 import tracemalloc
 
 import cvxpy as cp
@@ -54,6 +55,7 @@ def test_memory_is_flat():
         tracker.advance(call / 100)
         if call % 200 == 0:
             gc.collect()
+            sys._clear_type_cache()  # Python's own cache of names is bounded, but fills slowly
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     assert held[2] - held[1] < 200 * 40  # a list of floats would take 32 bytes a call
