@@ -60,7 +60,7 @@ class Splitting:
             del patterns[index]
             by_owner = np.split(owner.argsort(kind="stable"), np.bincount(owner).cumsum()[:-1])
             for piece, own in zip(pieces, by_owner, strict=True):
-                n = len(piece.vertices)
+                n, columns = len(piece.vertices), spans[index].start + own
                 psd[piece.index] = n, hermitian
                 i, j = piece.vertices.searchsorted((entries.i[own], entries.j[own]))
                 if n >= PATTERN_ORDER:
@@ -68,8 +68,8 @@ class Splitting:
                     target = patterns[piece.index].triangle(hermitian)
                 else:
                     target = triangle(n, hermitian)
-                matrix[spans[index].start + own] = piece.index
-                place[spans[index].start + own] = places(target, n, i, j, entries.imaginary[own])
+                matrix[columns] = piece.index
+                place[columns] = places(target, n, i, j, entries.imaginary[own])
                 if (joint := piece.joint) >= 0:
                     copy = places(target, n, joint, joint, False)
                     joints.append((diagonal[piece.vertices[joint]], piece.index, copy))

@@ -11,7 +11,7 @@ import numpy as np
 
 # Family, size, and whether Clarabel is timed too: on the large matrices it takes too long.
 CASES = [
-    (families.power_flow, 100, True),
+    (families.power_flow, 100, False),
     (families.power_flow, 1024, False),
     (families.covariance_steering, 200, True),
     (families.covariance_steering, 2000, True),
