@@ -2,6 +2,7 @@
 
 import argparse
 import multiprocessing
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 
 import cvxpy as cp
@@ -22,6 +23,7 @@ CASES = [
 
 def row(case):
     family, size, with_peer = case
+    warnings.simplefilter("ignore")  # CVXPY advises against a model of many stages
     measure.tracked(families.maxcut(10, 0), 2)  # so that imports are not timed
     build = family(size, 0)
     seconds, path = measure.tracked(build, 101)
