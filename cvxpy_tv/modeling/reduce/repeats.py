@@ -28,6 +28,12 @@ def fingerprints(tensor: Tensor, divisor: Array) -> Array:
     return prints
 
 
+def first_alike(rows: Array, prints: Array) -> Array:
+    """Return for each of the rows the first among them that has its fingerprint."""
+    _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
+    return rows[index[which]]
+
+
 def leading_coefficients(program: Program) -> Array:
     """Return the first coefficient of each row, and zero for an empty one."""
     first = np.zeros(program.size + 1)
@@ -53,8 +59,7 @@ def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Ar
             compared[block.rows] = True
     prints = fingerprints(tensor[compared[tensor.row]], ratio)
     for rows in (zero, nonneg):
-        _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
-        twin[rows] = rows[index[which]]
+        twin[rows] = first_alike(rows, prints)
     originals: dict[tuple, Block] = {}
     for block in program.psd:
         places = block.pattern and (block.pattern.i.tobytes(), block.pattern.j.tobytes())
@@ -78,8 +83,7 @@ def with_opposites_joined(program: Program, bounds: Array) -> tuple[Program, Arr
     if not (first[rows] < 0).any():
         return program, twin, ratio
     prints = fingerprints(tensor[positions(program.size + 1, rows)[tensor.row] >= 0], first)
-    _, index, which = np.unique(prints[rows], return_index=True, return_inverse=True)
-    twin[rows] = rows[index[which]]
+    twin[rows] = first_alike(rows, prints)
     ratio[rows] = first[rows] / first[twin[rows]]
     joined = np.flatnonzero(ratio < 0)
     nonneg = program.nonneg[~np.isin(twin[program.nonneg], twin[joined])]
