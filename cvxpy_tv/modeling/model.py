@@ -64,7 +64,7 @@ class Model(SolutionReader):
         if not patterns_pay(self.presolved.program):
             self.terms = new_terms(problem, t, origin)
             self._compile(problem, with_patterns=False)
-        self.reading = read(self.presolved.program, self.columns.count, self.terms)
+        self.reading = read(self.presolved.program, self.auxiliary, self.terms)
         self.completions: dict[cp.Variable | cp.Constraint, Completion] = {}
         for placed in self.placed:
             if placed.pattern and self.program.completes:
@@ -84,18 +84,18 @@ class Model(SolutionReader):
         visible = np.zeros(builder.program.size)
         for placed in self._written.values():
             visible[placed.rows] = 1
-        auxiliary = np.arange(self.columns.count) > 0
+        self.auxiliary = np.arange(self.columns.count) > 0
         for variable in problem.variables():
             for part in self.columns.of(variable):
-                auxiliary[part.column] = False
-        self.presolved = presolve(builder.program, visible, auxiliary)
+                self.auxiliary[part.column] = False
+        self.presolved = presolve(builder.program, visible, self.auxiliary)
 
     def scaled(self, typical: Array) -> "Model":
         """Return a copy whose form is scaled for these magnitudes of θ."""
         model = copy.copy(self)
         program, model.rotation = balanced(self.presolved.program, typical)
         if model.rotation or self.rotation:
-            model.reading = read(program, self.columns.count, self.terms)
+            model.reading = read(program, self.auxiliary, self.terms)
         model.typical = typical
         model.form = ScaledForm(model.reading.coefficients, typical)
         model.rank_map = RankMap(

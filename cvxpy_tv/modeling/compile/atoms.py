@@ -12,7 +12,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 from cvxpy.atoms import MatrixFrac, QuadForm
+from cvxpy.atoms.affine.add_expr import AddExpression
 from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.affine.promote import Promote
+from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import decomp_quad
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
@@ -24,6 +28,7 @@ from cvxpy_tv.modeling.leaves import LOCK
 
 Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
 TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD)
+ENTRYWISE = (AddExpression, NegExpression, DivExpression, Promote, cp.multiply)
 # Negative eigenvalues within this fraction of the largest are errors in a semidefinite matrix.
 SEMIDEFINITE = 1e-10
 # Positive ones below this fraction are rounding errors, which a square root would magnify.
@@ -50,6 +55,8 @@ def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
     """Return an expression and constraints that stand for the atom on these arguments."""
     if isinstance(atom, QuadForm):
         return quadratic_form(atom, *args)
+    if isinstance(atom, cp.abs | cp.norm1) and atom.args[0].ndim == 2 and is_mirrored(atom.args[0]):
+        return mirrored_magnitudes(atom, *args)
     args = [densified(arg) for arg in args]
     atom = rebuilt(atom, args)
     if isinstance(atom, cp.lambda_sum_largest):
@@ -77,6 +84,26 @@ def densified(arg: cp.Expression) -> cp.Expression:
     """Make a sparse constant dense, as the rules that look at its value expect."""
     is_sparse = isinstance(arg, cp.Constant) and sp.issparse(arg.value)
     return cp.Constant(arg.value.toarray()) if is_sparse else arg
+
+
+def is_mirrored(expr: cp.Expression) -> bool:
+    """Tell whether a real matrix equals its transpose exactly, as far as its form shows that."""
+    if expr.is_complex() or expr.shape[::-1] != expr.shape or expr.ndim not in (0, 2):
+        return False
+    if expr.size == 1:
+        return True
+    if isinstance(expr, cp.Variable):
+        return expr.is_symmetric()
+    if isinstance(expr, cp.Constant):
+        return not (expr.value != expr.value.T).sum()
+    return isinstance(expr, ENTRYWISE) and all(map(is_mirrored, expr.args))
+
+
+def mirrored_magnitudes(atom: cp.Expression, X: cp.Expression) -> Graph:
+    """Write `abs` or `norm1` of a symmetric matrix with one bound for both mirrored entries."""
+    bound = cp.Variable(X.shape, symmetric=True)
+    total = bound if isinstance(atom, cp.abs) else cp.sum(bound, axis=atom.axis)
+    return cp.reshape(total, atom.shape, order="C"), [bound >= X, bound >= -X]
 
 
 def epigraph(f: cp.Expression) -> Graph:

@@ -20,6 +20,7 @@ from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.indexing import matches
 
 from .presolve import variable_entries
+from .slacks import ColumnChange, with_slacks_as_columns
 
 # Solving x ≥ −bound for x would cost the digits of a bound this large.
 LARGEST_SHIFT = 1e4
@@ -102,12 +103,15 @@ class PrimalReading(Reading):
     A *pivot* is a row g·xⱼ + h that defines xⱼ, by being an entry of X or by being zero. Columns
     without a pivot are `unsolved`, and become the free entries of X. Rows that are no pivots become
     `equations`. `slots` says where each pivot lies in X, or −1 if it is zero, and `shifts` holds
-    each −h / g.
+    each −h / g. The `changes` of columns have led to this program.
     """
 
-    def __init__(self, program: Program, columns: int, terms: Terms, pivots: Tensor) -> None:
+    def __init__(
+        self, program: Program, columns: int, terms: Terms, changes: list[ColumnChange]
+    ) -> None:
         super().__init__(program, columns)
-        self.pivots = pivots
+        self.pivots = pivots = find_pivots(program)
+        self.changes = changes
         tensor, size = program.tensor, program.size + 1
         pivot_of_row = positions(size, pivots.row)
         pivot_of_col = positions(columns, pivots.col)
@@ -152,6 +156,8 @@ class PrimalReading(Reading):
         x = self.shifts.apply(theta, np.ones((len(theta), 1)), self.columns)
         x[:, self.unsolved] = X[:, : len(self.unsolved)]
         x[:, self.pivots.col] += X[:, self.slots] * self.gains
+        for change in reversed(self.changes):
+            x = change.original_columns(x)
         return x
 
     def y(
@@ -222,12 +228,18 @@ def patterns_pay(program: Program) -> bool:
     return primal_excess <= omitted if program.completes else -primal_excess < omitted
 
 
-def read(program: Program, columns: int, terms: Terms) -> Reading:
-    """Return the reading that the patterns force, or else the one that is smaller."""
+def read(program: Program, auxiliary: Array, terms: Terms) -> Reading:
+    """Return the reading that the patterns force, or else the one that is smaller.
+
+    `auxiliary` has an entry for each column, and marks those that atoms brought in.
+    """
+    columns = len(auxiliary)
     has_patterns = any(block.pattern for block in program.psd)
     if has_patterns and not program.completes:
         return DualReading(program, columns)
     pivots = find_pivots(program)
-    if not has_patterns and excess(program, pivots) > 0:
+    is_defined = positions(columns, pivots.col) >= 0
+    changed, changes = with_slacks_as_columns(program, auxiliary, is_defined)
+    if not has_patterns and excess(changed, find_pivots(changed) if changes else pivots) > 0:
         return DualReading(program, columns)
-    return PrimalReading(program, columns, terms, pivots)
+    return PrimalReading(changed, columns, terms, changes)
