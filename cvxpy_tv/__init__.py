@@ -14,6 +14,7 @@ from cvxpy_tv.api.track import track
 from cvxpy_tv.api.tracker import Tracker
 from cvxpy_tv.comparison.compare import compare
 from cvxpy_tv.modeling.functions import function, interpolate
+from cvxpy_tv.tracking.methods.central import Central
 from cvxpy_tv.tracking.methods.newton import Newton
 from cvxpy_tv.tracking.methods.resolve import Resolve
 from cvxpy_tv.tracking.methods.series import Series
@@ -21,6 +22,7 @@ from cvxpy_tv.tracking.methods.series import Series
 from .api import dropin as _dropin
 
 __all__ = [
+    "Central",
     "Event",
     "Newton",
     "Path",

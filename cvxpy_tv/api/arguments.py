@@ -32,21 +32,25 @@ ACCUMULATED_ROUNDING = 1e-12
 class Options:
     """The options are the checked `method`, `tol` and `solver` of a call.
 
+    A call that names no method `chooses` between `Series` and the other gears.
     `solver_options` go to that solver with each cold solve.
     """
 
     method: Method
     tol: float
     solver: str | None
+    chooses: bool = False
     solver_options: dict[str, Any] = field(default_factory=dict)
 
 
 def checked_options(method: Method | None, tol: float, solver: str | None) -> Options:
     """Return the options with their defaults filled in, or raise for one that is not valid."""
+    chooses = method is None
     method = Series() if method is None else method
     if not isinstance(method, Method):
         raise ValueError(
-            f"`method` must be tv.Series(), tv.Newton() or tv.Resolve(), not {method!r}."
+            "`method` must be tv.Series(), tv.Central(), tv.Newton(), tv.Resolve() or None, not "
+            f"{method!r}."
         )
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= tol < 1:
         raise ValueError(
@@ -54,7 +58,8 @@ def checked_options(method: Method | None, tol: float, solver: str | None) -> Op
         )
     if isinstance(method, Resolve) and method.solver is not None:
         solver = method.solver
-    return Options(method, float(tol), None if solver is None else checked_solver(solver))
+    solver = None if solver is None else checked_solver(solver)
+    return Options(method, float(tol), solver, chooses)
 
 
 def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[float, float]:

@@ -162,7 +162,7 @@ def solve_and_store(
         cp.settings.SETUP_TIME: setup_time,
         cp.settings.SOLVE_TIME: time.perf_counter() - began - setup_time,
         cp.settings.NUM_ITERS: work.factorizations,
-        cp.settings.EXTRA_STATS: {**vars(work), "residual": sample.residual},
+        cp.settings.EXTRA_STATS: {**work.counts(), "residual": sample.residual},
     }
     with prepared.threads():
         store_result(prepared.model, problem, sample, stats)

@@ -11,7 +11,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
 from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
@@ -55,7 +55,9 @@ class PreparedProblem:
         parametric = ParametricProblem(model.form, curve, options.tol, keeps_terms=keeps_terms)
         named = options.solver if options.solver and can_start(options.solver, model) else None
         solve = cold_solver(parametric, named, options)
-        path_solver = PathSolver(solve, parametric.work, options.method._stepper(parametric))
+        stepper = options.method._stepper(parametric)
+        warm = (CENTRAL, SCS) if options.chooses else options.method._warm_gears
+        path_solver = PathSolver(solve, parametric.work, parametric, stepper, warm, options.chooses)
         return PreparedProblem(
             model, path_solver, options, parametric, skips_solver=named != options.solver
         )

@@ -8,6 +8,7 @@ the multipliers λ are called y.
 
 from bisect import bisect_right
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -17,9 +18,11 @@ from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times
 from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
+from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
 from .linalg.choice import sparse_entries
+from .linalg.cost import dense_cost, sparse_cost
 from .linalg.dense import DenseAssembly
 from .linalg.sparse import SparseAssembly
 from .scaling import Scaling, equilibrate, scale_indices
@@ -34,6 +37,11 @@ TERMS_CANCELLED = 1e-14
 # Solvers are not shown a constraint without variables, such as 0 = 1e-12, that holds this closely:
 # it would be a perfect proof of infeasibility. The certificate still measures it.
 MET_WITHOUT_VARIABLES = 1e-9
+# The effort of Python's calls in a factorization, once for the whole and once for each cone.
+CONE_CALLS = 0.3 * MILLISECOND
+# A dense Newton matrix is passed over this often. A null space doubles the work of a sparse one,
+# and that twice for a dense one.
+MATRIX_PASSES, SINGULAR_EFFORT = 6, 2.0
 
 
 @dataclass(frozen=True)
@@ -233,6 +241,34 @@ class ScaledForm:
         if self._sparse_entries is None:
             return assembly + 8.0 * 4 * (self.m + self.cones.free) ** 2
         return assembly + SPARSE_ENTRY_BYTES * self._sparse_entries
+
+    @property
+    def entry_count(self) -> int:
+        """The number of entries of A."""
+        return len(self._pattern[0])
+
+    @cached_property
+    def call_effort(self) -> float:
+        """The effort of the cones' own algebra in one factorization, with Python's calls."""
+        return CONE_CALLS + sum(CONE_CALLS + cone.effort for cone in self.cones.cones)
+
+    @cached_property
+    def effort(self) -> float:
+        """The effort of one factorization of the size of the Schur matrix, with its assembly."""
+        assembly = sum(pattern.effort() for pattern in self._row_patterns)
+        if self._sparse_entries is not None:
+            return self.call_effort + assembly + sparse_cost(0.0, self._sparse_entries)
+        order, free = self.m + self.cones.free, self.cones.free
+        factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
+        return self.call_effort + assembly + factoring
+
+    def face_effort(self, partition: Partition, is_singular: bool = False) -> float:
+        """Estimate the effort of factoring the Newton system of a face."""
+        if self.is_sparse:
+            return self.effort * (SINGULAR_EFFORT if is_singular else 1)
+        order = self.m + partition.dimension
+        factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
+        return self.effort / 2 + factoring * (SINGULAR_EFFORT**2 if is_singular else 1)
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}

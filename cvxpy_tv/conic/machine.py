@@ -7,11 +7,24 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
 # Below this order of matrix, waking a second thread costs more than it computes; and the two pools
 # that NumPy and SciPy bring fight over the cores.
 THREADED_ORDER = 1500
+# The largest block whose release makes glibc keep freed memory for reuse is 32 MiB.
+REUSED_BYTES = 31 * 2**20
+
+
+@cache
+def reuse_freed_memory() -> None:
+    """Make the allocator keep freed arrays of some megabytes, where it would unmap each of them.
+
+    Mapping their pages anew takes several times as long as the arithmetic on them. glibc keeps
+    blocks up to the size of the largest that was freed, so one is allocated and never touched.
+    """
+    np.empty(REUSED_BYTES, np.uint8)
 
 
 def available_memory() -> float:
@@ -50,6 +63,7 @@ class BlasThreadLimit:
     @contextmanager
     def __call__(self, order: int) -> Iterator[None]:
         """Keep BLAS to one thread while working on matrices of this order, if that is faster."""
+        reuse_freed_memory()
         if order >= THREADED_ORDER:
             yield
             return

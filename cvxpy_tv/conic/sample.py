@@ -1,6 +1,6 @@
 """The answer at one time, and counts of the work that answers took."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,8 @@ from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, kind
 
 # An answer with a larger residual is no approximation of a solution.
 USABLE = 1e-3
+# The gears that can give a sample: following faces, the central path, warm SCS and a cold solve.
+GEARS = FACES, CENTRAL, SCS, COLD = "faces", "central", "scs", "cold"
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,7 @@ class Sample:
     `theta` is None where keeping it would cost as much as a matrix.
     `ray` is the Farkas ray of a time without a solution, if the solver gave one.
     `foreign` is the answer of CVXPY's solver to a problem that has no standard form.
+    `gear` is the one that gave it.
     """
 
     t: float
@@ -35,6 +38,7 @@ class Sample:
     theta: Array | None = None
     foreign: Any = None
     ray: SolverAnswer | None = None
+    gear: str = COLD
 
     @property
     def solved(self) -> bool:
@@ -50,9 +54,21 @@ def without_solution(t: float, status: str) -> Sample:
 
 @dataclass
 class WorkCounts:
-    """The work counts of a run: steps taken and rejected, factorizations, and cold solves."""
+    """The work counts of a run: steps taken and rejected, factorizations, and cold solves.
+
+    `effort` is the estimate of all of it, which `conic.effort` explains.
+    """
 
     steps: int = 0
     rejected: int = 0
     factorizations: int = 0
     ipm_solves: int = 0
+    effort: float = field(default=0.0, repr=False)
+
+    def add_factorizations(self, count: int, effort_of_each: float) -> None:
+        self.factorizations += count
+        self.effort += count * effort_of_each
+
+    def counts(self) -> dict[str, int]:
+        """Return the counts by name."""
+        return {name: count for name, count in vars(self).items() if name != "effort"}

@@ -11,12 +11,12 @@ import numpy as np
 from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import certify
-from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 
 from .corrector.newton import Corrector
 from .corrector.state import State
+from .judge import Judge
 from .parametric import ParametricProblem
 from .solver_chain import FINAL_RAY, HANDOVERS, Candidate, Refutation, Solver, SolverChain
 
@@ -25,8 +25,6 @@ USABLE_RAY = 1e-5
 # Up to this it is a proof, unless another solver finds a solution after all. None is asked if the
 # solver converged and the error is at most `FINAL_RAY`.
 PROVING_RAY = 1e-7
-# With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
-UNDECIDED_EIGENVALUE = 10.0
 # The corrector gives a provisional answer back to its solver at a step this many times the point.
 HOPELESS_STEP = 100.0
 
@@ -53,7 +51,7 @@ class ColdSolver:
     def __init__(self, parametric: ParametricProblem, named: Solver | None = None) -> None:
         self.parametric, self.named = parametric, named
         self._chain = SolverChain(parametric, named)
-        self._solved_before = False
+        self._judge = Judge(parametric)
         # The last constraint data that were tested for feasibility, and the ray if they had none.
         self._feasibility: tuple[Array, Sample | None] | None = None
 
@@ -61,7 +59,6 @@ class ColdSolver:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
         problem = self.parametric.at(t)
         found = self._best_finding(t, problem, resume)
-        self._solved_before = True
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
         if is_unbounded and (infeasible := self._infeasibility(t, problem)):
             return replace(infeasible, t=t), None
@@ -69,7 +66,7 @@ class ColdSolver:
 
     def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
         best = Finding(without_solution(t, outcome.SOLVER_ERROR))
-        for attempt in self._chain.attempts(problem, not self._solved_before):
+        for attempt in self._chain.attempts(problem):
             is_answered = best.sample.solved or best.error <= PROVING_RAY
             if is_answered and not attempt.improves:
                 continue
@@ -103,7 +100,9 @@ class ColdSolver:
         """Certify a solver's point: polished if that is wanted or needed, else as it is."""
         if resume and (polished := self._polished(t, problem, claim)):
             return polished
-        raw = self._unpolished(t, problem, claim.partition, claim.point)
+        raw = self._judge.certified(t, problem, claim.partition, claim.point)
+        if raw.solved:
+            raw = self._judge.with_ranks(problem, raw)
         if raw.status == outcome.OPTIMAL:
             # At a loose tolerance, a better answer may still give the state that is wanted.
             return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
@@ -137,7 +136,7 @@ class ColdSolver:
 
     def _first_ray(self, t: float, problem: Snapshot) -> Sample | None:
         """Ask the solvers in turn until one finds a feasible point, or proves that none exists."""
-        for attempt in self._chain.attempts(problem, is_first=False):
+        for attempt in self._chain.attempts(problem):
             for claim in attempt.run(problem, False):
                 if isinstance(claim, Candidate):
                     return None
@@ -146,32 +145,10 @@ class ColdSolver:
                     return sample
         return None
 
-    def _certified(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
-        theta, times = problem.data.theta, np.array([t])
-        return self.parametric.certified_against(theta, times, partition, point[None])[0]
-
     def _polished(self, t: float, problem: Snapshot, claim: Candidate) -> Finding | None:
         # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
         longest = HOPELESS_STEP if claim.is_provisional else np.inf
         corrector = Corrector(problem, self.parametric.work, longest_step=longest)
-        if state := corrector.polish(t, claim.partition, claim.point):
-            sample = self._certified(t, problem, state.partition, state.point)
-            if sample.status == outcome.OPTIMAL:
-                return Finding(sample, sample.residual, True, state)
+        if found := self._judge.polished(t, corrector, claim.partition, claim.point):
+            return Finding(found[0], found[0].residual, True, found[1])
         return None
-
-    def _unpolished(
-        self, t: float, problem: Snapshot, partition: Partition, point: Array
-    ) -> Sample:
-        """Certify the point as it is. Its ranks count what clearly belongs to the user's side."""
-        cones = problem.cones
-        sample = self._certified(t, problem, partition, point)
-        if not sample.solved:
-            return sample
-        z = problem.c - problem.adjoint(point[: partition.m])
-        undecided = UNDECIDED_EIGENVALUE * np.sqrt(
-            abs(partition.x(point) @ z) / max(cones.degree, 1)
-        )
-        shift = -undecided if self.parametric.form.dual_reading else undecided
-        partition, *_ = partition.resplit(point, z + shift * cones.identity(), sticky=False)
-        return replace(sample, ranks=partition.ranks)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from cvxpy_tv.conic.certificate import batches, certify
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
-from cvxpy_tv.conic.sample import Sample, WorkCounts
+from cvxpy_tv.conic.sample import FACES, Sample, WorkCounts
+from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
 
 from .corrector.newton import ITERATIONS, Corrector
 from .corrector.state import State
@@ -36,6 +38,14 @@ class ParametricProblem:
     keeps_terms: bool = False
     # This is told the error of each iteration of a cold solve, which may be long.
     listener: Callable[[float], None] | None = None
+
+    def __getstate__(self) -> dict:
+        return {name: value for name, value in vars(self).items() if name != "dense_blocks"}
+
+    @cached_property
+    def dense_blocks(self) -> DenseBlocks:
+        """The form as the solvers get it."""
+        return DenseBlocks(self.form)
 
     def report_start(self, error: float) -> None:
         if self.listener:
@@ -85,6 +95,7 @@ class ParametricProblem:
                 partition,
                 points[k],
                 theta=theta[k] if keeps_theta else None,
+                gear=FACES,
             )
             for k, t in enumerate(times.tolist())
         ]

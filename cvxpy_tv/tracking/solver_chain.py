@@ -11,12 +11,12 @@ from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
-from cvxpy_tv.conic.solvers.cliques import CliqueForm, clique_entries
-from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_work
+from cvxpy_tv.conic.solvers.cliques import clique_entries
+from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_effort
 from cvxpy_tv.conic.solvers.factorized import has_factors
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.conic.solvers.rays import refined_ray
-from cvxpy_tv.conic.solvers.scs import Scs
+from cvxpy_tv.conic.solvers.scs import Scs, scs_effort
 from cvxpy_tv.conic.solvers.staircase import Staircase
 
 from .parametric import ParametricProblem
@@ -27,12 +27,11 @@ Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
 HANDOVERS = [1e-4, 1e-7]
 # Solvers aim at this share of the tolerance, or of the default one if that is tighter.
 DEFAULT_ACCURACY = 1e-8
-# By flops an iteration: up to this, compiled Clarabel beats the built-in method's Python;
-CLARABEL_FASTER = 3e6
-# up to this, it is worth a try at improving an inaccurate solution;
-CLARABEL_CHEAP = 1e8
-# and up to this, it can make up for a failure.
-CLARABEL_FEASIBLE = 3e10
+# By the effort of an iteration against the built-in method's: up to the first figure, Clarabel is
+# worth a try at improving an inaccurate solution; and up to the second, it can make up for a failure.
+CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3.0, 300.0
+# The iterations of a solver that does not tell them.
+USUAL_ITERATIONS = 15
 # The interior-point method takes about this many bytes for each entry of its Schur matrix.
 CLIQUE_ENTRY_BYTES = 150.0
 # A ray with an error up to the first figure is refined towards the second.
@@ -84,40 +83,46 @@ class SolverChain:
     def __getstate__(self) -> dict:
         return {name: vars(self)[name] for name in ("parametric", "named", "accuracy")}
 
-    def attempts(self, problem: Snapshot, is_first: bool) -> Iterator[Attempt]:
-        """Yield the attempts in order. The first solve of a path prefers the built-in method."""
+    def attempts(self, problem: Snapshot) -> Iterator[Attempt]:
+        """Yield the attempts in order."""
         if self.named:
-            yield Attempt(partial(self._outside, self.named, self.accuracy / 10))
+            yield Attempt(partial(self._outside, self._by_name, self.accuracy / 10))
             return
         if problem.form.layout.has_wide_cliques and has_factors(problem):
             yield Attempt(self._staircase)
             if clique_entries(problem.form) * CLIQUE_ENTRY_BYTES > available_memory():
                 return
-        work, accuracy = clarabel_work(self._dense_form), max(self.accuracy / 100, 1e-13)
+        ratio = clarabel_effort(self._dense_form) / self._dense_form.effort
+        accuracy = max(self.accuracy / 100, 1e-13)
         attempts = [Attempt(self._interior_point)]
-        if work < CLARABEL_FEASIBLE:
-            clarabel = partial(self._outside, lambda *given: self._clarabel(*given), accuracy)
-            goes_first = work < CLARABEL_FASTER and not is_first
-            attempts.insert(0 if goes_first else 1, Attempt(clarabel, work <= CLARABEL_CHEAP))
+        if ratio < CLARABEL_FEASIBLE:
+            clarabel = partial(self._outside, self._by_clarabel, accuracy)
+            attempts.insert(0 if ratio < 1 else 1, Attempt(clarabel, ratio <= CLARABEL_CHEAP))
         yield from attempts
-        yield Attempt(partial(self._outside, lambda *given: self._scs(*given), accuracy), False)
-
-    @cached_property
-    def _cliques(self) -> CliqueForm | None:
-        form = self.parametric.form
-        return CliqueForm(form) if form.layout.sparse else None
+        yield Attempt(partial(self._outside, self._by_scs, accuracy), False)
 
     @property
     def _dense_form(self) -> ScaledForm:
-        return self._cliques.form if self._cliques else self.parametric.form
+        return self.parametric.dense_blocks.form
 
     @cached_property
     def _clarabel(self) -> Clarabel:
         return Clarabel(self._dense_form)
 
-    @cached_property
-    def _scs(self) -> Scs:
-        return Scs(self._dense_form)
+    def _by_name(self, given: Snapshot, accuracy: float) -> SolverAnswer:
+        assert self.named is not None
+        self.parametric.work.effort += USUAL_ITERATIONS * given.form.effort
+        return self.named(given, accuracy)
+
+    def _by_clarabel(self, given: Snapshot, accuracy: float) -> SolverAnswer:
+        self.parametric.work.effort += USUAL_ITERATIONS * clarabel_effort(given.form)
+        return self._clarabel(given, accuracy)
+
+    def _by_scs(self, given: Snapshot, accuracy: float) -> SolverAnswer:
+        solver = Scs(given.form)
+        answer = solver.solve(given, accuracy)
+        self.parametric.work.effort += solver.iterations * scs_effort(given.form)
+        return answer
 
     def _staircase(self, problem: Snapshot, early: bool) -> Iterator[Candidate]:
         work, method = self.parametric.work, Staircase(problem, self.parametric.report_start)
@@ -126,10 +131,10 @@ class SolverChain:
             # The last digits shrink the needless columns, which Newton's method is slow to drop.
             yield from (Candidate(*found) for found in method.points(self.accuracy / 1000))
         finally:
-            work.factorizations += method.factorizations
+            work.add_factorizations(method.factorizations, problem.form.effort)
 
     def _interior_point(self, problem: Snapshot, early: bool) -> Iterator[Candidate | Refutation]:
-        given, work = self._in_dense_blocks(problem), self.parametric.work
+        given, work = self.parametric.dense_blocks.expanded(problem), self.parametric.work
         method = InteriorPoint(given, self.parametric.report_start)
         accuracies = [*(HANDOVERS if early else []), self.accuracy / 10, self.accuracy / 1000]
         work.ipm_solves += 1
@@ -140,32 +145,24 @@ class SolverChain:
                     claim = replace(claim, is_provisional=not method.has_ended)
                 yield claim
         finally:
-            work.factorizations += method.iterations
+            work.add_factorizations(method.iterations, method.effort)
 
     def _outside(
         self, solver: Solver, accuracy: float, problem: Snapshot, early: bool
     ) -> Iterator[Candidate | Refutation]:
-        given = self._in_dense_blocks(problem)
+        given = self.parametric.dense_blocks.expanded(problem)
         self.parametric.work.ipm_solves += 1
         yield self._translated(problem, given, solver(given, max(accuracy, 1e-13)))
-
-    def _in_dense_blocks(self, problem: Snapshot) -> Snapshot:
-        return self._cliques.expanded(problem) if self._cliques else problem
 
     def _translated(
         self, problem: Snapshot, given: Snapshot, answer: SolverAnswer
     ) -> Candidate | Refutation:
         """Take an answer to the problem that a solver was given back to the original one."""
-        cliques = self._cliques
+        blocks = self.parametric.dense_blocks
         if answer.x is None or answer.y is None:
             return Refutation(answer, None)
         if answer.status == OPTIMAL:
-            if cliques:
-                return Candidate(*cliques.point(problem, answer.x, answer.y))
-            return Candidate(*problem.cones.whole(answer.y, answer.x))
+            return Candidate(*blocks.point(problem, answer.x, answer.y))
         if FINAL_RAY < (error := ray_error(given, answer)) <= ROUGH_RAY:
             answer, error = refined_ray(given, answer, FINAL_RAY)
-        if cliques and answer.x is not None and answer.y is not None:
-            x, y = cliques.restricted(answer.x, answer.y)
-            answer = replace(answer, x=x, y=y)
-        return Refutation(answer, error)
+        return Refutation(blocks.ray(answer), error)

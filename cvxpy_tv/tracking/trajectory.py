@@ -68,18 +68,23 @@ class PathSolver:
     """A path solver answers at any time: from a segment if there is one, else by a cold solve.
 
     `solve(t, resume)` is the cold solve; with `resume` it also tries for a state to follow from.
-    `stepper` is None if nothing is tracked.
+    `parametric` is None for a problem without a standard form, and `stepper` if no faces are
+    followed. A run may also use the `warm_gears`. If it `chooses`, it takes the cheapest of all.
     """
 
     solve: Solve
     work: WorkCounts
+    parametric: ParametricProblem | None = None
     stepper: Stepper | None = None
+    warm_gears: tuple[str, ...] = ()
+    chooses: bool = False
 
     def samples(self, segment: Segment, times: Array) -> list[Sample]:
         """Certify points of a segment. One that fails is corrected, or else solved afresh."""
         assert self.stepper is not None
         parametric = self.stepper.parametric
-        samples = parametric.certified(times, segment.partition, segment.points(parametric, times))
+        points = segment.points(parametric, times)
+        samples = parametric.certified(times, segment.partition, points)
         promised = self.stepper.promises_tol
         return [
             sample

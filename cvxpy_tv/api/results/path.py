@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 
 from cvxpy_tv.api.arguments import snapped_to_span
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.sample import GEARS
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status, spread
@@ -42,6 +43,9 @@ class Stats:
         The solves from scratch by any solver, the first included.
     seconds : float
         The wall time, with compiling.
+    gears : dict of str to int
+        How many of the reported points each gear gave: "faces" by following the factorization,
+        "central" by the central path, "scs" by SCS from a prediction, and "cold" from scratch.
 
     Examples
     --------
@@ -57,6 +61,7 @@ class Stats:
     factorizations: int
     ipm_solves: int
     seconds: float
+    gears: dict[str, int] = field(default_factory=dict, hash=False)
 
 
 class Path:
@@ -100,7 +105,8 @@ class Path:
         self.value: Array = self._model.sense * np.array([sample.value for sample in samples])
         self.status: Array = np.array([cvxpy_status(sample.status) for sample in samples], object)
         self.residual: Array = np.array([sample.residual for sample in samples], float)
-        self.stats = Stats(**vars(record.trajectory.work), seconds=seconds)
+        gears = {gear: sum(sample.gear == gear for sample in samples) for gear in GEARS}
+        self.stats = Stats(**record.trajectory.work.counts(), seconds=seconds, gears=gears)
 
     def __deepcopy__(self, memo: dict) -> Path:
         """Return the path itself: it never changes, and copied variables would be other ones."""

@@ -14,11 +14,13 @@ A only touches the `support` of a cone's entries. Vectors that meet A hold those
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, Matrix
+from cvxpy_tv.conic.effort import PASS
 from cvxpy_tv.conic.linalg.base import Assembly
 
 # Eigenvalues of the scaled problem within this of zero have no sign. It is ten times the error
@@ -26,6 +28,8 @@ from cvxpy_tv.conic.linalg.base import Assembly
 NOISE = 1e-9
 # A pivot passes the boundary by this much, so that the blocking eigenvalue has a clear sign.
 OVERSHOOT = 100 * NOISE
+# An iteration passes over a flat vector about this often.
+VECTOR_PASSES = 100
 
 
 class OffFace(Exception):
@@ -51,6 +55,10 @@ class ConeRows(ABC):
         """Bytes that assembly takes besides M."""
         return 0.0
 
+    def effort(self, rank: int | None = None) -> float:
+        """Estimate the effort of one assembly, if it is not small, for an x of this or full rank."""
+        return 0.0
+
 
 class Cone(ABC):
     """A cone is a group of blocks of one kind, stored end to end in a flat real vector.
@@ -69,6 +77,11 @@ class Cone(ABC):
     def count(self) -> int:
         return len(self.starts)
 
+    @property
+    def effort(self) -> float:
+        """The effort of the cone's algebra in one iteration of the interior-point method."""
+        return VECTOR_PASSES * PASS * self.size
+
     def magnitudes(self, v: Array) -> Array:
         """Return the largest magnitude in each block of v, given in full or on the support."""
         if self.count == 1:  # several times faster
@@ -86,6 +99,10 @@ class Cone(ABC):
 
     def inverse(self, z: Array) -> Array:
         """Return the Jordan inverse of an interior point z."""
+        raise self._no_algebra()
+
+    def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
+        """Apply a function to the eigenvalues of v. Free entries stay as they are."""
         raise self._no_algebra()
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:

@@ -1,5 +1,7 @@
 """The product of all cones of a problem, and the product of their faces."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
@@ -45,6 +47,9 @@ class ConeProduct:
 
     def inverse(self, z: Array) -> Array:
         return self._each("inverse", z)
+
+    def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
+        return side_by_side([cone.mapped(v[at], function) for cone, at in self.pieces])
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:
         return self._each("triple", x, v, w)

@@ -19,7 +19,9 @@ from .base import ConeRows
 from .stack import Stack
 
 # Gathering one product of two entries takes as long as about this many flops of a matrix product.
-GATHER_COST = 300
+GATHER_COST = 400
+# Rearranging an entry for a product takes as long as this many.
+COPY_COST = 200
 # The extra calls that mixing both kinds of rows takes, in the same unit.
 MIXING_COST = 2e6
 # Rows equal to a matrix of rank one within this relative error have that rank, up to rounding.
@@ -63,6 +65,26 @@ class BlockRows(ConeRows):
         return M.columns(index[block], pack(reals(products, 2))[block, :, chosen])
 
 
+def local_rows(block: Array, row: Array, count: int, m: int) -> tuple[Array, Array]:
+    """List the rows that touch each block, padded with m, and each entry's place in its list."""
+    pairs, which = np.unique(block * m + row, return_inverse=True)
+    counts = np.bincount(pairs // m, minlength=count)
+    index = np.full((count, counts.max()), m)
+    index[np.arange(counts.max()) < counts[:, None]] = pairs % m
+    return index, which - (counts.cumsum() - counts)[block]
+
+
+def dense_rows_cost(stack: Stack, rows: float, rank: int) -> float:
+    """Estimate the flops of assembling so many dense rows in each block."""
+    per_entry = stack.width * (4.0 * stack.n + 2 * rows) + COPY_COST
+    return stack.width * stack.count * rows * stack.n * rank * per_entry
+
+
+def light_rows_cost(stack: Stack, entries: float, stored: float) -> float:
+    """Estimate the same for sparse rows, with so many distinct and stored entries in a triangle."""
+    return GATHER_COST * stack.width * entries * (entries + stored / 10)
+
+
 class DenseRows(BlockRows):
     """This keeps every Aᵢ that touches a block as a dense matrix.
 
@@ -76,20 +98,17 @@ class DenseRows(BlockRows):
         self.stack, self.m = stack, m
         per_block = stack.size // stack.count
         block, within = np.divmod(col, per_block)
-        touches = sp.csr_array((np.ones(len(row), bool), (block, row)), shape=(stack.count, m))
-        counts = np.diff(touches.indptr)
-        self.touched = np.flatnonzero(np.bincount(touches.indices, minlength=m))
+        self.index, local = local_rows(block, row, stack.count, m)
+        self.touched = np.flatnonzero(np.bincount(row, minlength=m))
         # One large product beats scattering small ones, unless most of it would be zeros.
-        self.shared = 3 * counts.max() >= len(self.touched)
+        self.shared = 3 * self.index.shape[1] >= len(self.touched)
         if self.shared:
             self.index = np.tile(self.touched, (stack.count, 1))
             local = positions(m, self.touched)[row]
-        else:
-            self.index = np.full((stack.count, counts.max()), m)
-            self.index[np.arange(counts.max()) < counts[:, None]] = touches.indices
-            pairs = np.repeat(np.arange(stack.count), counts) * m + touches.indices
-            local = np.searchsorted(pairs, block * m + row) - touches.indptr[block]
         self.position = (block * self.index.shape[1] + local) * per_block + within
+
+    def effort(self, rank: int | None = None) -> float:
+        return dense_rows_cost(self.stack, self.index.shape[1], rank or self.stack.n)
 
     @property
     def memory(self) -> float:
@@ -154,6 +173,11 @@ class MixedRows(BlockRows):
         self.on_diagonal = len(entries) == stack.n and bool((self.I == self.J).all())
         # Whether `a` is diagonal: each light row has one entry, which no other row shares.
         self.one_to_one = np.array_equal(local, position) and len(local) == len(entries)
+
+    def effort(self, rank: int | None = None) -> float:
+        if self.on_diagonal:  # a few passes, and nothing to gather
+            return self.dense.effort(rank) + COPY_COST * self.stack.size
+        return self.dense.effort(rank) + light_rows_cost(self.stack, len(self.I), len(self.kept))
 
     @property
     def memory(self) -> float:
@@ -270,13 +294,12 @@ def cheapest_rows(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
     filled = np.bincount(row, minlength=m)  # the number of entries in each row
 
     def dense_cost(heavy: Array) -> float:
-        rows = float(np.count_nonzero(heavy))
-        return stack.width**2 * rows * n * n * (4.0 * n + 2 * rows)
+        return dense_rows_cost(stack, float(np.count_nonzero(heavy)), n)
 
     def cost(heavy: Array) -> float:
         light = col[~heavy[row]]
         entries = np.count_nonzero(np.bincount(light // stack.width)) / 2
-        return dense_cost(heavy) + GATHER_COST * stack.width * entries * (entries + len(light) / 20)
+        return dense_cost(heavy) + light_rows_cost(stack, entries, len(light) / 2)
 
     if stack.count > 1 or dense_cost(filled > 0) < MIXING_COST:
         return DenseRows(stack, row, col, m)

@@ -5,6 +5,8 @@ A block has the two eigenvalues x₀ ± ‖x₁‖, so its rank is 0 (the apex),
 stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -57,6 +59,13 @@ class SecondOrder(Cone):
 
     def inverse(self, z: Array) -> Array:
         return self.J * z / self.determinant(z)[self.owner]
+
+    def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
+        head, radius = v[self.starts], self.radius(v)
+        upper, lower = function(head + radius), function(head - radius)
+        result = v * ((upper - lower) / (2 * radius + np.finfo(float).tiny))[self.owner]
+        result[self.starts] = (upper + lower) / 2
+        return result
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:
         wv = self.dot(w, v)[..., self.owner]
@@ -135,10 +144,10 @@ class SecondOrderRows(MatrixRows):
         if isinstance(M, DenseAssembly):
             cross = dense(self.by_block(x)) @ dense(self.by_block(w)).T
             M.M += cross + cross.T
-            M.add_gram(self.A, -gain[cone.owner] * cone.J)
+            self.add_gram(M, -gain[cone.owner] * cone.J)
             return
         # Lifted out, the terms above would make the system indefinite; these keep it definite.
-        M.add_gram(self.A, gain[cone.owner])
+        self.add_gram(M, gain[cone.owner])
         for direction, excess in cone.triple_deviations(x, w, gain):
             M.add_gram(self.by_block(direction), excess)
 
@@ -226,7 +235,7 @@ class SecondOrderChart(Chart):
         self.ray = face.edge * cone.head + self.g
 
         curvature = np.maximum(self.s, 0) * self.inverse_z0
-        M.add_gram(rows.A, curvature * face.rim)
+        rows.add_gram(M, curvature * face.rim)
         M.add_gram(rows.by_block(self.g), -curvature[cone.starts])
         self.N = rows.along(face.inside + self.ray, face.column_of_entry, face.dimension)
 

@@ -1,5 +1,7 @@
 """A stack of positive semidefinite blocks of one order, real or Hermitian."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
@@ -7,7 +9,7 @@ from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from . import definite
 from .base import NOISE, Cone, ConeRows, Face
 from .factored import FactoredFace
-from .schur import cheapest_rows
+from .lines import block_rows
 from .stack import Stack
 
 # Fractions of the longest step that a large block tries, by bisection: four Cholesky attempts cost
@@ -18,6 +20,8 @@ STEP_FRACTIONS = (
 # The rough estimate when none of its fractions fits; it only steers the centring.
 SHORT_STEP_FRACTION = 0.1
 ROUGH_STEP_FRACTIONS = (0.9, 0.72, 0.45)
+# For each entry, an iteration takes this effort, and these flops for each row of the matrix.
+SMALL_MATRIX_ENTRY, MATRIX_FLOPS = 9e3, 15.0
 
 
 class Semidefinite(Cone):
@@ -33,11 +37,20 @@ class Semidefinite(Cone):
         self.support = self.stack.support
         self.starts = np.arange(count) * (self.size // count)
 
+    @property
+    def effort(self) -> float:
+        return self.size * (SMALL_MATRIX_ENTRY + MATRIX_FLOPS * self.stack.width * self.stack.n)
+
     def identity(self) -> Array:
         return reals(self.stack.eye(), 3)
 
     def inverse(self, z: Array) -> Array:
         return reals(definite.inverse(self.stack.matrices(z)), 3)
+
+    def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
+        values, vectors = np.linalg.eigh(self.stack.matrices(v))
+        half = (vectors * function(values)[:, None, :]) @ adjoint(vectors) / 2
+        return reals(half + adjoint(half), 3)
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:
         X, W = self.stack.matrices(x), self.stack.matrices(w)
@@ -75,7 +88,7 @@ class Semidefinite(Cone):
         return -definite.lowest_bound(self.stack.matrices(z), slack)
 
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
-        return cheapest_rows(self.stack, row, col, m)
+        return block_rows(self.stack, row, col, m)
 
     def split(self, v: Array) -> tuple[Face, Array]:
         values, vectors = np.linalg.eigh(self.stack.matrices(v))

@@ -73,6 +73,10 @@ class Assembly(ABC):
         """Add each square matrix `values[b]` at the rows and columns `index[b]`; m is padding."""
 
     @abstractmethod
+    def add_entries(self, row: Array, col: Array, values: Array) -> None:
+        """Add values at distinct places."""
+
+    @abstractmethod
     def add_gram(self, A: Matrix, weights: Array) -> None:
         """Add A·diag(weights)·Aᵀ."""
 

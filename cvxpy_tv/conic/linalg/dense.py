@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import numpy as np
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import blas, lapack, solve_triangular
 
 from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, sums
 
@@ -19,6 +19,8 @@ SUSPECT_RCOND = 1e-7
 NULL_PIVOT = 1e-12
 # In a least-squares solve, singular values below this fraction of the largest count as zero.
 NULL_SINGULAR_VALUE = 1e-12
+# Relative shifts of the diagonal, tried in turn until one factors. The first is at rounding level.
+SHIFTS = (1e-14, 1e-11, 1e-8)
 
 
 class DenseAssembly(Assembly):
@@ -29,8 +31,8 @@ class DenseAssembly(Assembly):
         self.M = np.zeros((m, m))
 
     def add_block(self, rows: Array, cols: Array, values: Array) -> None:
-        if values.shape == self.M.shape:
-            self.M += values
+        if values.size and values.shape == (rows[-1] + 1 - rows[0], cols[-1] + 1 - cols[0]):
+            self.M[rows[0] : rows[-1] + 1, cols[0] : cols[-1] + 1] += values
         else:
             self.M[rows[:, None], cols] += values
 
@@ -38,6 +40,9 @@ class DenseAssembly(Assembly):
         index = index.clip(max=self.m - 1)  # the padding holds zeros
         position = (index[:, :, None] * self.m + index[:, None, :]).ravel()
         self.M += sums(position, values.ravel(), self.M.size).reshape(self.M.shape)
+
+    def add_entries(self, row: Array, col: Array, values: Array) -> None:
+        self.M[row, col] += values
 
     def add_gram(self, A: Matrix, weights: Array) -> None:
         self.M += gram(A, weights)
@@ -54,7 +59,7 @@ class DenseAssembly(Assembly):
         return Saddle(self.M, joined(columns))
 
     def interior(self, N: Matrix) -> Solver:
-        return ShiftedSaddle(self.M, dense(N))
+        return ShiftedSaddle(self.M, dense(N)) if N.shape[1] else ShiftedCholesky(self.M)
 
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         K = bordered(self.M, joined(columns))
@@ -192,41 +197,54 @@ class Saddle(SaddleSystem):
         return self.dual_null @ q, -self.primal_null @ g, float(share)
 
 
-class ShiftedSaddle:
-    """A factorization of [M N; Nᵀ 0] for the interior-point method, which needs no null space.
+def positive_diagonal(M: Array) -> Array:
+    """Return the diagonal of M, with its largest entry in place of those that are not positive."""
+    diagonal = M.diagonal()
+    return np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0)
 
-    A small shift of the diagonal makes the matrix regular, and one step of iterative refinement
-    removes its effect. If N has no columns, M is overwritten.
-    """
 
-    # Tried in turn until one factors. The first is at the rounding level of a unit diagonal.
-    SHIFTS = (1e-14, 1e-11, 1e-8)
+class ShiftedCholesky:
+    """The Cholesky factor of M for the interior-point method, which refines its own solutions."""
 
-    def __init__(self, M: Array, N: Array) -> None:
-        self.m = len(M)
-        self._is_bordered = N.size > 0  # then it is indefinite, and takes LU in place of Cholesky
-        diagonal = M.diagonal()
-        rows = np.where(diagonal > 0, diagonal, diagonal.max(initial=0.0) or 1.0) ** -0.5
-        columns = rows**2 @ N**2
-        self.scale = np.concatenate((rows, np.where(columns > 0, columns, 1.0) ** -0.5))
-        self.K = bordered(M, N) if self._is_bordered else M
-        self.K *= self.scale
-        self.K *= self.scale[:, None]
-        sign = np.where(np.arange(len(self.K)) < self.m, 1.0, -1.0)
-        for shift in self.SHIFTS:
-            shifted = self.K.copy()
-            shifted.flat[:: len(shifted) + 1] += shift * sign
-            if self._is_bordered:
-                *self._factors, failed = lapack.dgetrf(shifted.T, overwrite_a=True)
-            else:
-                *self._factors, failed = lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)
+    def __init__(self, M: Array) -> None:
+        diagonal = positive_diagonal(M)
+        for shift in SHIFTS:
+            shifted = M.copy()
+            shifted.flat[:: len(M) + 1] += shift * diagonal
+            self._factor, failed = lapack.dpotrf(shifted.T, lower=1, clean=0, overwrite_a=1)
             if not failed:
                 return
         raise np.linalg.LinAlgError("the Schur matrix is not positive definite")
 
     def solve(self, rhs: Array) -> Array:
-        backsolve = lapack.dgetrs if self._is_bordered else lapack.dpotrs
+        return blas.dtrsv(self._factor, blas.dtrsv(self._factor, rhs, lower=1), lower=1, trans=1)
+
+
+class ShiftedSaddle:
+    """A factorization of [M N; Nᵀ 0] for the interior-point method, which needs no null space.
+
+    A small shift of the diagonal makes the matrix regular, and one step of iterative refinement
+    removes its effect.
+    """
+
+    def __init__(self, M: Array, N: Array) -> None:
+        rows = positive_diagonal(M) ** -0.5
+        columns = rows**2 @ N**2
+        self.scale = np.concatenate((rows, np.where(columns > 0, columns, 1.0) ** -0.5))
+        self.K = bordered(M, N)
+        self.K *= self.scale
+        self.K *= self.scale[:, None]
+        sign = np.where(np.arange(len(self.K)) < len(M), 1.0, -1.0)
+        for shift in SHIFTS:
+            shifted = self.K.copy()
+            shifted.flat[:: len(shifted) + 1] += shift * sign
+            *self._factors, failed = lapack.dgetrf(shifted.T, overwrite_a=True)
+            if not failed:
+                return
+        raise np.linalg.LinAlgError("the Schur matrix is singular")
+
+    def solve(self, rhs: Array) -> Array:
         rhs = rhs * self.scale
-        solution = backsolve(*self._factors, rhs)[0]
-        solution += backsolve(*self._factors, rhs - self.K @ solution)[0]
+        solution = lapack.dgetrs(*self._factors, rhs)[0]
+        solution += lapack.dgetrs(*self._factors, rhs - self.K @ solution)[0]
         return solution * self.scale

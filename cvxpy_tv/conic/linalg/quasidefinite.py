@@ -24,7 +24,7 @@ class QuasidefiniteSystem:
         self.scale = matrix.scale(0.0, counts_columns=False)
         self.matrix = matrix = matrix.scaled(self.scale)
         self._is_definite = matrix.size == matrix.m
-        shift = DEFINITE_SHIFT if self._is_definite else QUASIDEFINITE_SHIFT
+        shift = DEFINITE_SHIFT if matrix.visible == matrix.m else QUASIDEFINITE_SHIFT
         shifted = matrix.K + sp.diags_array(shift * matrix.signs, format="csr")
         try:
             self._factors = qdldl.Solver(upper_triangle(shifted), upper=True)

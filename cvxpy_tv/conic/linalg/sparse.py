@@ -84,6 +84,9 @@ class SparseAssembly(Assembly):
         rows, cols = np.broadcast_arrays(index[:, :, None], index[:, None, :])
         self._shares.append(Triplets(rows[both], cols[both], values[both]))
 
+    def add_entries(self, row: Array, col: Array, values: Array) -> None:
+        self._shares.append(Triplets(row, col, values))
+
     def add_gram(self, A: Matrix, weights: Array) -> None:
         entries = Triplets.of(A)
         root = np.sqrt(np.abs(weights))

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.layout import Layout
 from cvxpy_tv.conic.outcome import (
@@ -24,6 +25,9 @@ from cvxpy_tv.conic.outcome import (
 )
 
 from .interior_point import RAY_ERROR
+
+# The effort of Clarabel's iteration: its share of the call, and that for a flop and for an entry.
+CLARABEL_CALL, CLARABEL_FLOP, CLARABEL_ENTRY = 0.03 * MILLISECOND, 3.0, 1500.0
 
 
 def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:
@@ -51,6 +55,7 @@ class ExportedForm:
         self.blocks = layout.blocks
         columns = [np.arange(self.blocks.vector_size)]
         values = [np.ones(self.blocks.vector_size)]
+        shares = [np.ones(self.blocks.vector_size)]
         self.orders = []
         for group, span in zip(layout.groups, layout.spans, strict=True):
             stride = self.blocks.psd[group[0]][0]
@@ -65,10 +70,12 @@ class ExportedForm:
                     sign = sign[i, j] * np.where(i == j, 1, np.sqrt(2))
                 columns.append(start + place.ravel())
                 values.append(sign.ravel())
+                shares.append(np.full(sign.size, 0.5 if self.blocks.psd[member][1] else 1.0))
         col = np.concatenate(columns)
         shape = (len(col), layout.size)
         self.map = sp.csr_array((np.concatenate(values), (np.arange(len(col)), col)), shape=shape)
         self._back = self.map.T.tocsr()
+        self._shares = np.concatenate(shares)
         self._entries = layout.entries
         if self.blocks.patterns:  # the solver's X has all entries
             self._entries = Layout(replace(self.blocks, patterns={}), layout.groups).entries
@@ -87,6 +94,10 @@ class ExportedForm:
         entries = self._entries
         return entries.unpack(entries.pack(self._back @ multiplier), self.form.layout.size)
 
+    def multiplier(self, x: Array) -> Array:
+        """Return the solver's multiplier for a flat x. The real embedding holds it twice."""
+        return self._shares * (self.map @ x)
+
     def answer(self, status: str, multiplier: Array, y: Array) -> SolverAnswer:
         """Return a solver's vectors as an answer. Beside a ray, the other one means nothing."""
         if kind(status) == INFEASIBLE:
@@ -96,16 +107,18 @@ class ExportedForm:
         return SolverAnswer(status, self.x(multiplier), y)
 
 
-def clarabel_work(form: ScaledForm) -> float:
-    """Estimate the flops of one Clarabel iteration.
+def clarabel_effort(form: ScaledForm) -> float:
+    """Estimate the effort of one Clarabel iteration.
 
     For each matrix, Clarabel factors a dense block whose side is the length of its svec, and
     eliminates it from the rows.
     """
     orders = [2 * n if hermitian else n for n, hermitian in form.layout.blocks.psd]
     sides = [n * (n + 1) / 2 for n in orders]
-    of_rows = form.m**2 if form.is_sparse else form.m**3 / 3
-    return sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides) + of_rows
+    flops = sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides)
+    flops += 0.0 if form.is_sparse else form.m**3 / 3
+    entries = sum(side**2 for side in sides) + form.entry_count + form.m + form.cones.size
+    return CLARABEL_CALL + CLARABEL_FLOP * flops + CLARABEL_ENTRY * entries
 
 
 class Clarabel:

@@ -16,6 +16,8 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.base import Solver
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
+from .rays import congruent
+
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
 
 # This is only a backstop: a run that stalls is ended by PATIENCE.
@@ -70,6 +72,11 @@ class Errors(NamedTuple):
 class InteriorPoint:
     """This is one run of the interior-point method on a snapshot; `guesses` drives it."""
 
+    # Mehrotra's corrector is applied this often at most, while that lengthens the step.
+    CORRECTORS = 1
+    # A step goes this share of the way to the boundary after a full predictor.
+    BOLDEST_STEP = 0.99
+
     def __init__(self, problem: Snapshot, report: Callable[[float], None] | None = None) -> None:
         self.problem, self.report = problem, report
         self.cones = problem.cones
@@ -83,6 +90,12 @@ class InteriorPoint:
         self.x = START_FACTOR * self.b_size * identity
         self.z = START_FACTOR * (self.c_size + c_rms) * identity
         self.y = np.zeros(problem.form.m)
+
+    @property
+    def effort(self) -> float:
+        """The effort of one iteration."""
+        form = self.problem.form
+        return form.effort + (self.CORRECTORS - 1) * form.call_effort / 3
 
     def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
@@ -131,8 +144,20 @@ class InteriorPoint:
             yield sharpest
         if best:
             yield best
+        if sharpest and (projected := self._projected(sharpest)):
+            yield projected
         if ray and lowest.ray < lowest.solution:
             yield replace(ray, status=inaccurate(ray.status))
+
+    def _projected(self, answer: SolverAnswer) -> SolverAnswer | None:
+        """Remove the primal residual that rounding has left, in a metric that is well conditioned."""
+        assert answer.x is not None
+        self.iterations += 1
+        try:
+            excess = self.problem.apply(answer.x) - self.problem.b
+            return replace(answer, x=congruent(self.problem, answer.x, excess))
+        except np.linalg.LinAlgError:
+            return None
 
     def _ray(self, errors: Errors) -> SolverAnswer:
         """Return the iterate as the ray that it is nearer to."""
@@ -170,13 +195,10 @@ class InteriorPoint:
         system = self.problem.schur(x, w, self.problem.form.assembly()).interior(self.B)
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
-            drift = self.dual_residual
-        else:
-            drift = cones.triple(x, self.dual_residual, w)
 
         # The predictor aims at zero gap.
         aim = -x * self.signed
-        dx, dy, dz = self._direction(system, w, aim - drift, aim)
+        dx, dy, dz = direction = self._direction(system, w, aim - self._drift(w), aim)
         primal_step = cones.reach(x, dx, 1.0, rough=True)
         dual_step = cones.reach(z, dz, 1.0, rough=True)
         shortest = min(primal_step, dual_step)
@@ -184,20 +206,48 @@ class InteriorPoint:
             # The corrector centres the more, the less of the gap the predictor would close.
             gap_left = max((x + primal_step * dx) @ (z + dual_step * dz), 0) / self.gap
             centring = min(gap_left, 1) ** max(1, 3 * shortest**2)
-            aim += centring * self.gap / cones.degree * w - cones.triple(dx, dz, w)
-            # Without a Slater point, meeting A·x = b ahead of the gap would drive y to infinity.
-            is_late = self.iterations > EAGER_ITERATIONS
-            if is_late and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
-                self.primal_residual = self.primal_residual * (1 - centring)
-            dx, dy, dz = self._refined(system, w, self._direction(system, w, aim - drift, aim))
-
-        # Go 90% of the way to the boundary after a short predictor, and 99% after a full one.
-        fraction = 0.9 + 0.09 * shortest
-        primal_step = fraction * cones.reach(x, dx, 1 / fraction)
-        dual_step = fraction * cones.reach(z, dz, 1 / fraction)
+            mu = centring * self.gap / cones.degree
+            self._relax(mu, centring)
+            direction, primal_step, dual_step = self._corrected(
+                system, w, aim + mu * w, direction, shortest
+            )
+        dx, dy, dz = direction
         self.x = x + primal_step * dx
         self.y = self.y + dual_step * dy
         self.z = z + dual_step * dz
+
+    def _drift(self, w: Array) -> Array:
+        """Return what the dual residual takes from dx."""
+        if not self.dual_residual.any():
+            return self.dual_residual
+        return self.cones.triple(self.x, self.dual_residual, w)
+
+    def _relax(self, mu: float, centring: float) -> None:
+        """Change the residuals to those that a step towards the gap μ is to remove."""
+        # Without a Slater point, meeting A·x = b ahead of the gap would drive y to infinity.
+        is_late = self.iterations > EAGER_ITERATIONS
+        if is_late and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
+            self.primal_residual = self.primal_residual * (1 - centring)
+
+    def _corrected(
+        self, system: Solver, w: Array, aim: Array, direction: Direction, shortest: float
+    ) -> tuple[Direction, float, float]:
+        """Return the direction that allows for its own second order, with its two step lengths."""
+        cones, drift = self.cones, self._drift(w)
+        best = direction, 0.0, 0.0
+        for _ in range(self.CORRECTORS):
+            own = aim - cones.triple(direction[0], direction[2], w)
+            direction = self._refined(system, w, self._direction(system, w, own - drift, own))
+            # After a short predictor, a step goes only 90% of the way to the boundary.
+            fraction = 0.9 + (self.BOLDEST_STEP - 0.9) * shortest
+            primal_step = fraction * cones.reach(self.x, direction[0], 1 / fraction)
+            dual_step = fraction * cones.reach(self.z, direction[2], 1 / fraction)
+            if not min(primal_step, dual_step) > min(best[1:]):
+                break
+            best = direction, primal_step, dual_step
+            if (shortest := max(shortest, min(primal_step, dual_step))) >= 1:
+                break
+        return best
 
     def _direction(self, system: Solver, w: Array, known: Array, aim: Array) -> Direction:
         """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim.

@@ -55,12 +55,16 @@ def _dual_step(problem: Snapshot, y: Array) -> Array:
 
 
 def _primal_step(problem: Snapshot, x: Array) -> Array:
-    """Cancel A(x) by a congruence of x, which keeps it in the cone."""
-    cones, free = problem.cones, slice(problem.cones.free)
+    """Cancel A(x) for a ray x of unit size."""
     x = x / largest(x)
+    return congruent(problem, x, problem.apply(x))
+
+
+def congruent(problem: Snapshot, x: Array, excess: Array) -> Array:
+    """Lower A(x) by the excess through a congruence of x, which keeps it in the cone."""
+    cones, free = problem.cones, slice(problem.cones.free)
     identity, weight = cones.identity(), x.copy()
     identity[free] = weight[free] = 1
-    excess = problem.apply(x)
     w = -problem.adjoint(_damped_solve(problem, weight, identity, largest(excess), excess))
     moved = cones.triple(identity + w / 2, x, identity + w / 2)
     moved[free] = x[free] + w[free]

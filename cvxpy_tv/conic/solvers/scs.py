@@ -13,10 +13,13 @@ from cvxpy_tv.conic.outcome import (
     inaccurate,
 )
 
+from .descent import Guess
 from .export import ExportedForm
 
 # SCS that has not converged after this many iterations is converging too slowly to be of use.
 SCS_ITERATIONS = 20_000
+# The effort of SCS's iteration: for an entry of a matrix, of the cones or of A, and for a row.
+SCS_MATRIX_ENTRY, SCS_ENTRY, SCS_ROW = 4000.0, 150.0, 1000.0
 # SCS's primal problem is our dual, so its infeasible and unbounded are swapped.
 SCS_STATUSES = {
     scs.SOLVED: OPTIMAL,
@@ -28,8 +31,20 @@ SCS_STATUSES = {
 }
 
 
+def scs_effort(form: ScaledForm) -> float:
+    """Estimate the effort of one SCS iteration, which is mostly in eigenvalues."""
+    blocks = form.layout.blocks
+    matrices = sum((2 * n if hermitian else n) ** 2 for n, hermitian in blocks.psd)
+    rows = form.m + blocks.size
+    return SCS_MATRIX_ENTRY * matrices + SCS_ENTRY * form.entry_count + SCS_ROW * rows
+
+
 class Scs:
-    """This solves snapshots of one form with SCS, bypassing CVXPY."""
+    """This solves snapshots of one form with SCS, bypassing CVXPY.
+
+    It keeps SCS's scale from one solve to the next, and its factorization where that is possible.
+    `iterations` are those of the last solve.
+    """
 
     def __init__(self, form: ScaledForm) -> None:
         self.export = export = ExportedForm(form, packed=True, by_rows=True)
@@ -40,15 +55,48 @@ class Scs:
             "q": list(blocks.soc),
             "s": export.orders,
         }
+        self.iterations = 0
+        self._scale: dict[str, float] = {}
+        self._workspace: tuple[scs.SCS, float, int] | None = None
 
-    def __call__(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_workspace": None}
+
+    def solve(
+        self,
+        problem: Snapshot,
+        accuracy: float,
+        start: Guess | None = None,
+        iterations: int = SCS_ITERATIONS,
+    ) -> SolverAnswer:
+        """Solve to the accuracy from a guess, or from none, in about so many iterations at most."""
         export = self.export
-        data = {"A": export.A(problem), "b": export.map @ problem.c, "c": -problem.b}
-        tolerances = dict.fromkeys(("eps_abs", "eps_rel", "eps_infeas"), accuracy)
-        found = scs.solve(data, self.cones, verbose=False, max_iters=SCS_ITERATIONS, **tolerances)
-        if found["info"]["status_val"] == scs.SIGINT:
+        solver = self._solver(problem, accuracy, min(iterations, SCS_ITERATIONS))
+        if start is None:
+            found = solver.solve(warm_start=False)
+        else:
+            x = problem.cones.mapped(start.v, lambda values: values.clip(0))
+            multiplier, slack = export.multiplier(x), export.map @ (x - start.v)
+            found = solver.solve(warm_start=True, x=start.y, y=multiplier, s=slack)
+        info = found["info"]
+        if info["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt  # SCS catches Ctrl-C itself
-        status = SCS_STATUSES.get(found["info"]["status_val"], SOLVER_ERROR)
+        self.iterations, self._scale = info["iter"], {"scale": info["scale"]}
+        status = SCS_STATUSES.get(info["status_val"], SOLVER_ERROR)
         if status == SOLVER_ERROR:
             return SolverAnswer(status)
         return export.answer(status, np.asarray(found["y"]), np.asarray(found["x"]))
+
+    def _solver(self, problem: Snapshot, accuracy: float, iterations: int) -> scs.SCS:
+        """Return SCS with these data. Its settings are fixed, so new ones need a new workspace."""
+        data = {"b": self.export.map @ problem.c, "c": -problem.b}
+        if self._workspace and not problem.form.moving:
+            solver, its_accuracy, its_iterations = self._workspace
+            if its_accuracy == accuracy and iterations / 2 <= its_iterations <= 2 * iterations:
+                solver.update(**data)
+                return solver
+        settings = dict.fromkeys(("eps_abs", "eps_rel", "eps_infeas"), accuracy) | self._scale
+        data["A"] = self.export.A(problem)
+        solver = scs.SCS(data, self.cones, verbose=False, max_iters=iterations, **settings)
+        self._workspace = solver, accuracy, iterations
+        return solver

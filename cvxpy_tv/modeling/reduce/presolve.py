@@ -83,6 +83,7 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
     bounds = program.nonneg
     program = with_blocks_split(program, filled)
+    program = with_cones_shortened(program, filled)
     patterned = [block for block in program.psd if block.pattern is not None]
     program, twin, ratio = without_repeats(program, filled)
     # The visible copies of a row share its multiplier equally; if there is none, all copies do.
@@ -150,6 +151,14 @@ def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
     paired = tensor[partner[tensor.col] > 0]
     both = [tensor.scaled(sign[tensor.col]), paired.moved(col=partner[paired.col])]
     return replace(program, tensor=Tensor.joined(both).merged(CANCELLED)), pairs.T
+
+
+def with_cones_shortened(program: Program, filled: Array) -> Program:
+    """Drop the empty rows of second-order cones, as a mask leaves them; the first two stay."""
+    if not program.soc or filled[np.concatenate([block.rows for block in program.soc])].all():
+        return program
+    kept = [filled[block.rows] | (np.arange(len(block.rows)) < 2) for block in program.soc]
+    return replace(program, soc=[Block(b.rows[own]) for b, own in zip(program.soc, kept, strict=True)])
 
 
 def with_blocks_split(program: Program, filled: Array) -> Program:

@@ -33,15 +33,16 @@ AMPLIFIED = 30.0
 LONG_STEP = 0.05
 # A correction beyond this is no error of the guess, but a jump of the solution.
 JUMP_SIZE = 1e-4
-# A face with more coordinates than this, and than twice the equations, is far from unique and,
-# as a dense system, costs more to linearise than to solve.
-WIDE_FACE = 1500
+# By default the corrector may take the effort of this many factorizations of the Schur matrix.
+# A face with far more coordinates than equations uses that up at once.
+USUAL_ALLOWANCE = 200.0
 
 
 class Corrector:
     """The corrector turns one guess into an optimal state of one snapshot, or returns None.
 
     It gives up after `patience` steps, or at one beyond `longest_step`, relative to the point.
+    It also does when the next factorization would exceed its `allowance` of effort.
     """
 
     def __init__(
@@ -50,9 +51,11 @@ class Corrector:
         work: WorkCounts,
         patience: int = ITERATIONS,
         longest_step: float = np.inf,
+        allowance: float = np.inf,
     ) -> None:
         self.problem, self.work = problem, work
         self.patience, self.longest_step = patience, longest_step
+        self._limit = work.effort + min(allowance, USUAL_ALLOWANCE * problem.form.effort)
         self._jumped = False
 
     def correct(self, t: float, partition: Partition, point: Array) -> State | None:
@@ -111,15 +114,15 @@ class Corrector:
             kept = last.resplit(point, z, sticky=True)
             if not any(np.array_equal(kept[0].ranks, p.ranks) for p in (partition, last)):
                 partition, moved, guide = kept
-        if not self.problem.form.is_sparse and partition.dimension > max(
-            WIDE_FACE, 2 * partition.m
-        ):
-            raise OffFace
         return self._factor(partition, moved, guide)
 
     def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
+        form = self.problem.form
+        if self.work.effort + form.face_effort(partition) > self._limit:
+            raise OffFace
         linearization = Linearization(self.problem, partition, point, guide)
-        self.work.factorizations += 1
+        effort = form.face_effort(partition, linearization.saddle.singular)
+        self.work.add_factorizations(1, effort)
         return linearization
 
     def _converge(self, linearization: Linearization) -> tuple[Linearization, Array] | None:

@@ -1,16 +1,21 @@
 """The driver for times that come one by one, which works in constant memory."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.backoff import Backoff
+from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 # With data that are polynomial, a step may reach this many advances ahead.
 FORESIGHT = 200.0
+# One call asks for one time. Up to about CVXPY's own work on a call, following is never given up.
+ONE_CALL = Stretch(length=1.0, points=1.0, least_worth=10 * MILLISECOND)
 
 
 class OnlineDriver:
@@ -24,12 +29,12 @@ class OnlineDriver:
         self.follower: Follower | None = None
         self.segment: Segment | None = None
         self.sample: Sample | None = None
-        self._resuming, self._resumed = Backoff(), False
+        self.policy = CostPolicy(path_solver, ONE_CALL)
 
     def advance(self, t: float) -> Sample:
         if self._reach(t) and self.segment:
             (self.sample,) = self.path_solver.samples(self.segment, np.array([t]))
-            self._resuming.note(True)
+            self.policy.remember([self.sample])
         else:
             self.sample = self._still_optimal(t) or self._restart(t)
         return self.sample
@@ -47,21 +52,20 @@ class OnlineDriver:
 
     def _reach(self, t: float) -> bool:
         """Follow the path until the segment covers t, and return whether that succeeded."""
-        if self.follower and self.sample and t != self.follower.t and not self._covers(t):
+        is_ahead = self.policy.is_following and not self._covers(t)
+        if is_ahead and self.follower and self.sample and t != self.follower.t:
             span = abs(t - self.sample.t) or abs(t - self.follower.t)
             ahead = FORESIGHT * span if self.foresight else 0.0
             end = t + np.copysign(ahead, t - self.follower.t)
-            for self.segment in self.follower.follow(end, span):  # noqa: B020
+            self.policy.stretch = replace(ONE_CALL, length=span)
+            for self.segment in self.policy.follow(self.follower, end):  # noqa: B020
                 if self._covers(t):
                     break
         return self._covers(t)
 
     def _restart(self, t: float) -> Sample:
-        if self.sample and self.sample.solved and self._resumed:
-            self._resuming.note(False)
         stepper = self.path_solver.stepper
-        self._resumed = bool(stepper) and self._resuming.take_turn()
-        sample, state = self.path_solver.solve(t, self._resumed)
+        sample, state = self.policy.solve(t)
         self.segment = None
         self.follower = Follower(stepper, state) if stepper and state else None
         return sample

@@ -7,24 +7,24 @@ from contextlib import suppress
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.backoff import Backoff
 from cvxpy_tv.tracking.corrector.state import State
+from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
-from cvxpy_tv.tracking.stepping.budget import StepBudget
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver, StatusChange, Trajectory
 
 from .status_search import KnownStatus, brackets
 
 DEFAULT_TIMES = 101
-# After a stall, the next cold solve lies at most this fraction of the span ahead.
+# After a stall, the next solve lies at most this fraction of the span ahead.
 RESTART_GAP = 0.02
-# A stretch that ended because it was too slow was still worth its steps if it covered this much.
-WORTHWHILE = 0.15
-# After one that was not, the next try starts with this share of the usual allowance.
-PROBATION = 0.1
+# A path that is followed also answers between its times, which is worth as much as this many.
+FEWEST_POINTS = 21
+# Up to this effort a span, following it is never given up.
+UNNOTICED = 300 * MILLISECOND
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
 
@@ -47,6 +47,8 @@ class SpanDriver:
         if times is None:
             times = np.linspace(*span, DEFAULT_TIMES if self.length else 1)
         self.pending = deque(times.tolist())
+        stretch = Stretch(self.length, max(len(times), FEWEST_POINTS), UNNOTICED)
+        self.policy = CostPolicy(path_solver, stretch)
         self.trajectory = Trajectory(self.sign, path_solver.work)
         self.follower: Follower | None = None
         self.known: KnownStatus | None = None
@@ -63,51 +65,39 @@ class SpanDriver:
 
     def _go(self, progress: Callable[[float], None]) -> None:
         stepper = self.path_solver.stepper if self.length else None
-        resuming = Backoff()
         t: float | None = self.start if stepper else self.pending[0]
         while t is not None:
-            resume = stepper is not None and resuming.take_turn()
-            credit = PROBATION if self._was_slow() else 1.0
-            sample, state = self.path_solver.solve(t, resume)
-            state = self._arrive(sample, state if stepper else None)
-            reached, needed = t, 1 / DEFAULT_TIMES
-            if stepper and state:
-                self.follower = follower = Follower(stepper, state)
-                budget = StepBudget(stepper.pace, self.length, credit)
-                for segment in follower.follow(self.end, self.length, budget):
+            was_following = self.policy.is_following
+            sample, state = self.policy.solve(t)
+            state = self._arrive(sample, state if stepper else None, was_following)
+            reached = t
+            if stepper and state and self.policy.is_following:
+                self.follower = Follower(stepper, state)
+                for segment in self.policy.follow(self.follower, self.end):
                     self._cover(segment)
                     progress(abs(segment.end - self.start) / self.length)
-                reached = follower.t
-                if follower.too_slow:
-                    needed = WORTHWHILE
-            headway = abs(reached - t) > needed * self.length
-            if resume and sample.solved:
-                resuming.note(headway)
+                reached = self.follower.t
             progress(abs(reached - self.start) / (self.length or 1))
-            t = self._next_solve(reached, headway)
-
-    def _was_slow(self) -> bool:
-        """Whether following was given up before the last cold solve."""
-        return bool(self.follower and self.follower.too_slow and self.known and self.known.sample)
+            t = self._next_solve(reached, abs(reached - t) > self.length / DEFAULT_TIMES)
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
-        """Return the time of the next cold solve, or None if the run is over."""
+        """Return the time of the next solve, or None if the run is over."""
         if not self.pending and (reached == self.end or not self.path_solver.stepper):
             return None
         t = self.pending[0] if self.pending else self.end
         gap = RESTART_GAP * self.length
-        return reached + self.sign * gap if headway and abs(t - reached) > 2 * gap else t
+        restarts = headway and self.policy.is_following and abs(t - reached) > 2 * gap
+        return reached + self.sign * gap if restarts else t
 
-    def _arrive(self, sample: Sample, state: State | None) -> State | None:
-        """Take in a cold solve, and follow the path backwards from it over the gap behind.
+    def _arrive(self, sample: Sample, state: State | None, fills_gap: bool) -> State | None:
+        """Take in a solve; if it `fills_gap`, follow the path backwards over the gap behind.
 
         Return the state to go on from.
         """
         behind: list[Segment] = []
-        if state and self.known and self.path_solver.stepper and not self._was_slow():
-            behind = list(
-                Follower(self.path_solver.stepper, state).follow(self.known.t, self.length)
-            )
+        if state and self.known and self.path_solver.stepper and fills_gap:
+            backwards = Follower(self.path_solver.stepper, state)
+            behind = list(self.policy.follow(backwards, self.known.t))
         mark = KnownStatus(
             sample.t, kind(sample.status), sample.status.endswith(INACCURATE), sample
         )
@@ -142,7 +132,9 @@ class SpanDriver:
             times = sorted({segment.start, *grid, segment.end}, reverse=self.sign < 0)
             times = [t for t in times if self._is_new(t)]
         if times:
-            self._report(self.path_solver.samples(segment, np.array(times)))
+            samples = self.path_solver.samples(segment, np.array(times))
+            self._report(samples)
+            self.policy.remember(samples)
         for _ in range(due):
             self.pending.popleft()
 

@@ -95,8 +95,8 @@ class StationarySegment(Segment):
 class Stepper(ABC):
     """A stepper is a method at work on one path; it remembers what step length to try next."""
 
-    # The number of steps a span that are worth taking, apart from those that end on crossings.
-    pace = 200.0
+    # A step below this fraction of the span makes no headway.
+    shortest_step = 1e-4
     # Whether a point that misses the tolerance is to be corrected.
     promises_tol = True
 
@@ -121,6 +121,9 @@ class Stepper(ABC):
 
 class Method(ABC):
     """A method is the user's choice of how to follow the path, with its settings."""
+
+    # The names of the warm gears that answer where no stepper does.
+    _warm_gears: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def _stepper(self, parametric: ParametricProblem) -> Stepper | None:

@@ -114,7 +114,7 @@ class NewtonSegment(Segment):
     def _step_to(self, parametric: ParametricProblem, t: float) -> Landing:
         problem = parametric.at(t)
         last_z = parametric.form.slack(self.theta[None], self.point[None])[0]
-        parametric.work.factorizations += 1
+        parametric.work.add_factorizations(1, parametric.form.face_effort(self.partition))
         try:
             with np.errstate(all="ignore"):
                 point, signed = newton_step(problem, self.partition, self.point, last_z)
@@ -141,7 +141,7 @@ class NewtonStepper(Stepper):
         self.method = method
         self.step = method.step
         self.promises_tol = method.adaptive
-        self.pace = 300 / math.sqrt(parametric.tol)  # a residual of Δt² needs about 1 / √tol steps
+        self.shortest_step *= math.sqrt(parametric.tol)  # the residual is about Δt²
         self._grid_origin: float | None = None
         self._last_ranks: Array | None = None
 

@@ -32,6 +32,8 @@ HORIZON = 8.0
 STRIDE_DECAY = 0.6
 # At this fraction of a step from a spurious pole, its residue is rounding and the curvature is too.
 ASIDE = 3e-4
+# In factorizations: the effort of an order, and that of the rest of a step with its crossing.
+ORDER_EFFORT, STEP_EFFORT = 0.12, 1.5
 
 
 @dataclass(frozen=True)
@@ -199,6 +201,7 @@ class SeriesStepper(Stepper):
             negligible = negligible + 1 if largest(coefficient * weights) < error else 0
             if negligible >= enough and len(series) >= data_orders:
                 break
+        self.parametric.work.effort += (STEP_EFFORT + len(series) * ORDER_EFFORT) * self.parametric.form.effort
         return np.array(series)
 
     def _accurate_fraction(self, whole: SeriesSegment, foreseen: float) -> float:

@@ -9,8 +9,8 @@ from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
 
-from .budget import StepBudget, StoppingRule
 from .crossing import Crossing, first_crossing, margins
+from .headway import Headway
 
 # Where optima are not unique, a margin may vanish only because of the optimum that was chosen, and
 # then no rank changes. Such a crossing is approached to this fraction, and the point recentred.
@@ -46,31 +46,28 @@ class Follower:
     """The follower joins the segments of a stepper into a path, across changes of face.
 
     It has covered the path up to `t`, and can go on from there unless it is `stuck`. That happens
-    when no step succeeds, or when steps are `too_slow` for the stopping rule.
+    when no step succeeds, or when the steps shrink to nothing.
     """
 
     def __init__(self, stepper: Stepper, state: State) -> None:
         self.stepper, self.parametric = stepper, stepper.parametric
         self.t = state.t
-        self.stuck = self.too_slow = False
+        self.stuck = False
         self._front = Front(state=state)
         stepper.forget()
 
-    def follow(
-        self, end: float, span: float, budget: StoppingRule | None = None
-    ) -> Iterator[Segment]:
+    def follow(self, end: float, span: float) -> Iterator[Segment]:
         """Yield segments towards the end. `span` is the length of time that counts as long."""
-        budget = budget or StepBudget(self.stepper.pace, span)
+        headway = Headway(self.stepper.shortest_step * span)
         while self.t != end and not self.stuck:
-            self.too_slow = not budget.lasts(self.t, end)
-            if self.too_slow or (step := self._step(end, span)) is None:
+            if headway.has_stalled or (step := self._step(end, span)) is None:
                 self.stuck = True
                 return
             segment, crossing, beyond = self._cut(*step, end, span)
             segment = segment.starting_at(self.t)
             self.t, self._front = segment.end, Front(segment, crossing, beyond, step[0].nullity)
             self.parametric.work.steps += 1
-            budget.spend(segment)
+            headway.note(segment)
             yield segment
 
     def _step(self, end: float, span: float) -> tuple[State, Segment] | None:

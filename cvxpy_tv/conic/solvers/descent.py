@@ -1,0 +1,101 @@
+"""The interior-point method from a guess of the solution.
+
+A guess (x, y) is first put on the central path of a nearby problem. With v = x − z, the pair
+
+    x = (v + √(v² + 4μ)) / 2,     z = x − v
+
+has x∘z = μ·e, whatever v is. Its residuals hold the error of the guess, and μ is made to match.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.form import Snapshot
+
+from .interior_point import InteriorPoint
+
+# The gap of the start is this share of what the guess's residuals can change the value by.
+GAP_SHARE = 0.1
+# It is at least this share of the accuracy that is wanted, relative to the value.
+LEAST_GAP = 0.1
+# Optima that are unbounded are kept at this multiple of the size of the first one.
+OPTIMUM_BREADTH = 3.0
+
+
+@dataclass(frozen=True)
+class Guess:
+    """A guess is y and v = x − z, with the first-order `error` of its value."""
+
+    y: Array
+    v: Array
+    error: float
+
+    @staticmethod
+    def of(problem: Snapshot, x: Array, y: Array) -> "Guess":
+        cones = problem.cones
+        slack = problem.c - problem.adjoint(y)
+        v = x - slack
+        v[: cones.free] = x[: cones.free]
+        x = cones.mapped(v, lambda values: values.clip(0))
+        missed = np.abs(problem.apply(x) - problem.b) @ np.abs(y)
+        return Guess(y, v, float(missed + np.abs(slack - (x - v)) @ np.abs(x)))
+
+    @staticmethod
+    def best(problem: Snapshot, guesses: Iterable[tuple[Array, Array]]) -> "Guess":
+        """Take guesses (x, y) until one is no better than the one before."""
+        best = None
+        for x, y in guesses:
+            guess = Guess.of(problem, x, y)
+            if best and not guess.error < best.error:
+                break
+            best = guess
+        assert best is not None
+        return best
+
+
+@dataclass(frozen=True)
+class Breadth:
+    """The breadth is how large x and z may become, where the set of optima is unbounded."""
+
+    x: float
+    z: float
+
+    @staticmethod
+    def around(problem: Snapshot, x: Array, y: Array) -> "Breadth":
+        z = problem.c - problem.adjoint(y)
+        return Breadth(OPTIMUM_BREADTH * (1 + largest(x)), OPTIMUM_BREADTH * (1 + largest(z)))
+
+
+class Descent(InteriorPoint):
+    """A descent is a run of the interior-point method that starts near the solution.
+
+    Without a Slater point there is no central path, and starts from earlier solutions would drift
+    to infinity. So the barrier gains a trace divided by the `breadth`, which shifts b and C by μ.
+    `caution` multiplies the gap of the start.
+    """
+
+    CORRECTORS = 3
+    BOLDEST_STEP = 0.999
+
+    def __init__(
+        self, problem: Snapshot, guess: Guess, breadth: Breadth, accuracy: float, caution: float
+    ) -> None:
+        super().__init__(problem)
+        least = LEAST_GAP * accuracy * (1 + abs(problem.b @ guess.y))
+        mu = caution * max(GAP_SHARE * guess.error, least) / max(self.cones.degree, 1)
+
+        def centred(v: Array) -> Array:
+            larger = (np.abs(v) + np.sqrt(v**2 + 4 * mu)) / 2
+            return np.where(v > 0, larger, mu / larger)
+
+        self.x, self.y = self.cones.mapped(guess.v, centred), guess.y
+        self.z = self.x - guess.v
+        identity = self.cones.identity()
+        self._shifts = problem.apply(identity) / breadth.z, identity / breadth.x
+
+    def _relax(self, mu: float, centring: float) -> None:
+        self.primal_residual = self.primal_residual + mu * self._shifts[0]
+        self.dual_residual = self.dual_residual + mu * self._shifts[1]

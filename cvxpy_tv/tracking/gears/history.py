@@ -1,0 +1,62 @@
+"""The last few solutions, and the next one as polynomials through them predict it."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones import Partition
+
+# Through more solutions than this, a polynomial mostly extrapolates their errors.
+REMEMBERED = 5
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A solution is a point on a partition. It forms its matrices only when they are needed."""
+
+    partition: Partition
+    point: Array
+
+    @cached_property
+    def vector(self) -> Array:
+        """The multipliers, followed by the flat x."""
+        return np.concatenate((self.point[: self.partition.m], self.partition.x(self.point)))
+
+
+class History:
+    """The history holds the solutions of a form without sparse blocks at the latest times."""
+
+    def __init__(self) -> None:
+        self._entries: deque[tuple[float, Solution]] = deque(maxlen=REMEMBERED)
+
+    def __bool__(self) -> bool:
+        return bool(self._entries)
+
+    def add(self, t: float, partition: Partition, point: Array) -> None:
+        """Take in the solution at t, in place of any earlier one for that time."""
+        others = [entry for entry in self._entries if entry[0] != t]
+        self._entries = deque([*others, (t, Solution(partition, point))], REMEMBERED)
+
+    def clear(self) -> None:
+        self._entries.clear()
+
+    def shift(self, delay: float) -> None:
+        """Move all times by the delay, as when the clock is set anew."""
+        self._entries = deque(((t + delay, known) for t, known in self._entries), REMEMBERED)
+
+    def predictions(self, t: float) -> Iterator[tuple[Array, Array]]:
+        """Yield x and y at t by polynomials of rising degree, through the nearest solutions."""
+        nearest = sorted(self._entries, key=lambda entry: abs(entry[0] - t))
+        m = nearest[0][1].partition.m
+        # Neville's scheme: entry j is the polynomial through the solutions from j on.
+        table: list[Array] = []
+        for time, known in nearest:
+            table.append(known.vector)
+            for j in reversed(range(len(table) - 1)):
+                first = nearest[j][0]
+                table[j] = table[j] + (t - first) / (time - first) * (table[j + 1] - table[j])
+            yield table[0][m:], table[0][:m]

@@ -1,0 +1,75 @@
+"""How a solver's point becomes a certified sample, and a state from which to follow the path."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import COLD, Sample
+
+from .corrector.newton import Corrector
+from .corrector.state import State
+from .parametric import ParametricProblem
+
+# With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
+UNDECIDED_EIGENVALUE = 10.0
+# A certificate of one point, with its ranks, makes this many times the calls of a factorization.
+JUDGING_EFFORT = 1.0
+
+
+class Judge:
+    """The judge certifies the points of any solver, as they are or after Newton's method."""
+
+    def __init__(self, parametric: ParametricProblem) -> None:
+        self.parametric = parametric
+
+    def certified(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
+        theta, times = problem.data.theta, np.array([t])
+        (sample,) = self.parametric.certified_against(theta, times, partition, point[None])
+        self.parametric.work.effort += JUDGING_EFFORT * problem.form.call_effort
+        return replace(sample, gear=COLD)
+
+    def with_ranks(self, problem: Snapshot, sample: Sample) -> Sample:
+        """State the ranks of a solver's point: what clearly belongs to the user's side."""
+        cones, partition, point = problem.cones, sample.partition, sample.point
+        assert partition is not None and point is not None
+        z = problem.c - problem.adjoint(point[: partition.m])
+        mu = abs(partition.x(point) @ z) / max(cones.degree, 1)
+        undecided = UNDECIDED_EIGENVALUE * np.sqrt(mu)
+        shift = -undecided if self.parametric.form.dual_reading else undecided
+        partition, *_ = partition.resplit(point, z + shift * cones.identity(), sticky=False)
+        return replace(sample, ranks=partition.ranks)
+
+    def polished(
+        self, t: float, corrector: Corrector, partition: Partition, point: Array
+    ) -> tuple[Sample, State] | None:
+        """Return the optimal sample and the state that a corrector makes of the point, if any."""
+        if state := corrector.polish(t, partition, point):
+            sample = self.certified(t, corrector.problem, state.partition, state.point)
+            if sample.status == OPTIMAL:
+                return sample, state
+        return None
+
+    def optimal(
+        self, t: float, problem: Snapshot, partition: Partition, point: Array
+    ) -> Sample | None:
+        """Return the point as an optimal sample, or None if it is not one."""
+        sample = self.certified(t, problem, partition, point)
+        if sample.status == OPTIMAL:
+            return self.with_ranks(problem, sample)
+        if problem.form.layout.sparse:  # joining the cliques has lost digits
+            found = self.polished(t, Corrector(problem, self.parametric.work), partition, point)
+            return found[0] if found else None
+        return None
+
+    def resumed(self, sample: Sample, allowance: float = np.inf) -> tuple[Sample, State] | None:
+        """Polish a sample, within an allowed effort, so that the path can be followed from it."""
+        assert sample.partition is not None and sample.point is not None
+        problem = self.parametric.at(sample.t)
+        corrector = Corrector(problem, self.parametric.work, allowance=allowance)
+        if found := self.polished(sample.t, corrector, sample.partition, sample.point):
+            return replace(found[0], gear=sample.gear), found[1]
+        return None
