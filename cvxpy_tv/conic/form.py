@@ -39,9 +39,8 @@ TERMS_CANCELLED = 1e-14
 MET_WITHOUT_VARIABLES = 1e-9
 # The effort of Python's calls in a factorization, once for the whole and once for each cone.
 CONE_CALLS = 0.3 * MILLISECOND
-# A dense Newton matrix is passed over this often. A null space doubles the work of a sparse one,
-# and that twice for a dense one.
-MATRIX_PASSES, SINGULAR_EFFORT = 6, 2.0
+# A dense Newton matrix is passed over this often, and has these flops an entry for a null direction.
+MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
 
 
 @dataclass(frozen=True)
@@ -262,13 +261,15 @@ class ScaledForm:
         factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
         return self.call_effort + assembly + factoring
 
-    def face_effort(self, partition: Partition, is_singular: bool = False) -> float:
+    def face_effort(self, partition: Partition, nullity: int = 0) -> float:
         """Estimate the effort of factoring the Newton system of a face."""
         if self.is_sparse:
-            return self.effort * (SINGULAR_EFFORT if is_singular else 1)
+            return self.effort * (2 if nullity else 1)
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
-        return self.effort / 2 + factoring * (SINGULAR_EFFORT**2 if is_singular else 1)
+        if nullity:
+            factoring += factoring + self.effort + NULL_DIRECTION * nullity * order**2
+        return self.effort + factoring
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}

@@ -37,11 +37,14 @@ class Judge:
         cones, partition, point = problem.cones, sample.partition, sample.point
         assert partition is not None and point is not None
         z = problem.c - problem.adjoint(point[: partition.m])
-        mu = abs(partition.x(point) @ z) / max(cones.degree, 1)
+        x = partition.x(point)
+        mu = abs(x @ z) / max(cones.degree, 1)
         undecided = UNDECIDED_EIGENVALUE * np.sqrt(mu)
         shift = -undecided if self.parametric.form.dual_reading else undecided
-        partition, *_ = partition.resplit(point, z + shift * cones.identity(), sticky=False)
-        return replace(sample, ranks=partition.ranks)
+        z += shift * cones.identity()
+        if problem.form.layout.sparse:
+            return replace(sample, ranks=partition.resplit(point, z, sticky=False)[0].ranks)
+        return replace(sample, ranks=cones.split(point[: partition.m], x - z)[0].ranks)
 
     def polished(
         self, t: float, corrector: Corrector, partition: Partition, point: Array

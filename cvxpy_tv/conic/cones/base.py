@@ -16,6 +16,7 @@ A only touches the `support` of a cone's entries. Vectors that meet A hold those
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import TypeAlias
 
 import numpy as np
 
@@ -30,6 +31,16 @@ NOISE = 1e-9
 OVERSHOOT = 100 * NOISE
 # An iteration passes over a flat vector about this often.
 VECTOR_PASSES = 100
+
+
+# A ruler takes dx, a limit and `rough`. It returns nearly the largest step α ≤ limit that keeps
+# x + α·dx in the cone. If `rough`, a cheaper estimate will do, which may lie outside.
+Ruler: TypeAlias = Callable[[Array, float, bool], float]
+
+
+def longest_step(spectrum: Array, limit: float) -> float:
+    """Return the longest step up to the limit, for a move with these relative eigenvalues."""
+    return 1 / max(1 / limit, -spectrum.min(initial=0.0))
 
 
 class OffFace(Exception):
@@ -116,12 +127,9 @@ class Cone(ABC):
         """
         raise self._no_algebra()
 
-    def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
-        """Return nearly the largest step α ≤ limit that keeps x + α·dx in the cone.
-
-        With `rough`, a cheaper estimate will do, which may lie outside.
-        """
-        return 1 / max(1 / limit, -self.spectrum(x, dx).min(initial=0.0))
+    def ruler(self, x: Array) -> Ruler:
+        """Return the ruler of an interior point x."""
+        return lambda dx, limit, rough: longest_step(self.spectrum(x, dx), limit)
 
     @abstractmethod
     def shortfall(self, z: Array, slack: Array) -> Array:

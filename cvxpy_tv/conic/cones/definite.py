@@ -22,6 +22,12 @@ def add_to_diagonal(A: Array, shift: Array | float) -> None:
 def lowest(A: Array) -> Array:
     """Return the lowest eigenvalue of each matrix."""
     n = A.shape[-1]
+    if A.size == n * n:  # LAPACK itself is twice as fast as through NumPy
+        eigenvalues = sla.lapack.zheevr if A.dtype == complex else sla.lapack.dsyevr
+        values, *_, failed = eigenvalues(A.reshape(n, n), compute_v=0, range="I", il=1, iu=1)
+        if failed or not np.isfinite(values[0]):
+            raise np.linalg.LinAlgError("the eigenvalues did not converge")
+        return values[:1].reshape(A.shape[:-2])
     if n <= FULL_SPECTRUM_ORDER:
         return np.linalg.eigvalsh(A)[..., 0]
     values = [

@@ -21,8 +21,8 @@ from .stack import Stack
 
 # The effort of one product of small matrices, and that of the calls for one group.
 SMALL_PRODUCT_COST, GROUP_COST = 1e4, 2e6
-# The products hold at most this many entries at once.
-LARGEST_PRODUCTS = 2e7
+# The products are formed this many entries at a time, and their used ones may be the second figure.
+CACHED_ENTRIES, LARGEST_PRODUCTS = 40_000, 2e7
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,6 @@ class LineGroup:
     """
 
     slot: Array
-    block: Array
     lines: Array
     source: Array
     factor: Array
@@ -54,10 +53,7 @@ class LineRows(BlockRows):
         i, j = np.divmod(within // stack.width, n)
         upper = np.flatnonzero(i <= j)
         self._order = upper = upper[np.lexsort((col[upper], slot[upper]))]
-        self._used, first, place = np.unique(within[upper], return_index=True, return_inverse=True)
-        imaginary = self._used % stack.width
-        self._mirrors = (j * n + i)[upper[first]] * stack.width + imaginary
-        self._signs = 1.0 - 2 * imaginary
+        self._used, place = np.unique(within[upper], return_inverse=True)
         self._col = block[upper] * len(self._used) + place
         self._weight = np.where(i[upper] == j[upper], 0.5, 1.0)
         self._starts = np.searchsorted(slot[upper], np.arange(self.index.size + 1))
@@ -82,13 +78,13 @@ class LineRows(BlockRows):
             first = (slots.searchsorted(slot[source]) * q + place[own_line]) * n * stack.width
             factor = np.where(i[source] == j[source], 0.5, 1.0)
             target = first + within[source] % (n * stack.width)
-            self.groups.append(LineGroup(slots, blocks, lines, source, factor, target))
+            self.groups.append(LineGroup(slots, lines, source, factor, target))
         products = self.index.size * per_block
         self._effort = np.inf
-        if products <= LARGEST_PRODUCTS:
+        if self.index.size * len(self._used) <= LARGEST_PRODUCTS:
             self._effort = PASS * (2 * products + (len(row) / 2 + self.index.size) * len(self.index.T))
             for group in self.groups:
-                arithmetic = 12 * group.lines.size * per_block * stack.width
+                arithmetic = 16 * group.lines.size * per_block * stack.width
                 self._effort += GROUP_COST + 3 * SMALL_PRODUCT_COST * len(group.slot) + arithmetic
 
     def effort(self, rank: int | None = None) -> float:
@@ -141,17 +137,19 @@ class LineRows(BlockRows):
         (count, rows), n = self.index.shape, self.stack.n
         both = np.concatenate((W, X), axis=2)
         columns = np.concatenate((X, W), axis=2).conj().reshape(count * n, 2 * n)
-        images = np.zeros((count * rows, len(self._used)))
+        images = np.zeros((count, len(self._used), rows))
         for group, T in zip(self.groups, self._halves, strict=True):
-            right = T.reshape(-1, n) @ both[0] if count == 1 else T @ both[group.block]
-            left = columns[group.lines].reshape(len(T), -1, n)
-            half = reals(left.swapaxes(1, 2) @ right.reshape(len(T), -1, n), 2)
-            total = half.take(self._mirrors, axis=1)
-            if self.stack.hermitian:
-                total *= self._signs
-            total += half.take(self._used, axis=1)
-            images[group.slot] = total
-        by_entry = images.reshape(count, rows, -1).swapaxes(1, 2).reshape(-1, rows)
+            block, place = np.divmod(group.slot, rows)
+            turned = T.reshape(-1, n) @ both[0] if count == 1 else T @ both[block]
+            turned, chosen = (F.reshape(len(T), -1, n) for F in (turned, columns[group.lines]))
+            left = np.concatenate((chosen, turned.conj()), axis=1).swapaxes(1, 2)
+            right = np.concatenate((turned, chosen.conj()), axis=1)
+            step = max(1, CACHED_ENTRIES // n**2)
+            for start in range(0, len(T), step):
+                own = slice(start, start + step)
+                whole = reals(left[own] @ right[own], 2)
+                images[block[own], :, place[own]] = whole.take(self._used, axis=1)
+        by_entry = images.reshape(-1, rows)
         shares = (self._matrix @ by_entry).reshape(count, rows, rows)
         if count == 1:
             M.add_block(self.index[0], self.index[0], shares[0])

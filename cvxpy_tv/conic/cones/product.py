@@ -6,7 +6,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
 
-from .base import Cone, Face
+from .base import Cone, Face, Ruler
 from .linear import Linear
 from .second_order import SecondOrder
 
@@ -57,8 +57,9 @@ class ConeProduct:
     def spectrum(self, x: Array, dx: Array) -> Array:
         return self._each("spectrum", x, dx)
 
-    def reach(self, x: Array, dx: Array, limit: float, rough: bool = False) -> float:
-        return min(cone.reach(x[at], dx[at], limit, rough) for cone, at in self.pieces)
+    def ruler(self, x: Array) -> Ruler:
+        rulers = [(cone.ruler(x[at]), at) for cone, at in self.pieces]
+        return lambda dx, limit, rough: min([ruler(dx[at], limit, rough) for ruler, at in rulers])
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         pieces = zip(self.pieces, self.blocks, strict=True)

@@ -1,13 +1,14 @@
 """A stack of positive semidefinite blocks of one order, real or Hermitian."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
 
 from . import definite
-from .base import NOISE, Cone, ConeRows, Face
+from .base import NOISE, Cone, ConeRows, Face, Ruler, longest_step
 from .factored import FactoredFace
 from .lines import block_rows
 from .stack import Stack
@@ -65,9 +66,16 @@ class Semidefinite(Cone):
             factor_inverse @ self.stack.matrices(dx) @ adjoint(factor_inverse)
         ).ravel()
 
-    def reach(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
-        if self.stack.n <= definite.FULL_SPECTRUM_ORDER:
-            return super().reach(x, dx, limit, rough)
+    def ruler(self, x: Array) -> Ruler:
+        if self.stack.n > definite.FULL_SPECTRUM_ORDER:
+            return partial(self._bisected_step, x)
+        left = definite.inverse_factor(self.stack.matrices(x))
+        right = adjoint(left)
+        return lambda dx, limit, rough: longest_step(
+            definite.lowest(left @ self.stack.matrices(dx) @ right), limit
+        )
+
+    def _bisected_step(self, x: Array, dx: Array, limit: float, rough: bool) -> float:
         fractions = ROUGH_STEP_FRACTIONS if rough else STEP_FRACTIONS
         work = np.empty_like(x)
         # Bisect between the last index known to leave the cone and the first known to stay in it.
@@ -80,9 +88,9 @@ class Semidefinite(Cone):
                 holds = tried
             else:
                 failed = tried
-        if holds < len(fractions):
+        if holds < len(fractions) and (rough or holds != 1):  # near a full step, every digit pays
             return fractions[holds] * limit
-        return SHORT_STEP_FRACTION * limit if rough else super().reach(x, dx, limit, rough)
+        return SHORT_STEP_FRACTION * limit if rough else longest_step(self.spectrum(x, dx), limit)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -definite.lowest_bound(self.stack.matrices(z), slack)

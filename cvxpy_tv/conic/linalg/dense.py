@@ -19,6 +19,8 @@ SUSPECT_RCOND = 1e-7
 NULL_PIVOT = 1e-12
 # In a least-squares solve, singular values below this fraction of the largest count as zero.
 NULL_SINGULAR_VALUE = 1e-12
+# Columns with this reciprocal condition number lose at most half the digits in their Gram matrix.
+GRAM_RCOND = 1e-4
 # Relative shifts of the diagonal, tried in turn until one factors. The first is at rounding level.
 SHIFTS = (1e-14, 1e-11, 1e-8)
 
@@ -103,7 +105,13 @@ def null_space(gram: Array, threshold: float) -> Array:
 
 
 def orthonormal(basis: Array) -> Array:
-    return np.linalg.qr(basis)[0] if basis.size else basis
+    """Return orthonormal columns with the same span; by their Gram matrix if that is accurate."""
+    if not basis.size:
+        return basis
+    factor, failed = lapack.dpotrf(basis.T @ basis)
+    if failed or not lapack.dtrcon(factor)[0] > GRAM_RCOND:
+        return np.linalg.qr(basis)[0]
+    return basis @ lapack.dtrtri(factor)[0]
 
 
 def bordered(M: Array, N: Array) -> Array:
@@ -134,7 +142,9 @@ class Saddle(SaddleSystem):
         self._null = np.zeros((m, 0)), np.zeros((N.shape[1], 0))
         if not K.size:
             return
-        self._lu, self._pivots, singular = lapack.dgetrf(K.T)
+        singular = N.shape[1] > m
+        if not singular:
+            self._lu, self._pivots, singular = lapack.dgetrf(K.T)
         if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT_RCOND:
             self._fill_null_space(NULL_PIVOT)
 

@@ -21,6 +21,8 @@ from .interior_point import InteriorPoint
 GAP_SHARE = 0.1
 # It is at least this share of the accuracy that is wanted, relative to the value.
 LEAST_GAP = 0.1
+# The dearer the factorization, the more correctors it serves, up to this many.
+MOST_CORRECTORS = 5
 # Optima that are unbounded are kept at this multiple of the size of the first one.
 OPTIMUM_BREADTH = 3.0
 
@@ -77,13 +79,13 @@ class Descent(InteriorPoint):
     `caution` multiplies the gap of the start.
     """
 
-    CORRECTORS = 3
     BOLDEST_STEP = 0.999
 
     def __init__(
         self, problem: Snapshot, guess: Guess, breadth: Breadth, accuracy: float, caution: float
     ) -> None:
         super().__init__(problem)
+        self.correctors = min(1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS)
         least = LEAST_GAP * accuracy * (1 + abs(problem.b @ guess.y))
         mu = caution * max(GAP_SHARE * guess.error, least) / max(self.cones.degree, 1)
 

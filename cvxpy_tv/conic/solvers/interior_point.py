@@ -72,8 +72,6 @@ class Errors(NamedTuple):
 class InteriorPoint:
     """This is one run of the interior-point method on a snapshot; `guesses` drives it."""
 
-    # Mehrotra's corrector is applied this often at most, while that lengthens the step.
-    CORRECTORS = 1
     # A step goes this share of the way to the boundary after a full predictor.
     BOLDEST_STEP = 0.99
 
@@ -82,6 +80,8 @@ class InteriorPoint:
         self.cones = problem.cones
         self.iterations = 0
         self.has_ended = False
+        # Mehrotra's corrector is applied this often at most, while that lengthens the step.
+        self.correctors = 1
         self.B = problem.A[:, : self.cones.free]
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
@@ -95,7 +95,7 @@ class InteriorPoint:
     def effort(self) -> float:
         """The effort of one iteration."""
         form = self.problem.form
-        return form.effort + (self.CORRECTORS - 1) * form.call_effort / 3
+        return form.effort + (self.correctors - 1) * form.call_effort / 3
 
     def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
@@ -199,8 +199,8 @@ class InteriorPoint:
         # The predictor aims at zero gap.
         aim = -x * self.signed
         dx, dy, dz = direction = self._direction(system, w, aim - self._drift(w), aim)
-        primal_step = cones.reach(x, dx, 1.0, rough=True)
-        dual_step = cones.reach(z, dz, 1.0, rough=True)
+        self._rulers = of_x, of_z = cones.ruler(x), cones.ruler(z)
+        primal_step, dual_step = of_x(dx, 1.0, True), of_z(dz, 1.0, True)
         shortest = min(primal_step, dual_step)
         if cones.degree:
             # The corrector centres the more, the less of the gap the predictor would close.
@@ -234,14 +234,15 @@ class InteriorPoint:
     ) -> tuple[Direction, float, float]:
         """Return the direction that allows for its own second order, with its two step lengths."""
         cones, drift = self.cones, self._drift(w)
+        of_x, of_z = self._rulers
         best = direction, 0.0, 0.0
-        for _ in range(self.CORRECTORS):
+        for _ in range(self.correctors):
             own = aim - cones.triple(direction[0], direction[2], w)
             direction = self._refined(system, w, self._direction(system, w, own - drift, own))
             # After a short predictor, a step goes only 90% of the way to the boundary.
             fraction = 0.9 + (self.BOLDEST_STEP - 0.9) * shortest
-            primal_step = fraction * cones.reach(self.x, direction[0], 1 / fraction)
-            dual_step = fraction * cones.reach(self.z, direction[2], 1 / fraction)
+            primal_step = fraction * of_x(direction[0], 1 / fraction, False)
+            dual_step = fraction * of_z(direction[2], 1 / fraction, False)
             if not min(primal_step, dual_step) > min(best[1:]):
                 break
             best = direction, primal_step, dual_step

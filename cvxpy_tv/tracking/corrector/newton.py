@@ -121,7 +121,7 @@ class Corrector:
         if self.work.effort + form.face_effort(partition) > self._limit:
             raise OffFace
         linearization = Linearization(self.problem, partition, point, guide)
-        effort = form.face_effort(partition, linearization.saddle.singular)
+        effort = form.face_effort(partition, linearization.saddle.nullity)
         self.work.add_factorizations(1, effort)
         return linearization
 

@@ -35,7 +35,7 @@ class NullDirections:
         gram = basis.T @ curved
         ridge = max(size**-2 / 100, 1e-13 * gram.diagonal().max())
         self.curved = curved + ridge * basis
-        self.steer = np.linalg.solve(basis.T @ self.curved, basis.T).T
+        self.steer = basis @ np.linalg.inv(basis.T @ self.curved).T
         self.step = -self.steer @ (gradient @ basis)
         self.decrement = float(np.sqrt(max(-gradient @ self.step, 0)))
 

@@ -14,7 +14,9 @@ from .headway import Headway
 
 # Where optima are not unique, a margin may vanish only because of the optimum that was chosen, and
 # then no rank changes. Such a crossing is approached to this fraction, and the point recentred.
-APPROACH = 0.99
+APPROACH = 0.9
+# It is tried as a real one if recentring has put it off by less than this factor.
+POSTPONED = 2.0
 # That ends once the step to the crossing is below this fraction of the span.
 ARRIVED = 2e-4
 # Just beyond a crossing the Newton matrix is ill-conditioned, and its rounding errors can limit the
@@ -54,6 +56,7 @@ class Follower:
         self.t = state.t
         self.stuck = False
         self._front = Front(state=state)
+        self._approached = state.t  # the time of the last crossing that was only approached
         stepper.forget()
 
     def follow(self, end: float, span: float) -> Iterator[Segment]:
@@ -150,8 +153,10 @@ class Follower:
             return segment, None, None
         segment = segment.cut_at(crossing.t)
         if segment.length > ARRIVED * span and state.loose[crossing.which].any():
-            beyond = self._cross(segment, crossing, 1.0, end)
+            if 0 < (crossing.t - state.t) / (self._approached - state.t or np.inf) < POSTPONED:
+                beyond = self._cross(segment, crossing, 1.0, end)
             if not (beyond and beyond.is_strict):
+                self._approached = crossing.t
                 segment = segment.cut_at(state.t + APPROACH * (crossing.t - state.t))
                 crossing = beyond = None
         self.stepper.note_cut(segment)
