@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Iterable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import dataclass
 
 import cvxpy as cp
@@ -25,6 +25,7 @@ from cvxpy_tv.modeling.functions import Function
 from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.span import SpanDriver
 from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import Options, checked_options
@@ -43,13 +44,14 @@ class WorkerResult:
     failure: Exception | None
 
 
-def run_driver(payload: SpanDriver | bytes, order: int) -> WorkerResult:
+def run_driver(payload: SpanDriver | bytes, order: int, watches_faces: bool = True) -> WorkerResult:
     """Run a driver, which may be pickled. `order` is that of the largest matrix it factors."""
     began = time.perf_counter()
     driver: SpanDriver = pickle.loads(payload) if isinstance(payload, bytes) else payload
-    failure = None
+    failure, parametric = None, driver.path_solver.parametric
+    watching = parametric.stopping_at_face() if parametric and watches_faces else nullcontext()
     try:
-        with blas_threads(order):
+        with blas_threads(order), watching:
             driver.go(lambda fraction: None)
     except Exception as error:
         failure = error
@@ -114,6 +116,9 @@ class PendingJob:
                 done = self.future.result()
             else:
                 done = run_driver(self.driver, self.job.prepared.order)
+            if isinstance(done.failure, LastingFace):  # only this process can reduce the model
+                self.job = self.job.on_face(done.failure, done.seconds)
+                done = run_driver(self.job.driver(), self.job.prepared.order, watches_faces=False)
         except Exception as error:  # the worker died
             return error
         path = self.job.path(done.trajectory, done.seconds, whole=done.failure is None)

@@ -16,9 +16,11 @@ from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.expressions import all_parameters
+from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
+from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.trajectory import PathSolver
 
@@ -52,7 +54,7 @@ class PreparedProblem:
         model: Model, curve: Curve, options: Options, keeps_terms: bool = False
     ) -> "PreparedProblem":
         """Prepare a scaled model to be tracked while its terms θ move along the curve."""
-        parametric = ParametricProblem(model.form, curve, options.tol, keeps_terms=keeps_terms)
+        parametric = ParametricProblem(model.tracked_form, curve, options.tol, keeps_terms=keeps_terms)
         named = options.solver if options.solver and can_start(options.solver, model) else None
         solve = cold_solver(parametric, named, options)
         stepper = options.method._stepper(parametric)
@@ -61,6 +63,24 @@ class PreparedProblem:
         return PreparedProblem(
             model, path_solver, options, parametric, skips_solver=named != options.solver
         )
+
+    def watching_faces(self) -> AbstractContextManager[None]:
+        """Return a context in which a cold solve raises `LastingFace`, unless we are on one."""
+        if self.parametric is None or isinstance(self.model, FaceModel):
+            return nullcontext()
+        return self.parametric.stopping_at_face()
+
+    def on_face(self, face: LastingFace) -> "PreparedProblem":
+        """Prepare the same problem to be tracked on a face; the work so far stays counted."""
+        assert isinstance(self.model, Model) and self.parametric is not None
+        with self.threads():
+            model = FaceModel(self.model, face.exposing, face.projector, self.options.tol)
+        curve = self.parametric.curve
+        if isinstance(curve, InterpolatedCurve):
+            curve = InterpolatedCurve(model.tracked_terms, curve.longest)
+        prepared = PreparedProblem.tracked(model, curve, self.options, self.parametric.keeps_terms)
+        vars(prepared.path_solver.work).update(vars(self.path_solver.work))
+        return prepared
 
     @property
     def order(self) -> int:

@@ -12,10 +12,12 @@ from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.outcome import SOLVER_ERROR
 from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.capabilities import default_solver, trial_failure
+from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.drivers.line import LineDriver
+from cvxpy_tv.tracking.on_face import LastingFace
 
 from .arguments import Options
 from .prepared import PreparedProblem, compiled
@@ -116,8 +118,12 @@ class SolveCache:
         if prepared.skips_solver:
             raise Refusal(f"{self.options.solver} lacks the cones in which we would follow it.")
         before = astuple(prepared.path_solver.work)
-        with prepared.threads():
-            sample = driver.move(theta)
+        try:
+            sample = moved(prepared, driver, theta)
+        except LastingFace as face:
+            prepared = self._prepared = prepared.on_face(face)
+            driver = self._driver = LineDriver(prepared.path_solver)
+            sample = moved(prepared, driver, theta)
         return prepared, sample, work_since(before, prepared)
 
     def _suits(self, theta: Array) -> bool:
@@ -131,6 +137,14 @@ class SolveCache:
         curve = LinearCurve(theta, theta)
         self._prepared = PreparedProblem.tracked(scaled, curve, self.options, keeps_terms=True)
         self._driver = LineDriver(self._prepared.path_solver)
+
+
+def moved(prepared: PreparedProblem, driver: LineDriver, theta: Array) -> Sample:
+    """Move the driver to the model's terms θ, with those of a moving face added."""
+    if isinstance(prepared.model, FaceModel) and prepared.model.reduction.is_moving:
+        theta = prepared.model.tracked_terms(np.zeros(1))[0]
+    with prepared.threads(), prepared.watching_faces():
+        return driver.move(theta)
 
 
 def dense_entries(problem: cp.Problem) -> int:

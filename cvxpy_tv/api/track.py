@@ -5,7 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 from numpy.typing import ArrayLike
@@ -17,6 +17,7 @@ from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.span import SpanDriver
 from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import Options, checked_options, checked_span, checked_times
@@ -61,6 +62,10 @@ class Job:
         record = RunRecord(self.problem, self.prepared, trajectory, (start, end))
         return Path(record, self.seconds + seconds)
 
+    def on_face(self, face: LastingFace, seconds: float) -> Job:
+        """Return the job that takes the place of this one, which ran for so long to find a face."""
+        return replace(self, prepared=self.prepared.on_face(face), seconds=self.seconds + seconds)
+
     def run(
         self, progress: Callable[[float], None], solving: Callable[[float], None] | None = None
     ) -> Path:
@@ -72,7 +77,10 @@ class Job:
         driver = self.driver()
         try:
             with self.prepared.threads(), self.prepared.listened_to(solving):
-                driver.go(progress)
+                with self.prepared.watching_faces():
+                    driver.go(progress)
+        except LastingFace as face:
+            return self.on_face(face, time.perf_counter() - began).run(progress, solving)
         except BaseException as error:
             so_far = self.path(driver.trajectory, time.perf_counter() - began, whole=False)
             attach_path(error, so_far)

@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpy_tv.api.results.point import Point, RunRecord
 from cvxpy_tv.conic.machine import blas_threads
-from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.handover import picklable
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.model import Model
@@ -23,6 +23,7 @@ from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.drivers.online import OnlineDriver
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series
+from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import checked_options
@@ -127,14 +128,21 @@ class Tracker:
             self._compile(s)
         elif isinstance(model, Model) and not model.suits(model.terms(np.array([s]))[0]):
             self._restart(self._scaled(model, s))
-        with self._prepared.threads():
-            sample = self._online.advance(s)
+        sample = self._sample(s)
         if not self._warned and (note := self._prepared.notice([sample])):
             self._warned = True
             warnings.warn(note, stacklevel=2)
         self._note_move(s)
         record = RunRecord(self._problem, self._prepared, self._last_step(), self._surroundings())
         return Point(record, sample)
+
+    def _sample(self, s: float) -> Sample:
+        try:
+            with self._prepared.threads(), self._prepared.watching_faces():
+                return self._online.advance(s)
+        except LastingFace as face:
+            self._restart(self._prepared.on_face(face))
+        return self._sample(s)
 
     def _checked_time(self, s: float, name: str) -> float:
         s = checked_time(self._t, s, name)

@@ -1,9 +1,10 @@
 """A standard form as the compiler gives it: unscaled, and in compact coordinates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .arrays import Array
 from .layout import Blocks
 from .scaling import Scaling
 from .tensor import Tensor
@@ -31,6 +32,11 @@ class Coefficients:
         c = tensor[in_cost & ~in_constant]
         offset = tensor[in_cost & in_constant]
         return A, b, c, offset
+
+    def frozen(self, theta: Array) -> "Coefficients":
+        """Return the coefficients for one θ, as constants."""
+        tensor = self.tensor.scaled(theta[self.tensor.term])
+        return replace(self, tensor=replace(tensor, term=np.zeros_like(tensor.term)).merged())
 
     def scaled(self, scaling: Scaling) -> Tensor:
         """Return the tensor in the units of a scaling."""

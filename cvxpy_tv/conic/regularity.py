@@ -4,17 +4,13 @@ A is taken with rows of unit length. For an idempotent p of the cone, triple(p, 
 the face that p spans, so the Schur kernel gives A restricted to any face.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
 
 from .arrays import Array
-from .coefficients import Coefficients
-from .form import ScaledForm, Snapshot
-from .layout import Blocks
+from .form import Snapshot
 from .linalg.dense import DenseAssembly
-from .tensor import Tensor
 
 # Gram matrices resolve singular values down to the root of the rounding error.
 SINGULAR = 1e-6
@@ -75,40 +71,3 @@ def clipped_sqrt(square: float) -> float:
     return float(np.sqrt(max(square, 0.0)))
 
 
-def slater_problems(problem: Snapshot) -> tuple[ScaledForm, ScaledForm]:
-    """Build two problems whose optimal values tell whether there are Slater points.
-
-    The largest τ ≤ 1 with a feasible X ⪰ τ·I is one minus the value of the first. The largest with
-    a feasible Z ⪰ τ·I is the value of the second.
-    """
-    layout = problem.form.layout
-    entries = layout.entries
-    flat = problem.form.explicit(problem)
-    mirrored = flat[:, entries.lower].multiply(entries.sign)
-    A = (flat[:, entries.upper] + mirrored).multiply(0.5 / entries.weight)  # compact columns
-    identity = entries.pack(problem.cones.identity())
-    identity_image = np.reshape(A @ identity, (-1, 1))
-    b = problem.b[:, None]
-    c = entries.pack(problem.c)
-    one = np.ones((1, 1))
-    primal: list[list] = [[A, -identity_image, b - identity_image], [None, one, None]]
-    dual: list[list] = [[A, None, 0 * b], [identity[None], one, one], [c[None], one, None]]
-    blocks = layout.blocks
-    return form_with_extra_variable(primal, blocks), form_with_extra_variable(dual, blocks)
-
-
-def form_with_extra_variable(rows: list[list], blocks: Blocks) -> ScaledForm:
-    """Build a constant standard form from a block matrix whose last row is the cost.
-
-    Its three block columns belong to X, to one more nonnegative variable σ, and to b.
-    """
-    # σ joins the orthant, at the end of the linear variables.
-    column = np.concatenate((np.arange(blocks.size), [blocks.linear, blocks.size + 1]))
-    column[blocks.linear : blocks.size] += 1
-    wider = replace(blocks, nonneg=blocks.nonneg + 1)
-    sparse_rows = [[None if part is None else sp.coo_array(part) for part in row] for row in rows]
-    whole = sp.block_array(sparse_rows).tocoo()
-    row = whole.row.astype(int)
-    tensor = Tensor(row, column[whole.col], np.zeros_like(row), whole.data)
-    coefficients = Coefficients(tensor, whole.shape[0] - 1, wider, dual_reading=False)
-    return ScaledForm(coefficients, typical=np.ones(2))

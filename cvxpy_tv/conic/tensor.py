@@ -1,5 +1,6 @@
 """Sparse matrices whose entries are linear in a vector θ of time-varying terms."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,7 +24,7 @@ class Tensor:
     def __len__(self) -> int:
         return len(self.row)
 
-    def __getitem__(self, chosen: Array) -> "Tensor":
+    def __getitem__(self, chosen: Array | slice) -> "Tensor":
         return Tensor(self.row[chosen], self.col[chosen], self.term[chosen], self.value[chosen])
 
     @staticmethod
@@ -92,3 +93,16 @@ class Tensor:
             total, starts = total[kept], starts[kept]
         first = order[starts]
         return Tensor(self.row[first], self.col[first], self.term[first], total)
+
+
+def joins(left: Tensor, right: Tensor, product: Callable[[Array, Array], Array]) -> Tensor:
+    """Multiply two tensors. `product` gives the term that is the product of each pair of terms."""
+    inner = max(left.col.max(initial=0), right.row.max(initial=0)) + 1
+    sides = [
+        sp.csr_array((np.ones(len(keys), bool), (np.arange(len(keys)), keys)), (len(keys), inner))
+        for keys in (left.col, right.row)
+    ]
+    pairs = (sides[0] @ sides[1].T).tocoo()
+    first, second = left[pairs.row], right[pairs.col]
+    term = product(first.term, second.term)
+    return Tensor(first.row, second.col, term, first.value * second.value).merged()

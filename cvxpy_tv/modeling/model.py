@@ -16,7 +16,7 @@ from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
 from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
-from cvxpy_tv.modeling.compile.terms import new_terms
+from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.recover.completion import Completion, Eigenpairs
 from cvxpy_tv.modeling.recover.probes import Probe, affine_parts, probe
@@ -42,12 +42,14 @@ class Model(SolutionReader):
     """A problem compiled to a standard form, which reads samples back in the user's terms.
 
     The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, to which
-    samples refer. Unless `with_patterns`, every matrix has all of its coordinates.
+    samples refer, as its `tracked_form` in the `tracked_terms`. Unless `with_patterns`, every matrix has all of its coordinates.
 
     `completions` holds each variable or constraint whose value or dual is known on a pattern only.
     """
 
     form: ScaledForm
+    tracked_form: ScaledForm
+    tracked_terms: Terms
     rank_map: RankMap
     typical: Array
     rotation: ConeRotation | None = None
@@ -97,7 +99,8 @@ class Model(SolutionReader):
         if model.rotation or self.rotation:
             model.reading = read(program, self.auxiliary, self.terms)
         model.typical = typical
-        model.form = ScaledForm(model.reading.coefficients, typical)
+        model.form = model.tracked_form = ScaledForm(model.reading.coefficients, typical)
+        model.tracked_terms = self.terms
         model.rank_map = RankMap(
             self.placed, self.atom_constraints, self.presolved, model.reading, model.form
         )
@@ -124,14 +127,20 @@ class Model(SolutionReader):
         for partition, group in groupby(samples, key=lambda sample: sample.partition):
             run = list(group)
             assert partition is not None
-            for batch in batches(self.form, len(run)):
+            for batch in batches(self.tracked_form, len(run)):
                 points = np.array([sample.point for sample in run[batch]])
                 theta = np.array([self.theta(sample) for sample in run[batch]])
                 yield Batch(theta, partition.x(points), partition, points)
 
     def theta(self, sample: Sample) -> Array:
         """Return the terms at which a sample was solved."""
-        return self.terms(np.array([sample.t]))[0] if sample.theta is None else sample.theta
+        if sample.theta is None:
+            return self.tracked_terms(np.array([sample.t]))[0]
+        return sample.theta
+
+    def lifted(self, batch: Batch) -> Batch:
+        """Return a batch of the tracked form as one of `form`."""
+        return batch
 
     def columns_of(self, batch: Batch) -> Array:
         """Return the columns of the cone program, for a batch.
@@ -291,10 +300,10 @@ class Model(SolutionReader):
             if (stated := run[0].ranks) is not None:
                 found += [stated] * len(run)
                 continue
-            for batch in batches(self.form, len(run)):
+            for batch in batches(self.tracked_form, len(run)):
                 points = np.array([sample.point for sample in run[batch]])
                 theta = np.array([self.theta(sample) for sample in run[batch]])
-                found += list(clear_ranks(self.form, theta, partition, points))
+                found += list(clear_ranks(self.tracked_form, theta, partition, points))
         return found
 
     def ranks(self, samples: list[Sample]) -> Array:

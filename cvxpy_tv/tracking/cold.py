@@ -5,6 +5,7 @@ either a point that passes the certificate or a ray that does, and only their or
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from .corrector.newton import Corrector
 from .corrector.state import State
 from .judge import Judge
+from .on_face import FaceSolver
 from .parametric import ParametricProblem
 from .solver_chain import FINAL_RAY, HANDOVERS, Candidate, Refutation, Solver, SolverChain
 
@@ -27,6 +29,8 @@ USABLE_RAY = 1e-5
 PROVING_RAY = 1e-7
 # The corrector gives a provisional answer back to its solver at a step this many times the point.
 HOPELESS_STEP = 100.0
+# A problem is reduced to a face at most this often in a row.
+REDUCTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -45,13 +49,17 @@ class Finding:
 class ColdSolver:
     """The cold solver answers at one time with no starting point, by one solver after another.
 
-    `named` is the user's choice, which replaces all others.
+    `named` is the user's choice, which replaces all others. Otherwise a problem without a Slater
+    point may take so many `reductions`.
     """
 
-    def __init__(self, parametric: ParametricProblem, named: Solver | None = None) -> None:
+    def __init__(self, parametric: ParametricProblem, named: Solver | None = None, reductions: int = REDUCTIONS) -> None:
         self.parametric, self.named = parametric, named
         self._chain = SolverChain(parametric, named)
         self._judge = Judge(parametric)
+        self._on_face: FaceSolver | None = None
+        if reductions and not named:
+            self._on_face = FaceSolver(parametric, partial(solved_once, reductions - 1))
         # The last constraint data that were tested for feasibility, and the ray if they had none.
         self._feasibility: tuple[Array, Sample | None] | None = None
 
@@ -66,6 +74,11 @@ class ColdSolver:
 
     def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
         best = Finding(without_solution(t, outcome.SOLVER_ERROR))
+        on_face = self._on_face
+        if on_face and on_face.was_needed:
+            if sample := on_face.sample(t, problem):
+                return Finding(sample)
+            on_face = None
         for attempt in self._chain.attempts(problem):
             is_answered = best.sample.solved or best.error <= PROVING_RAY
             if is_answered and not attempt.improves:
@@ -80,6 +93,10 @@ class ColdSolver:
                 best = min(best, found, key=lambda finding: finding.error)
             if best.sample.status == outcome.OPTIMAL:
                 break
+            is_refuted = not best.sample.solved and best.error <= PROVING_RAY
+            if on_face and not is_refuted and (sample := on_face.sample(t, problem)):
+                return Finding(sample)
+            on_face = None
         return best
 
     def _from_ray(self, t: float, problem: Snapshot, claim: Refutation) -> Finding:
@@ -152,3 +169,8 @@ class ColdSolver:
         if found := self._judge.polished(t, corrector, claim.partition, claim.point):
             return Finding(found[0], found[0].residual, True, found[1])
         return None
+
+
+def solved_once(reductions: int, parametric: ParametricProblem) -> Sample:
+    """Solve a problem that does not depend on time."""
+    return ColdSolver(parametric, reductions=reductions)(0.0, False)[0]

@@ -36,6 +36,8 @@ class ParametricProblem:
     tol: float
     work: WorkCounts = field(default_factory=WorkCounts)
     keeps_terms: bool = False
+    # Whether a face that lasts is to raise `LastingFace`, in place of being solved time by time.
+    stops_at_face: bool = False
     # This is told the error of each iteration of a cold solve, which may be long.
     listener: Callable[[float], None] | None = None
 
@@ -58,6 +60,14 @@ class ParametricProblem:
             yield
         finally:
             self.listener = None
+
+    @contextmanager
+    def stopping_at_face(self) -> Iterator[None]:
+        self.stops_at_face = True
+        try:
+            yield
+        finally:
+            self.stops_at_face = False
 
     def at(self, t: float) -> Snapshot:
         return self.form.at(self.curve(np.array([t]))[0])

@@ -93,9 +93,14 @@ class LocalPath:
             raise self._refusal("no smooth path of optima is known on both sides")
         return found
 
+    def batch(self, side: OneSidedLimit) -> Batch:
+        """Return a limit as a batch of the model's form."""
+        batch = Batch(side.theta, side.x, side.partition, side.points, with_slope=True)
+        return self.model.lifted(batch)
+
     def _columns(self, side: OneSidedLimit) -> Array:
         """Return the cone program's variables and their derivatives, as two rows."""
-        return self.model.columns_of(as_batch(side))
+        return self.model.columns_of(self.batch(side))
 
     def _objective_limit(self, side: OneSidedLimit) -> Array:
         """Return the value and the slope of the user's objective on one side."""
@@ -123,13 +128,9 @@ class LocalPath:
             theta = with_slope(InterpolatedCurve(probe.terms), self.sample.t, side.toward)
             if theta is None:
                 raise self._refusal(f"the data of {brief(expr)} are not smooth there")
-            columns = self.model.probed_columns(probe, as_batch(side))
+            columns = self.model.probed_columns(probe, self.batch(side))
             found.append(value_and_slope(probe.values, theta, columns))
         return found
-
-
-def as_batch(side: OneSidedLimit) -> Batch:
-    return Batch(side.theta, side.x, side.partition, side.points, with_slope=True)
 
 
 def value_and_slope(bilinear: Callable[[Array, Array], Array], theta: Array, x: Array) -> Array:

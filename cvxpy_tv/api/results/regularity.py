@@ -9,6 +9,7 @@ import numpy as np
 
 from cvxpy_tv.conic import regularity
 from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.facial.slater import slater_problem
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import WorkCounts
 from cvxpy_tv.modeling.recover.batch import Batch
@@ -17,12 +18,12 @@ from cvxpy_tv.modeling.recover.embedding import dense_form, dense_x
 from cvxpy_tv.modeling.recover.redundancy import repeats_equations
 from cvxpy_tv.modeling.recover.spectra import eigenvalues_of_x
 from cvxpy_tv.report import tables
-from cvxpy_tv.tracking.cold import ColdSolver
+from cvxpy_tv.tracking.cold import solved_once
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
-from .derivative import LocalPath, as_batch
+from .derivative import LocalPath
 
 # In the scaled problem, an eigenvalue below this counts as zero.
 VANISHING_EIGENVALUE = 1e-6
@@ -185,8 +186,7 @@ def optimal_value(form: ScaledForm) -> float:
     """Solve a standard form that does not depend on time, and return its optimal value."""
     theta = np.array([1.0, 0.0])
     parametric = ParametricProblem(form, LinearCurve(theta, theta), SLATER_TOL)
-    sample, _ = ColdSolver(parametric)(0.0, False)
-    return sample.value
+    return solved_once(0, parametric).value
 
 
 def diagnose(near: LocalPath) -> Regularity:
@@ -196,21 +196,22 @@ def diagnose(near: LocalPath) -> Regularity:
     assert sample.partition is not None and sample.point is not None
     dense = dense_form(model)
     theta = model.theta(sample)
-    snapshot = form.at(theta)
     partition, point = sample.partition, sample.point
     vanishing = VANISHING_EIGENVALUE
-    if state := Corrector(snapshot, WorkCounts()).polish(sample.t, partition, point):
+    if state := Corrector(model.tracked_form.at(theta), WorkCounts()).polish(sample.t, partition, point):
         partition, point = state.partition, state.point
     else:
         # Without strict complementarity, eigenvalues vanish only like the root of the residual.
         vanishing = max(vanishing, 10 * math.sqrt(sample.residual))
-    batch = Batch(theta[None], partition.x(point[None]), partition, point[None])
+    batch = model.lifted(Batch(theta[None], partition.x(point[None]), partition, point[None]))
+    (theta,) = batch.theta
+    snapshot = form.at(theta)
     x = dense_x(form, dense, batch)
     measures = regularity.measures(
         snapshot if dense is form else dense.at(theta), x, batch.y[0], vanishing
     )
     surjectivity = 0.0 if repeats_equations(model) else measures.surjectivity
-    primal, dual = map(optimal_value, regularity.slater_problems(snapshot))
+    primal, dual = (optimal_value(slater_problem(snapshot, of_z)) for of_z in (False, True))
     if len(model.presolved.pinched):  # the user's inequalities have no interior
         primal, dual = (primal, 0.0) if form.dual_reading else (1.0, dual)
     singular = regularity.SINGULAR
@@ -253,7 +254,7 @@ def rank_bound(form: ScaledForm) -> int:
 
 def speed(near: LocalPath) -> float:
     """Return ‖dX/dt‖ over the matrix blocks; at a kink, the larger of the two."""
-    speeds = [one_sided_speed(near.model.form, as_batch(side)) for side in near.limits if side]
+    speeds = [one_sided_speed(near.model.form, near.batch(side)) for side in near.limits if side]
     return max(speeds) if speeds and len(speeds) == len(near.limits) else math.nan
 
 

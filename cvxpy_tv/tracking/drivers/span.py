@@ -13,6 +13,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver, StatusChange, Trajectory
 
@@ -57,6 +58,8 @@ class SpanDriver:
         """Run over the span, and tell `progress` the fraction that is done."""
         try:
             self._go(progress)
+        except LastingFace:
+            raise
         except Exception:
             with suppress(Exception):
                 self._salvage()

@@ -1,0 +1,112 @@
+"""The search for a vector W in the cone that is orthogonal to every feasible X, or every feasible Z.
+
+Such a W *exposes* a face. For X it is −A*(y) with bᵀy = 0. For Z it has A(W) = 0 and ⟨C, W⟩ = 0.
+It is the dual solution of the problem that looks for a Slater point.
+
+A face that is off by δ changes the value by δ, but these conditions only by δ². So W is refined to
+rounding together with a feasible point of the highest rank, whose product with W is linear in δ.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.conic.solvers.boundary import BoundaryNewton
+from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
+
+from .slater import slater_problem
+
+# The search for a Slater point goes to this error, and finds none if its margin is below the second.
+SEARCH_ACCURACY, NO_MARGIN = 1e-9, 1e-7
+# The conditions on W hold if they do to this share of their terms: once Newton's method has
+# converged, and for a W that has only been rounded or carried over from another time.
+CONVERGED, EXACT = 1e-13, 4e-15
+# An eigenvalue of W up to the first share of the largest is zero, and from the second on positive.
+ZERO_SHARE, POSITIVE_SHARE = 1e-12, 1e-7
+# Where Newton's method does not converge, entries below this share of the largest are dropped.
+SMALL_ENTRY = 1e-3
+
+
+@dataclass(frozen=True)
+class Exposing:
+    """This exposes a face of X by the multipliers `vector`; or, if `of_z`, it is W itself."""
+
+    of_z: bool
+    vector: Array
+
+    def matrix(self, problem: Snapshot) -> Array:
+        """Return W as a flat vector."""
+        return self.vector if self.of_z else -problem.adjoint(self.vector)
+
+    def projector(self, problem: Snapshot, rounding: float = EXACT) -> Array | None:
+        """Return W with its positive eigenvalues set to one; None unless it exposes a face here."""
+        cones, W, sizes = problem.cones, self.matrix(problem), np.abs(self.vector)
+        if self.of_z:
+            missed = max(largest(problem.apply(W)), abs(problem.c @ W))
+            terms = max(largest(abs(problem.A) @ sizes[cones.support]), np.abs(problem.c) @ sizes)
+        else:
+            missed = max(largest(W[: cones.free]), abs(problem.b @ self.vector))
+            terms = max(largest(abs(problem.At) @ sizes), np.abs(problem.b) @ sizes)
+        values = cones.spectrum(cones.identity(), W)
+        top = values.max(initial=0.0)
+        is_unclear = (values > ZERO_SHARE * top) & (values < POSITIVE_SHARE * top)
+        if not top > POSITIVE_SHARE * terms or is_unclear.any():
+            return None
+        if max(missed, -values.min()) > rounding * max(terms, top):
+            return None
+        projector = cones.mapped(W, lambda values: 1.0 * (values > ZERO_SHARE * top))
+        projector[: cones.free] = 0
+        return np.where(np.abs(projector) > EXACT, projector, 0.0)
+
+    def is_constant(self, form: ScaledForm) -> bool:
+        """Whether it exposes the same face for every θ."""
+        moving, vector = form.moving, self.vector
+        if self.of_z:
+            changes = [(form.c @ vector)[1:]]
+            changes += [moving.A @ vector[form.cones.support]] if moving else []
+        else:
+            changes = [(form.b @ vector)[1:]]
+            changes += [vector[moving.row]] if moving else []
+        return max(map(largest, changes)) <= CONVERGED * largest(vector)
+
+
+def exposed_face(problem: Snapshot, work: WorkCounts) -> tuple[Exposing, Array] | None:
+    """Return what exposes a face of X or of Z, and its projector; None if both have an interior."""
+    if problem.form.layout.blocks.patterns or not problem.cones.degree:
+        return None
+    for of_z in (False, True):
+        for exposing, rounding in candidates(problem, of_z, work):
+            if (projector := exposing.projector(problem, rounding)) is not None:
+                return exposing, projector
+    return None
+
+
+def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tuple[Exposing, float]]:
+    """Yield vectors that may expose a face, each with the rounding that it is allowed."""
+    search = slater_problem(problem, of_z).at(np.array([1.0, 0.0]))
+    method = InteriorPoint(search)
+    answers = [answer for answer in method.guesses([SEARCH_ACCURACY]) if answer.status == OPTIMAL]
+    work.add_factorizations(method.iterations, method.effort)
+    if not answers or (x := answers[0].x) is None or (y := answers[0].y) is None:
+        return
+    if abs(search.b @ y - (not of_z)) > NO_MARGIN:
+        return
+
+    def exposing(x: Array, y: Array, share: float) -> Exposing:
+        vector = np.delete(x, problem.form.layout.blocks.linear) if of_z else y
+        vector = np.where(np.abs(vector) > share * largest(vector), vector, 0.0)
+        if of_z:
+            vector[problem.form.layout.padding] = 0
+        return Exposing(of_z, vector / (largest(vector) or 1.0))
+
+    newton = BoundaryNewton(search, x, y)
+    has_converged = newton.converge(CONVERGED / 10)
+    work.add_factorizations(newton.iterations, method.effort)
+    if has_converged:
+        yield exposing(newton.x, newton.y, CONVERGED / 10), CONVERGED
+    yield exposing(x, y, SMALL_ENTRY), EXACT

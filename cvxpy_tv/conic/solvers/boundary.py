@@ -1,0 +1,54 @@
+"""Newton's method on the boundary of the cone, which takes a solution to the level of rounding.
+
+The iterate is v = x − z, so that x and z are complementary exactly. A step is that of the
+interior-point method with z + δ in place of z. It needs strict complementarity, but no uniqueness.
+"""
+
+import numpy as np
+
+from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.form import Snapshot
+
+from .interior_point import InteriorPoint
+
+# This is δ. A step gains about as many digits as it has, and M loses twice as many.
+PROXIMITY = 1e-6
+# Each step must lower the error by this factor, or the solution is not strictly complementary.
+LEAST_GAIN = 5.0
+
+
+class BoundaryNewton(InteriorPoint):
+    """This is one run of Newton's method from an accurate solution; `converge` drives it."""
+
+    def __init__(self, problem: Snapshot, x: Array, y: Array) -> None:
+        super().__init__(problem)
+        self.y = y
+        self._split(x - (problem.c - problem.adjoint(y)) * self.signed)
+
+    def _split(self, v: Array) -> None:
+        self.x = self.cones.mapped(v, lambda values: values.clip(0))
+        self.z = self.x - v
+
+    def converge(self, accuracy: float) -> bool:
+        """Step until the residuals are below the accuracy, and tell whether that was reached."""
+        last = np.inf
+        while True:
+            errors = self._update_residuals()
+            error = max(errors.primal, errors.dual) / (1 + largest(self.x) + largest(self.y))
+            if error <= accuracy or not LEAST_GAIN * error < last:
+                return error <= accuracy
+            try:
+                self._step()
+            except np.linalg.LinAlgError:
+                return False
+            last = error if self.iterations > 1 else np.inf
+
+    def _step(self) -> None:
+        self.iterations += 1
+        w = self.cones.inverse(self.z + PROXIMITY * self.cones.identity())
+        system = self.problem.schur(self.x, w, self.problem.form.assembly()).interior(self.B)
+        self.gap = 0.0  # so that the direction is refined as far as it can be
+        direction = self._direction(system, w, -self._drift(w), np.zeros(len(w)))
+        dx, dy, dz = self._refined(system, w, direction)
+        self.y = self.y + dy
+        self._split(self.x + dx - self.z - dz)
