@@ -45,6 +45,12 @@ class Sample:
         """Whether the sample holds a solution, accurate or not."""
         return kind(self.status) == OPTIMAL
 
+    @property
+    def block_ranks(self) -> Array:
+        """The ranks of X in a solution: those that it states, or else those of its partition."""
+        assert self.partition is not None
+        return self.partition.ranks if self.ranks is None else self.ranks
+
 
 def without_solution(t: float, status: str) -> Sample:
     """Return the sample for a time that has no solution, with CVXPY's value for a minimum."""

@@ -29,6 +29,8 @@ USABLE_RAY = 1e-5
 PROVING_RAY = 1e-7
 # The corrector gives a provisional answer back to its solver at a step this many times the point.
 HOPELESS_STEP = 100.0
+# Polishing may take this share of the solvers' effort, and at least that of so many factorizations.
+POLISHING_SHARE, LEAST_POLISHING = 0.6, 8.0
 # A problem is reduced to a face at most this often in a row.
 REDUCTIONS = 3
 
@@ -57,6 +59,8 @@ class ColdSolver:
         self.parametric, self.named = parametric, named
         self._chain = SolverChain(parametric, named)
         self._judge = Judge(parametric)
+        # The effort at the start of this solve, and how much has gone into polishing since.
+        self._began = self._polishing = 0.0
         self._on_face: FaceSolver | None = None
         if reductions and not named:
             self._on_face = FaceSolver(parametric, partial(solved_once, reductions - 1))
@@ -66,7 +70,11 @@ class ColdSolver:
     def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
         problem = self.parametric.at(t)
+        self._began, self._polishing = self.parametric.work.effort, 0.0
         found = self._best_finding(t, problem, resume)
+        if found.sample.status == outcome.OPTIMAL_INACCURATE:
+            if rescued := self._judge.resumed(found.sample):
+                return rescued
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
         if is_unbounded and (infeasible := self._infeasibility(t, problem)):
             return replace(infeasible, t=t), None
@@ -165,10 +173,17 @@ class ColdSolver:
     def _polished(self, t: float, problem: Snapshot, claim: Candidate) -> Finding | None:
         # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
         longest = HOPELESS_STEP if claim.is_provisional else np.inf
-        corrector = Corrector(problem, self.parametric.work, longest_step=longest)
-        if found := self._judge.polished(t, corrector, claim.partition, claim.point):
-            return Finding(found[0], found[0].residual, True, found[1])
-        return None
+        work = self.parametric.work
+        before = work.effort
+        allowance = POLISHING_SHARE * (before - self._began - self._polishing) - self._polishing
+        if not self._polishing:
+            allowance = max(allowance, LEAST_POLISHING * problem.form.effort)
+        if problem.form.layout.sparse:  # these solvers' answers are not accurate without it
+            allowance = np.inf
+        corrector = Corrector(problem, work, longest_step=longest, allowance=allowance)
+        found = self._judge.polished(t, corrector, claim.partition, claim.point)
+        self._polishing += work.effort - before
+        return Finding(found[0], found[0].residual, True, found[1]) if found else None
 
 
 def solved_once(reductions: int, parametric: ParametricProblem) -> Sample:

@@ -7,6 +7,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import Curve
@@ -15,7 +16,7 @@ from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment, SeriesStepper
 from cvxpy_tv.tracking.stepping.follower import Follower
 
 from .parametric import ParametricProblem
-from .trajectory import Trajectory
+from .trajectory import PathSolver, Trajectory
 
 # Within this fraction of the span, a time counts as the event itself.
 NEAR = 1e-7
@@ -23,6 +24,8 @@ NEAR = 1e-7
 AT_END = 1e-12
 # A series made for a derivative looks this fraction of the span ahead.
 REACH = 1e-2
+# Where no face can be followed, solves are this share of that reach apart, and have these weights.
+DIFFERENCE_STEP, DIFFERENCE_WEIGHTS = 0.1, np.array([-1.5, 2.0, -0.5])
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,11 @@ def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
 
 
 def limits(
-    parametric: ParametricProblem, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
+    path_solver: PathSolver, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
 ) -> list[OneSidedLimit | None]:
     """Return the limit from each side within the span; None where no path could be followed."""
+    parametric = path_solver.parametric
+    assert parametric is not None
     t, length = sample.t, abs(span[1] - span[0])
     found: list[OneSidedLimit | None] = []
     for end in span:
@@ -59,9 +64,14 @@ def limits(
             if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 segment = fresh_segment(parametric, sample, toward, length)
             theta = with_slope(parametric.curve, t, toward)
-            found.append(
-                limit(segment, t, toward, theta) if segment and theta is not None else None
-            )
+            if theta is None:
+                found.append(None)
+            elif segment:
+                found.append(limit(segment, t, toward, theta))
+            elif not parametric.form.layout.sparse:
+                found.append(difference_limit(path_solver, sample, toward, theta))
+            else:
+                found.append(None)
     return found
 
 
@@ -108,3 +118,21 @@ def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneS
         segment.partition,
         np.array([point, velocity]),
     )
+
+
+def difference_limit(
+    path_solver: PathSolver, sample: Sample, toward: float, theta: Array
+) -> OneSidedLimit | None:
+    """Take the slope from two further solves, by a difference of second order; None if one fails."""
+    step = DIFFERENCE_STEP * (toward - sample.t)
+    rows = []
+    for one in (sample, *(path_solver.solve(sample.t + k * step, False)[0] for k in (1, 2))):
+        if one.status != OPTIMAL or one.partition is None or one.point is None:
+            return None
+        cones, x = one.partition.product, one.partition.x(one.point)
+        partition, point = cones.whole(one.point[: one.partition.m], x)
+        rows.append(point)
+    points = np.array([rows[0], DIFFERENCE_WEIGHTS @ rows / step])
+    x = partition.x(np.array(rows))
+    slope = DIFFERENCE_WEIGHTS @ x / step
+    return OneSidedLimit(toward, theta, np.array([x[0], slope]), partition, points)

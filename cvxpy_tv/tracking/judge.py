@@ -32,14 +32,17 @@ class Judge:
         self.parametric.work.effort += JUDGING_EFFORT * problem.form.call_effort
         return replace(sample, gear=COLD)
 
-    def with_ranks(self, problem: Snapshot, sample: Sample) -> Sample:
-        """State the ranks of a solver's point: what clearly belongs to the user's side."""
+    def with_ranks(self, problem: Snapshot, sample: Sample, doubt: float = 1.0) -> Sample:
+        """State the ranks of a solver's point: what clearly belongs to the user's side.
+
+        `doubt` multiplies the size up to which an eigenvalue is not clear.
+        """
         cones, partition, point = problem.cones, sample.partition, sample.point
         assert partition is not None and point is not None
         z = problem.c - problem.adjoint(point[: partition.m])
         x = partition.x(point)
         mu = abs(x @ z) / max(cones.degree, 1)
-        undecided = UNDECIDED_EIGENVALUE * np.sqrt(mu)
+        undecided = doubt * UNDECIDED_EIGENVALUE * np.sqrt(mu)
         shift = -undecided if self.parametric.form.dual_reading else undecided
         z += shift * cones.identity()
         if problem.form.layout.sparse:

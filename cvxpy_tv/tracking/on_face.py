@@ -68,13 +68,12 @@ class FaceSolver:
             return None
         x, y = sample.partition.x(sample.point), sample.point[: reduced.m]
         x, y = reduction.lifted(problem, *reduction.on_face(reduced, theta, x, y), parametric.tol)
-        ranks = sample.partition.ranks if sample.ranks is None else sample.ranks
         partition, point = problem.cones.whole(y, x)
         return replace(
             sample,
             t=t,
             partition=partition,
             point=point,
-            ranks=reduction.whole_ranks(theta, ranks),
+            ranks=reduction.whole_ranks(theta, sample.block_ranks),
             theta=problem.data.theta[0],
         )

@@ -1,13 +1,13 @@
-"""The search for all changes of rank, such that they agree with the ranks of the samples.
+"""The search for all changes of rank on a trajectory.
 
 The ranks are observed at every sample, and once on each run of segments with one partition. Two
 neighbouring observations that differ have a change between them. Mostly a crossing marks it. If
-none does, the path is followed over that gap, or else bisected.
+none does, it is found by bisection.
 """
 
 from bisect import bisect_left
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
 import numpy as np
@@ -16,11 +16,9 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 
-from .corrector.newton import Corrector
+from .judge import Judge
 from .methods.base import Segment
-from .methods.series import SeriesStepper
 from .parametric import ParametricProblem
-from .stepping.follower import Follower
 from .trajectory import PathSolver, Trajectory
 
 # A face that lasts less than this fraction of the span is only a step within one event.
@@ -29,6 +27,8 @@ FLEETING = 1e-7
 ADJACENT = 1e-3
 # A gap is bisected by at most this many solves, since ranks near a threshold can flicker.
 MOST_BISECTIONS = 60
+# An estimated rank changes only once its eigenvalue has passed the threshold by this factor.
+HYSTERESIS = 30.0
 
 
 @dataclass(frozen=True)
@@ -53,11 +53,16 @@ class RankChange:
     uncertainty: float = 0.0
 
 
+def ranks_between(sample: Sample, first: Sample, second: Sample) -> Array:
+    """Return the ranks of a sample, moved into the range of those of two others."""
+    return sample.block_ranks.clip(*np.sort([first.block_ranks, second.block_ranks], axis=0))
+
+
 class RankSearch:
     """The rank search lists the changes of rank on a trajectory, in the order of its run.
 
     `ranks_of` gives the ranks of solved samples. `differ` tells whether two ranks differ in a way
-    that matters to the user. `segments` gains those that the search computes.
+    that matters to the user.
     """
 
     def __init__(
@@ -72,25 +77,12 @@ class RankSearch:
         self.path_solver, self.parametric, self.trajectory = path_solver, parametric, trajectory
         self.length, self.sign = length, trajectory.direction
         self.ranks_of, self.differ = ranks_of, differ
-        self.segments = list(trajectory.segments)
         self._solves_left = 0
 
-    def changes(self, thorough: bool) -> list[RankChange]:
-        """List the changes. Unless `thorough`, one that no crossing marks is not located."""
-        reported = self._observed(self.trajectory.samples)
-        found = list(self._between(reported, self.trajectory.segments, thorough, thorough))
-        self.segments.sort(key=lambda segment: self.sign * segment.end)
-        return found
-
-    def _observed(self, samples: list[Sample]) -> list[Observation]:
-        ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
-        return [Observation(sample, next(ranks) if sample.solved else None) for sample in samples]
-
-    def _between(
-        self, known: list[Observation], segments: list[Segment], follow: bool, bisect: bool
-    ) -> Iterator[RankChange]:
-        """Yield the changes among the known observations and those that the segments add."""
-        runs = self._runs(segments)
+    def changes(self, thorough: bool) -> Iterator[RankChange]:
+        """Yield the changes. Unless `thorough`, one that no crossing marks is not located."""
+        runs = self._runs(self.trajectory.segments)
+        known = self._observed(list(self._steady_samples()))
         inner = self._observed([self._middle(max(run, key=lambda s: s.length)) for run in runs])
         crossings = [
             run[-1].end
@@ -106,12 +98,26 @@ class RankSearch:
                 continue
             if (t := self._crossing_within(crossings, left.t, right.t)) is not None:
                 yield RankChange(t, left.ranks, right.ranks)
-            elif follow and (added := self._followed(left, right)):
-                self.segments += added
-                yield from self._between([left, right], added, False, bisect)
             else:
-                self._solves_left = MOST_BISECTIONS if bisect else 0
-                yield from self._bisected(left, right, segments)
+                self._solves_left = MOST_BISECTIONS if thorough else 0
+                yield from self._bisected(left, right)
+
+    def _observed(self, samples: list[Sample]) -> list[Observation]:
+        ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
+        return [Observation(sample, next(ranks) if sample.solved else None) for sample in samples]
+
+    def _steady_samples(self) -> Iterator[Sample]:
+        """Yield the samples; those with estimated ranks from a segment, or else with hysteresis."""
+        judge, last = Judge(self.parametric), None
+        for sample in self.trajectory.samples:
+            if sample.ranks is not None and (segment := self.trajectory.segment_at(sample.t)):
+                sample = self._on_segment(segment, sample.t)
+            elif sample.ranks is not None and last is not None and sample.theta is not None:
+                problem = self.parametric.form.at(sample.theta)
+                bounds = (judge.with_ranks(problem, sample, HYSTERESIS**sign) for sign in (1, -1))
+                sample = replace(sample, ranks=ranks_between(last, *bounds))
+            last = sample if sample.solved else None
+            yield sample
 
     def _runs(self, segments: list[Segment]) -> list[list[Segment]]:
         """Group the segments that are not fleeting into runs with the same ranks."""
@@ -135,25 +141,11 @@ class RankSearch:
         t = min(near, key=lambda t: abs(t - (first + last) / 2))
         return float(sorted((first, t, last))[1])
 
-    def _followed(self, left: Observation, right: Observation) -> list[Segment]:
-        """Follow the path over a gap that the run did not cover, as far as that works."""
-        sample, parametric = left.sample, self.parametric
-        if self.trajectory.segment_at((left.t + right.t) / 2):
-            return []
-        assert sample.partition is not None and sample.point is not None
-        if state := Corrector(parametric.at(left.t), parametric.work).polish(
-            left.t, sample.partition, sample.point
-        ):
-            return list(Follower(SeriesStepper(parametric), state).follow(right.t, self.length))
-        return []
-
-    def _bisected(
-        self, left: Observation, right: Observation, segments: list[Segment]
-    ) -> Iterator[RankChange]:
+    def _bisected(self, left: Observation, right: Observation) -> Iterator[RankChange]:
         if left.ranks is None or right.ranks is None or not self.differ(left.ranks, right.ranks):
             return
         t, half = (left.t + right.t) / 2, abs(right.t - left.t) / 2
-        segment = next((segment for segment in segments if segment.covers(t)), None)
+        segment = self.trajectory.segment_at(t)
         if half <= FLEETING * self.length or not (segment or self._solves_left):
             yield RankChange(t, left.ranks, right.ranks, half)
             return
@@ -162,9 +154,11 @@ class RankSearch:
         else:
             self._solves_left -= 1
             sample, _ = self.path_solver.solve(t, False)
+            if sample.ranks is not None:
+                sample = replace(sample, ranks=ranks_between(sample, left.sample, right.sample))
         (middle,) = self._observed([sample])
         if middle.ranks is None:
             yield RankChange(t, left.ranks, right.ranks, half)
             return
-        yield from self._bisected(left, middle, segments)
-        yield from self._bisected(middle, right, segments)
+        yield from self._bisected(left, middle)
+        yield from self._bisected(middle, right)

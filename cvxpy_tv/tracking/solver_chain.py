@@ -115,8 +115,9 @@ class SolverChain:
         return self.named(given, accuracy)
 
     def _by_clarabel(self, given: Snapshot, accuracy: float) -> SolverAnswer:
-        self.parametric.work.effort += USUAL_ITERATIONS * clarabel_effort(given.form)
-        return self._clarabel(given, accuracy)
+        answer = self._clarabel(given, accuracy, self.parametric.report_start)
+        self.parametric.work.effort += self._clarabel.iterations * clarabel_effort(given.form)
+        return answer
 
     def _by_scs(self, given: Snapshot, accuracy: float) -> SolverAnswer:
         solver = Scs(given.form)

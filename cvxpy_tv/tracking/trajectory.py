@@ -1,6 +1,6 @@
 """What a run has found, and the answer at any time of its span."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TypeAlias
@@ -46,6 +46,12 @@ class Trajectory:
         if index < len(self.samples) and self.samples[index].t == t:
             return self.samples[index]
         return None
+
+    def samples_between(self, first: float, last: float) -> list[Sample]:
+        """Return the samples from the first time to the last, both included."""
+        sign = self.direction
+        start = bisect_left(self.samples, sign * first, key=lambda s: sign * s.t)
+        return self.samples[start : bisect_right(self.samples, sign * last, key=lambda s: sign * s.t)]
 
     def segment_at(self, t: float) -> Segment | None:
         sign = self.direction

@@ -13,7 +13,7 @@ from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.elimination import Elimination
 from cvxpy_tv.modeling.recover.residual import audited
-from cvxpy_tv.tracking import solver_chain
+from cvxpy_tv.conic.solvers import dense_blocks
 from tests.checks import assert_close
 
 TIMES = np.linspace(0, 1, 5)
@@ -125,7 +125,7 @@ def test_the_certificate_rejects_a_stationary_point_that_is_not_optimal():
 def test_either_start_serves_either_method(hermitian, start, method, monkeypatch):
     if start == "staircase":
         monkeypatch.setattr(elimination, "WIDE_CLIQUES", 0)
-        monkeypatch.delattr(solver_chain, "CliqueForm")
+        monkeypatch.delattr(dense_blocks, "CliqueForm")
     problem, t, _ = synchronisation(ring(30), hermitian)
     path = tv.track(problem, t, (0, 0.01), t_eval=TIMES / 100, method=method)
     assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1

@@ -89,7 +89,7 @@ def dense(request):
     case = CASES[request.param]()
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(patterns, "PATTERN_ORDER", np.inf)
-        path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES)
+        path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
     assert not path._model.form.layout.blocks.patterns
     return case, path
 
@@ -99,7 +99,7 @@ def both(request, dense):
     case, reference = dense
     with pytest.MonkeyPatch.context() as patch:
         force_cone(patch, request.param)
-        path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES)
+        path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
     form = path._model.form
     assert form.splitting.whole.blocks.patterns
     assert bool(form.layout.sparse or form.splitting.pieces) == request.param

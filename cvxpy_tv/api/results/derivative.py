@@ -39,7 +39,7 @@ class LocalPath:
     ) -> None:
         assert isinstance(prepared.model, Model) and prepared.parametric is not None
         self.model = prepared.model
-        self.parametric = prepared.parametric
+        self.path_solver = prepared.path_solver
         self.trajectory = trajectory
         self.sample = sample
         self.span = span
@@ -47,7 +47,7 @@ class LocalPath:
     @cached_property
     def limits(self) -> list[OneSidedLimit | None]:
         """The limit of the path from each side within the span, or None where none is known."""
-        return limits(self.parametric, self.trajectory, self.sample, self.span)
+        return limits(self.path_solver, self.trajectory, self.sample, self.span)
 
     def derivative(self, expr: Any) -> Any:
         """Return d/dt of an affine expression or of the objective, if both sides agree on it."""

@@ -10,6 +10,7 @@ from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.model import Model, clipped
 from cvxpy_tv.modeling.names import short_name
+from cvxpy_tv.tracking.gaps import with_gaps_followed
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.rank_search import ADJACENT, FLEETING, RankSearch
@@ -36,6 +37,8 @@ def find_events(record: RunRecord, thorough: bool) -> list[Event]:
     model, parametric = prepared.model, prepared.parametric
     if isinstance(model, Model) and parametric:
         length = abs(record.span[1] - record.span[0])
+        if thorough:
+            trajectory = with_gaps_followed(parametric, trajectory, record.span)
         search = RankSearch(
             prepared.path_solver,
             parametric,
@@ -44,9 +47,8 @@ def find_events(record: RunRecord, thorough: bool) -> list[Event]:
             model.clear_ranks,
             model.rank_map.differ,
         )
-        changes = search.changes(thorough)
-        events += jumps(model, parametric, search.segments, length)
-        for change in changes:
+        events += jumps(model, parametric, trajectory.segments, length)
+        for change in search.changes(thorough):
             for seen in model.rank_map.changes(change.before, change.after):
                 name = short_name(seen.subject, model.problem)
                 events.append(Event(change.t, **vars(seen), _name=name, _error=change.uncertainty))

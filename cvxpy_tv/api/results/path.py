@@ -13,7 +13,7 @@ import numpy as np
 
 from cvxpy_tv.api.arguments import snapped_to_span
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.sample import GEARS
+from cvxpy_tv.conic.sample import CENTRAL, GEARS, SCS
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status, spread
@@ -121,7 +121,7 @@ class Path:
     def events(self) -> list[Event]:
         """The changes along the path, in the order of the run.
 
-        Where the run solved time by time, locating them takes further solves at the first use.
+        Where the run solved time by time, the path is followed at the first use, to locate them.
         """
         with self._record.prepared.threads():
             return find_events(self._record, thorough=True)
@@ -131,6 +131,10 @@ class Path:
         """The events as far as they are known without further solves."""
         with self._record.prepared.threads():
             return find_events(self._record, thorough=False)
+
+    @property
+    def _known_events(self) -> list[Event]:
+        return self.events if "events" in vars(self) else self._rough_events
 
     def __getitem__(self, expr: cp.Expression) -> np.ndarray:
         """Evaluate an expression at the reported times.
@@ -278,14 +282,21 @@ class Path:
             with record.prepared.threads():
                 X, Z = (spread(self._samples, side) for side in eigenvalues(self._model, solved))
         steps = np.reshape([(step.start, step.end) for step in record.trajectory.segments], (-1, 2))
-        events = [(event.t, event.kind) for event in self.events]
+        events = [(event.t, event.kind) for event in self._known_events]
         tol = record.prepared.options.tol
         return plots.Overview(self.t, self.value, self.residual, tol, X, Z, steps, events)
 
+    @property
+    def _has_warm_points(self) -> bool:
+        return any(self.stats.gears[gear] for gear in (CENTRAL, SCS))
+
     def _title(self) -> str:
         start, end = self._record.span
-        method = type(self._record.prepared.options.method).__name__
-        return f"Path of {len(self.t)} points from t = {start:g} to {end:g} by {method}"
+        title = f"Path of {len(self.t)} points from t = {start:g} to {end:g}"
+        options = self._record.prepared.options
+        if options.chooses and self._has_warm_points:
+            return title
+        return f"{title} by {type(options.method).__name__}"
 
     def _summary(self) -> list[tuple[str, str]]:
         """Return the rows of the printed summary, each as a label and a text."""
@@ -306,8 +317,11 @@ class Path:
             counted(self.stats.ipm_solves, "interior-point solve"),
             f"{self.stats.seconds:.3g} s",
         ]
+        if self._has_warm_points:
+            used = [f"{count} {gear}" for gear, count in self.stats.gears.items() if count]
+            rows.append(("gears", ", ".join(used)))
         rows.append(("work", ", ".join(work)))
-        events = self.events if "events" in vars(self) else self._rough_events
+        events = self._known_events
         listed = [str(event) for event in events[:LISTED_EVENTS]] or ["none"]
         if len(events) > LISTED_EVENTS:
             listed.append(f"and {len(events) - LISTED_EVENTS} more")

@@ -108,5 +108,6 @@ def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tupl
     has_converged = newton.converge(CONVERGED / 10)
     work.add_factorizations(newton.iterations, method.effort)
     if has_converged:
-        yield exposing(newton.x, newton.y, CONVERGED / 10), CONVERGED
+        for share in (SEARCH_ACCURACY, 0.0):  # large multiples of W would magnify its noise
+            yield exposing(newton.x, newton.y, share), CONVERGED
     yield exposing(x, y, SMALL_ENTRY), EXACT

@@ -165,7 +165,8 @@ class FacialReduction:
             wider = replace(blocks, free=blocks.free + count)
             return replace(given, tensor=Tensor.joined([shifted, added]), blocks=wider)
         added = joins(tensor, shift, product)
-        shifted = Tensor.joined([tensor, added.scaled(np.where(added.row == m, -1.0, 1.0))])
+        in_offset = 1.0 if given.dual_reading else -1.0  # the user's value is ∓⟨C, X⟩ plus that
+        shifted = Tensor.joined([tensor, added.scaled(np.where(added.row == m, in_offset, 1.0))])
         shifted = shifted.moved(row=shifted.row + count * (shifted.row == m))
         new = Tensor.joined([self._L, self._B])
         return replace(given, tensor=Tensor.joined([shifted, new.moved(new.row + m)]), m=m + count)

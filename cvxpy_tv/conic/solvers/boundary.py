@@ -1,7 +1,8 @@
 """Newton's method on the boundary of the cone, which takes a solution to the level of rounding.
 
 The iterate is v = x − z, so that x and z are complementary exactly. A step is that of the
-interior-point method with z + δ in place of z. It needs strict complementarity, but no uniqueness.
+interior-point method with z + δ in place of z, and δ added to M, which keeps it short in the
+directions where the solution is not unique. It needs strict complementarity.
 """
 
 import numpy as np
@@ -46,9 +47,8 @@ class BoundaryNewton(InteriorPoint):
     def _step(self) -> None:
         self.iterations += 1
         w = self.cones.inverse(self.z + PROXIMITY * self.cones.identity())
-        system = self.problem.schur(self.x, w, self.problem.form.assembly()).interior(self.B)
-        self.gap = 0.0  # so that the direction is refined as far as it can be
-        direction = self._direction(system, w, -self._drift(w), np.zeros(len(w)))
-        dx, dy, dz = self._refined(system, w, direction)
+        M = self.problem.schur(self.x, w, self.problem.form.assembly())
+        M.add_diagonal(PROXIMITY)
+        dx, dy, dz = self._direction(M.interior(self.B), w, -self._drift(w), np.zeros(len(w)))
         self.y = self.y + dy
         self._split(self.x + dx - self.z - dz)

@@ -4,7 +4,9 @@ They get the dual problem, max bᵀy with C − A*(y) in the cone, whose multipl
 blocks go through the real embedding [Re −Im; Im Re].
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import clarabel
 import numpy as np
@@ -137,9 +139,11 @@ class Clarabel:
 
     def __init__(self, form: ScaledForm) -> None:
         self.export = ExportedForm(form, packed=True)
+        self.iterations = 0  # of the last solve
         self.no_quadratic = sp.csc_array((form.m, form.m))
 
-    def __call__(self, problem: Snapshot, accuracy: float) -> SolverAnswer:
+    def __call__(self, problem: Snapshot, accuracy: float, report: Callable[[float], None]) -> SolverAnswer:
+        """Solve to the accuracy, and `report` the error of each iteration."""
         export, blocks = self.export, self.export.blocks
         cones = [
             clarabel.ZeroConeT(blocks.free),
@@ -152,12 +156,26 @@ class Clarabel:
         settings.tol_feas = settings.tol_gap_abs = settings.tol_gap_rel = accuracy
         settings.tol_infeas_rel = RAY_ERROR
         data = self.no_quadratic, -problem.b, export.A(problem), export.map @ problem.c
+        raised: list[BaseException] = []
+
+        def stops(info: Any) -> bool:
+            try:  # Ctrl-C arrives here, and would not pass through Clarabel
+                report(max(info.res_primal, info.res_dual, info.gap_rel))
+            except BaseException as error:
+                raised.append(error)
+            return bool(raised)
+
         try:
-            solution = clarabel.DefaultSolver(*data, cones, settings).solve()
+            solver = clarabel.DefaultSolver(*data, cones, settings)
+            solver.set_termination_callback(stops)
+            solution = solver.solve()
         except BaseException as error:
             # A failed eigenvalue routine surfaces as Rust's panic, which is no `Exception`.
             if type(error).__name__ != "PanicException":
                 raise
             return SolverAnswer(SOLVER_ERROR)
+        if raised:
+            raise raised[0]
+        self.iterations = solution.iterations
         status = self.STATUSES.get(str(solution.status), OPTIMAL)
         return export.answer(status, np.array(solution.z), np.array(solution.x))

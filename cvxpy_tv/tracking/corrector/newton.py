@@ -190,8 +190,11 @@ class Corrector:
         return linearization.point + linearization.within(dy, ds) / blocking
 
     def _centre(self, linearization: Linearization, point: Array) -> tuple[Linearization, Array]:
-        """Move towards the middle of the optimal face; stay put if that goes wrong."""
-        moved = centring.centred(linearization, self._linearize)
-        if moved is linearization:
-            return linearization, point
-        return self._converge(moved) or (linearization, point)
+        """Move towards the middle of the optimal face; stay put if that fails or is too dear."""
+        try:
+            moved = centring.centred(linearization, self._linearize)
+            if moved is not linearization and (found := self._converge(moved)):
+                return found
+        except (OffFace, np.linalg.LinAlgError):
+            pass
+        return linearization, point

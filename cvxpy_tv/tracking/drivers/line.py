@@ -1,5 +1,7 @@
 """The driver of `solve(method="tv")`: it follows the straight line from one θ to the next."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
@@ -31,15 +33,18 @@ class LineDriver:
         if last and last.theta is not None and np.array_equal(start, theta):
             return last
         self.policy.history.shift(-1.0)
-        self.last = (last and self._followed(last)) or self.policy.solve(1.0)[0]
+        self.last = (last and self._followed(last)) or self.policy.answer(1.0)[0]
         return self.last
 
     def _followed(self, last: Sample) -> Sample | None:
-        is_polished = last.status == OPTIMAL and last.ranks is None
-        if not (self.policy.is_following and is_polished):
+        if not self.policy.is_following or last.status != OPTIMAL:
             return None
         assert last.partition is not None and last.point is not None
-        if state := self.parametric.correct(0.0, last.partition, last.point, patience=3):
+        if last.ranks is None:  # it is on its own face already
+            state = self.parametric.correct(0.0, last.partition, last.point, patience=3)
+        else:
+            _, state = self.policy.resumed(replace(last, t=0.0))
+        if state:
             for segment in self.policy.follow(Follower(self.stepper, state), 1.0):
                 if segment.end == 1:
                     samples = self.path_solver.samples(segment, np.ones(1))

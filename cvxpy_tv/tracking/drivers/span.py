@@ -12,7 +12,7 @@ from cvxpy_tv.conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
-from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.methods.base import Segment, reversed_run
 from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver, StatusChange, Trajectory
@@ -26,6 +26,8 @@ RESTART_GAP = 0.02
 FEWEST_POINTS = 21
 # Up to this effort a span, following it is never given up.
 UNNOTICED = 300 * MILLISECOND
+# It may lose the effort of this many factorizations, which pays for a start and a few steps.
+LEAST_RESERVE = 30.0
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
 
@@ -48,7 +50,7 @@ class SpanDriver:
         if times is None:
             times = np.linspace(*span, DEFAULT_TIMES if self.length else 1)
         self.pending = deque(times.tolist())
-        stretch = Stretch(self.length, max(len(times), FEWEST_POINTS), UNNOTICED)
+        stretch = Stretch(self.length, max(len(times), FEWEST_POINTS), UNNOTICED, LEAST_RESERVE)
         self.policy = CostPolicy(path_solver, stretch)
         self.trajectory = Trajectory(self.sign, path_solver.work)
         self.follower: Follower | None = None
@@ -110,9 +112,8 @@ class SpanDriver:
         jumped = state is not None and state.is_unique
         if state and not behind:
             state = state.with_jump(jumped)
-        for segment in reversed(behind):
-            self._cover(segment.reversed(jumped), sample.t)
-            jumped = segment.jumped
+        for segment in reversed_run(behind, jumped):
+            self._cover(segment, sample.t)
         while self.pending and self.pending[0] == sample.t:
             self._report([sample])
             self.pending.popleft()

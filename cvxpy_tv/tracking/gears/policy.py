@@ -30,22 +30,22 @@ from .warm import WarmGear, warm_gears
 EXPLORATION = 0.08
 # A new measurement has this weight in a running mean.
 RECENCY = 0.3
-# The balance of the faces starts with, and can save, this share of what a whole stretch earns;
+# The balance of the faces starts with, and can save, this share of what a whole stretch earns.
 RESERVE_SHARE = 0.1
-# but at least the effort of this many factorizations, which pays for a start and a few steps.
-LEAST_RESERVE = 30.0
 
 
 @dataclass(frozen=True)
 class Stretch:
     """A stretch is what a driver asks for: so many `points` on a time of some `length`.
 
-    Following it is worth at least `least_worth`, an effort too small to notice.
+    Following it is worth at least `least_worth`, an effort too small to notice. It may lose the
+    effort of `least_reserve` factorizations at least.
     """
 
     length: float
     points: float
     least_worth: float
+    least_reserve: float
 
 
 @dataclass
@@ -93,6 +93,11 @@ class CostPolicy:
 
     def solve(self, t: float) -> tuple[Sample, State | None]:
         """Answer at t. If following faces looks cheapest from here, give a state for that too."""
+        sample, state = self.answer(t)
+        return (sample, state) if state else self.resumed(sample)
+
+    def answer(self, t: float) -> tuple[Sample, State | None]:
+        """Answer at t, with a state only if that came at no cost."""
         before = self.work.effort
         sample, state = self._warm_sample(t), None
         if sample is None:
@@ -103,8 +108,6 @@ class CostPolicy:
             price.forgive(self.work.effort - before)
         if not self.is_following and self._following_pays():
             self.is_following, self._account = True, FaceAccount()
-        if self.is_following and state is None and sample.status == OPTIMAL:
-            return self._polished(sample)
         return sample, state
 
     def follow(self, follower: Follower, end: float) -> Iterator[Segment]:
@@ -131,7 +134,7 @@ class CostPolicy:
                 assert sample.partition is not None and sample.point is not None
                 self.history.add(sample.t, sample.partition, sample.point)
         last = samples[-1]
-        ranks = last.partition.ranks if last.partition and last.ranks is None else last.ranks
+        ranks = last.block_ranks if last.solved else None
         if not self.is_following and ranks is not None and self._ranks is not None:
             changes = np.abs(ranks - self._ranks).sum()
             self._events_a_point += RECENCY * (changes - self._events_a_point)
@@ -178,7 +181,10 @@ class CostPolicy:
         self.remember([sample])
         return sample, state
 
-    def _polished(self, sample: Sample) -> tuple[Sample, State | None]:
+    def resumed(self, sample: Sample) -> tuple[Sample, State | None]:
+        """Polish an optimal sample to a state, if following faces looks cheapest from there."""
+        if not self.is_following or sample.status != OPTIMAL:
+            return sample, None
         parametric, before = self.path_solver.parametric, self.work.effort
         assert parametric is not None
         allowance = self._reserve - self._account.overdraft if self.path_solver.chooses else np.inf
@@ -190,7 +196,8 @@ class CostPolicy:
     def _reserve(self) -> float:
         parametric = self.path_solver.parametric
         assert parametric is not None
-        return max(RESERVE_SHARE * self._worth, LEAST_RESERVE * parametric.form.effort)
+        least = self.stretch.least_reserve * parametric.form.effort
+        return max(RESERVE_SHARE * self._worth, least)
 
     def _charge(self, effort: float, step: Segment | None = None, is_event: bool = False) -> None:
         """Book an effort of following, and what its step earns. Stop following if it has lost."""

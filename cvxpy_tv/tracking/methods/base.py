@@ -1,6 +1,7 @@
 """The interface of a method: its settings, its stepper, and the segments that it makes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -69,6 +70,13 @@ class Segment(ABC):
     def reversed(self, jumped: bool) -> Self:
         """Return the segment as seen in the other direction of time."""
         return replace(self, start=self.end, end=self.start, jumped=jumped)
+
+
+def reversed_run(segments: list[Segment], jumped: bool) -> Iterator[Segment]:
+    """Yield a run of segments in the other direction of time; the first one may have `jumped`."""
+    for segment in reversed(segments):
+        yield segment.reversed(jumped)
+        jumped = segment.jumped
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

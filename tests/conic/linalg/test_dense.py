@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.linalg import subspace_angles
 
-from cvxpy_tv.conic.linalg.dense import Saddle, ShiftedSaddle
+from cvxpy_tv.conic.linalg.dense import Saddle, ShiftedCholesky, ShiftedSaddle
 
 ROWS, COLUMNS = 9, 4
 
@@ -36,7 +36,7 @@ def assert_same_span(found, expected):
         assert subspace_angles(found, expected).max() < 1e-10
 
 
-@pytest.mark.parametrize("solver", [Saddle, ShiftedSaddle])
+@pytest.mark.parametrize("solver", [Saddle, ShiftedCholesky, ShiftedSaddle])
 @pytest.mark.parametrize("columns", [0, COLUMNS])
 @pytest.mark.parametrize("decades", [0, 4])
 def test_regular_system_in_any_units(solver, columns, decades):
@@ -108,9 +108,9 @@ def test_shifted_solve_meets_a_consistent_singular_system(columns):
     M, N, _, _ = random_system(dual_nullity=2, columns=columns)
     K = full_matrix(M, N)
     rhs = K @ random_vector(len(K))
-    assert_allclose(K @ ShiftedSaddle(M, N).solve(rhs), rhs, atol=1e-10)
+    assert_allclose(K @ (ShiftedSaddle(M, N) if columns else ShiftedCholesky(M)).solve(rhs), rhs, atol=1e-10)
 
 
 def test_shifted_solve_refuses_an_indefinite_matrix():
     with pytest.raises(np.linalg.LinAlgError, match="not positive definite"):
-        ShiftedSaddle(np.array([[1.0, 2.0], [2.0, 1.0]]), np.zeros((2, 0)))
+        ShiftedCholesky(np.array([[1.0, 2.0], [2.0, 1.0]]))

@@ -1,0 +1,47 @@
+"""Following faces, on demand, over the stretches that a run has solved time by time."""
+
+from collections.abc import Iterator
+
+from cvxpy_tv.conic.outcome import OPTIMAL
+
+from .judge import Judge
+from .methods.base import Segment, reversed_run
+from .methods.series import SeriesStepper
+from .parametric import ParametricProblem
+from .stepping.follower import Follower
+from .trajectory import Trajectory
+
+
+def with_gaps_followed(
+    parametric: ParametricProblem, trajectory: Trajectory, span: tuple[float, float]
+) -> Trajectory:
+    """Return a copy of the trajectory with segments added wherever they can be made."""
+    segments: list[Segment] = []
+    reached = span[0]
+    for segment in trajectory.segments:
+        segments += [*followed(parametric, trajectory, (reached, segment.start), span), segment]
+        reached = segment.end
+    segments += followed(parametric, trajectory, (reached, span[1]), span)
+    return Trajectory(trajectory.direction, trajectory.work, trajectory.samples, segments)
+
+
+def followed(
+    parametric: ParametricProblem,
+    trajectory: Trajectory,
+    gap: tuple[float, float],
+    span: tuple[float, float],
+) -> Iterator[Segment]:
+    """Yield segments over one gap, both ways from each optimal sample that none has reached yet."""
+    (reached, end), length = gap, abs(span[1] - span[0])
+    if reached == end:
+        return
+    for sample in trajectory.samples_between(*gap):
+        if sample.status != OPTIMAL or trajectory.direction * (sample.t - reached) < 0:
+            continue
+        if reached != end and (found := Judge(parametric).resumed(sample)):
+            state = found[1].with_jump(False)
+            behind = Follower(SeriesStepper(parametric), state).follow(reached, length)
+            yield from reversed_run(list(behind), jumped=state.is_unique)
+            ahead = Follower(SeriesStepper(parametric), state)
+            yield from ahead.follow(end, length)
+            reached = ahead.t
