@@ -23,8 +23,8 @@ class QuasidefiniteSystem:
     def __init__(self, matrix: LiftedMatrix) -> None:
         self.scale = matrix.scale(0.0, counts_columns=False)
         self.matrix = matrix = matrix.scaled(self.scale)
-        self._is_definite = matrix.size == matrix.m
-        shift = DEFINITE_SHIFT if matrix.visible == matrix.m else QUASIDEFINITE_SHIFT
+        self._is_definite = matrix.visible == matrix.m
+        shift = DEFINITE_SHIFT if self._is_definite else QUASIDEFINITE_SHIFT
         shifted = matrix.K + sp.diags_array(shift * matrix.signs, format="csr")
         try:
             self._factors = qdldl.Solver(upper_triangle(shifted), upper=True)
@@ -41,7 +41,7 @@ class QuasidefiniteSystem:
         scale = self.scale[: len(rhs)]
         scaled = self.matrix.padded(rhs * scale)
         if self._is_definite:  # the interior-point method refines this better than M can
-            return self._factors.solve(scaled) * scale
+            return self._factors.solve(scaled)[: len(rhs)] * scale
         solution, error = self._refined(scaled)
         if not isinstance(self._factors, PivotedFactors) and not error <= UNSTABLE * largest(
             scaled

@@ -73,7 +73,7 @@ def angles(program: Program, first: Array, typical: Array) -> Array:
     constant = sums(tensor.row[is_constant], value[is_constant], size)
     gain = maxima(tensor.row[~is_constant], np.abs(value[~is_constant]), size)
     reach = np.abs(constant) + gain * forced_size(program, constant, gain)
-    estimate = np.array([reach[block.rows[2:]].max(initial=0.0) for block in program.soc])
+    estimate = np.array([np.linalg.norm(reach[block.rows[2:]]) for block in program.soc])
     angle = np.zeros(len(first))
     for sign in (1.0, -1.0):
         combined = light_cone(program, first, sign)
