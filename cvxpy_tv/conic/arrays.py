@@ -50,7 +50,16 @@ def times(rows: Array, A: Matrix) -> Array:
     """Return `rows @ A` in C order; SciPy is fastest with the sparse factor on the left."""
     if isinstance(A, np.ndarray):
         return rows @ A
-    return np.ascontiguousarray((A.T @ rows.T).T)
+    return np.ascontiguousarray((turned(A) @ rows.T).T)
+
+
+def turned(A: Matrix) -> Matrix:
+    """Return the transpose of a matrix that never changes. SciPy is slow to make it, so it is kept."""
+    if isinstance(A, np.ndarray):
+        return A.T
+    if "_turned" not in vars(A):
+        A._turned = A.T
+    return A._turned
 
 
 def gram(A: Matrix, weights: Array) -> Array:

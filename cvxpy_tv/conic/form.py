@@ -14,7 +14,7 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times
+from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times, turned
 from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
@@ -24,6 +24,7 @@ from .linalg.base import Assembly
 from .linalg.choice import sparse_entries
 from .linalg.cost import dense_cost, sparse_cost
 from .linalg.dense import DenseAssembly
+from .linalg.quasidefinite import Workspace
 from .linalg.sparse import SparseAssembly
 from .scaling import Scaling, equilibrate, scale_indices
 from .splitting import Splitting
@@ -107,7 +108,7 @@ class MovingRows:
 
     def image(self, theta: Array, x: Array) -> Array:
         """Return A(θ)·x for a batch of θ and x."""
-        return times(times(x, self.A.T) * theta[:, self.term], self.scatter)
+        return times(times(x, turned(self.A)) * theta[:, self.term], self.scatter)
 
     def adjoint(self, theta: Array, y: Array) -> Array:
         """Return A(θ)ᵀ·y for a batch of θ and y."""
@@ -229,9 +230,9 @@ class ScaledForm:
         """Whether the Newton systems of this form are cheaper as sparse matrices."""
         return self._sparse_entries is not None
 
-    def assembly(self) -> Assembly:
+    def assembly(self, workspace: Workspace | None = None) -> Assembly:
         """Return an empty assembly of the kind that suits this form."""
-        return SparseAssembly(self.m) if self.is_sparse else DenseAssembly(self.m)
+        return SparseAssembly(self.m, workspace) if self.is_sparse else DenseAssembly(self.m)
 
     @property
     def memory(self) -> float:
@@ -256,7 +257,7 @@ class ScaledForm:
         """The effort of one factorization of the size of the Schur matrix, with its assembly."""
         assembly = sum(pattern.effort() for pattern in self._row_patterns)
         if self._sparse_entries is not None:
-            return self.call_effort + assembly + sparse_cost(0.0, self._sparse_entries)
+            return self.call_effort + assembly + sparse_cost(0.0, self._sparse_entries) / 2
         order, free = self.m + self.cones.free, self.cones.free
         factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
         return self.call_effort + assembly + factoring
@@ -264,7 +265,7 @@ class ScaledForm:
     def face_effort(self, partition: Partition, nullity: int = 0) -> float:
         """Estimate the effort of factoring the Newton system of a face."""
         if self.is_sparse:
-            return self.effort * (2 if nullity else 1)
+            return self.effort * (4 if nullity else 2)  # it is ordered anew, and pivoted
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
         if nullity:
@@ -310,7 +311,7 @@ class ScaledForm:
 
     def apply(self, theta: Array, supported: Array) -> Array:
         """Return A(X) for a batch of θ and of X on the support."""
-        image = times(supported, self.fixed.T)
+        image = times(supported, turned(self.fixed))
         return image + self.moving.image(theta, supported) if self.moving else image
 
     def apply_magnitudes(self, theta: Array, supported: Array) -> Array:

@@ -36,6 +36,8 @@ class ParametricProblem:
     tol: float
     work: WorkCounts = field(default_factory=WorkCounts)
     keeps_terms: bool = False
+    # The effort that one correction may take.
+    allowance: float = np.inf
     # Whether a face that lasts is to raise `LastingFace`, in place of being solved time by time.
     stops_at_face: bool = False
     # This is told the error of each iteration of a cold solve, which may be long.
@@ -78,7 +80,8 @@ class ParametricProblem:
         """Turn a guess into the optimal state at t, in at most `patience` Newton steps."""
         if not np.isfinite(point).all():
             return None
-        return Corrector(self.at(t), self.work, patience).correct(t, partition, point)
+        corrector = Corrector(self.at(t), self.work, patience, allowance=self.allowance)
+        return corrector.correct(t, partition, point)
 
     def certified(self, times: Array, partition: Partition, points: Array) -> list[Sample]:
         """Certify each point against the true data of its time."""

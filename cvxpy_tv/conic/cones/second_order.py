@@ -6,11 +6,12 @@ stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
 """
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, Matrix, dense, matrix
+from cvxpy_tv.conic.arrays import Array, Matrix, dense, matrix, sums
 from cvxpy_tv.conic.linalg.base import Assembly
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
 
@@ -40,7 +41,13 @@ class SecondOrder(Cone):
 
     def dot(self, u: Array, v: Array) -> Array:
         """Return the inner product of u and v in each block."""
+        if self.count == 1:
+            return np.vecdot(u, v)[..., None]
         return np.add.reduceat(u * v, self.starts, axis=-1)
+
+    def spread(self, by_block: Array) -> Array:
+        """Repeat a number per block for each of its entries, or leave that to broadcasting."""
+        return by_block if self.count == 1 else by_block[..., self.owner]
 
     def radius(self, x: Array) -> Array:
         """Return ‖x₁‖ for each block."""
@@ -68,9 +75,7 @@ class SecondOrder(Cone):
         return result
 
     def triple(self, x: Array, v: Array, w: Array) -> Array:
-        wv = self.dot(w, v)[..., self.owner]
-        xv = self.dot(x, v)[..., self.owner]
-        xw = self.dot(self.J * x, w)[..., self.owner]
+        wv, xv, xw = (self.spread(self.dot(*pair)) for pair in ((w, v), (x, v), (self.J * x, w)))
         return x * wv + w * xv - xw * self.J * v
 
     def triple_deviations(self, x: Array, w: Array, gain: Array) -> list[tuple[Array, Array]]:
@@ -131,7 +136,17 @@ class SecondOrderRows(MatrixRows):
         cone = self.cone
         if isinstance(self.A, np.ndarray):
             return cone.dot(self.A, v)
-        return self.A @ sp.csr_array((v, cone.owner, np.arange(cone.size + 1)))
+        slot, blocks, starts = self._block_pattern
+        values = sums(slot, self.A.data * v[self.A.indices], len(blocks))
+        return sp.csr_array((values, blocks, starts), shape=(self.A.shape[0], cone.count))
+
+    @cached_property
+    def _block_pattern(self) -> tuple[Array, Array, Array]:
+        """Where each entry of a sparse A goes in `by_block`, and that matrix's index arrays."""
+        count, rows = self.cone.count, np.arange(self.A.shape[0] + 1)
+        keys = rows[:-1].repeat(np.diff(self.A.indptr)) * count + self.cone.owner[self.A.indices]
+        keys, slot = np.unique(keys, return_inverse=True)
+        return slot, (keys % count).astype(np.int32), keys.searchsorted(rows * count).astype(np.int32)
 
     def along(self, v: Array, column: Array, count: int) -> Matrix:
         """Return A·E, where row i of E has only the entry `v[i]`, in `column[i]`."""
@@ -250,7 +265,7 @@ class SecondOrderChart(Chart):
 
     def _tangential(self, v: Array) -> Array:
         """Return the component of v₁ orthogonal to g, in the blocks on the edge."""
-        return self.face.rim * v - self.g * self.cone.dot(self.g, v)[self.cone.owner]
+        return self.face.rim * v - self.g * self.cone.spread(self.cone.dot(self.g, v))
 
     def begin(self, order: int, c: Array) -> None:
         self._c = c
@@ -266,10 +281,10 @@ class SecondOrderChart(Chart):
         # gives its `stretch` along g. Order 0 of the stored series is never read.
         earlier = self._g[k - 1 : 0 : -1]
         rest = z + (self._z0[1:k] * earlier).sum(axis=0)
-        stretch = -0.5 * cone.dot((self._g[1:k] * earlier).sum(axis=0), face.rim)[cone.owner]
+        stretch = -0.5 * cone.spread(cone.dot((self._g[1:k] * earlier).sum(axis=0), face.rim))
         self._g[k] = stretch * self.g - self.inverse_z0 * self._tangential(rest)
         self._x = self.s * self._g[k] + (self._s[1:k] * earlier).sum(axis=0)
-        along = cone.dot(self.ray, rest)[cone.owner] + self.z0 * stretch
+        along = cone.spread(cone.dot(self.ray, rest)) + self.z0 * stretch
         return self._x, np.where(face.edge, along, z)[face.columns]
 
     def complete(self, k: int, w: Array, s: Array) -> Array:

@@ -1,12 +1,13 @@
 """The sparse system of the interior-point method, factored without pivoting where that holds up."""
 
+import numpy as np
 import qdldl
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.arrays import Array, largest, sums
 
 from .lifted import LiftedMatrix
-from .pivoted import PivotedFactors, fill_reducing_order, upper_triangle
+from .pivoted import PivotedFactors, fill_reducing_order
 
 # The shift of the scaled diagonal. M alone needs one at the level of rounding. With unknowns of
 # both signs, a pivot that is all shift amplifies rounding by its reciprocal.
@@ -17,17 +18,55 @@ REFINED = 1e-12
 UNSTABLE = 1e-7
 
 
+class Workspace:
+    """A workspace keeps the analysis of a pattern from one system of a run to the next.
+
+    Each system overwrites the factors of the one before.
+    """
+
+    def __init__(self) -> None:
+        self._row = self._col = np.zeros(0, int)
+        self._solver: qdldl.Solver | None = None
+
+    def matrix(self, row: Array, col: Array, value: Array, size: int) -> sp.csr_array:
+        """Return the sum of these entries, with its whole diagonal stored."""
+        if not (np.array_equal(row, self._row) and np.array_equal(col, self._col)):
+            self._analyse(row, col, size)
+        entries = sums(self._slot, value, len(self._indices)), self._indices, self._starts
+        return sp.csr_array(entries, shape=(size, size))
+
+    def _analyse(self, row: Array, col: Array, size: int) -> None:
+        self._row, self._col, self._solver = row, col, None
+        keys = np.append(row.astype(np.int64) * size + col, np.arange(size) * (size + 1))
+        keys, slot = np.unique(keys, return_inverse=True)
+        self._slot = slot[: len(row)]
+        line, self._indices = (part.astype(np.int32) for part in np.divmod(keys, size))
+        self._starts = line.searchsorted(np.arange(size + 1)).astype(np.int32)
+        self._lower = np.flatnonzero(self._indices <= line)
+        self._lower_starts = self._lower.searchsorted(self._starts)
+
+    def factors(self, K: sp.csr_array, shift: Array) -> qdldl.Solver:
+        """Factor the last matrix, with other values and a shift of its diagonal."""
+        values = K.data[self._lower]
+        values[self._lower_starts[1:] - 1] += shift
+        upper = sp.csc_matrix((values, K.indices[self._lower], self._lower_starts), K.shape)
+        if self._solver is None:
+            self._solver = qdldl.Solver(upper, upper=True)
+        else:
+            self._solver.update(upper, upper=True)
+        return self._solver
+
+
 class QuasidefiniteSystem:
     """This is an LDLᵀ factorization of a shifted matrix; refinement removes the shift."""
 
-    def __init__(self, matrix: LiftedMatrix) -> None:
+    def __init__(self, matrix: LiftedMatrix, workspace: Workspace) -> None:
         self.scale = matrix.scale(0.0, counts_columns=False)
         self.matrix = matrix = matrix.scaled(self.scale)
         self._is_definite = matrix.visible == matrix.m
         shift = DEFINITE_SHIFT if self._is_definite else QUASIDEFINITE_SHIFT
-        shifted = matrix.K + sp.diags_array(shift * matrix.signs, format="csr")
         try:
-            self._factors = qdldl.Solver(upper_triangle(shifted), upper=True)
+            self._factors = workspace.factors(matrix.K, shift * matrix.signs)
         except RuntimeError:  # a zero pivot
             self._pivot()
 

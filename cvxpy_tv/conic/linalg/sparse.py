@@ -19,7 +19,7 @@ from cvxpy_tv.conic.arrays import Array, Matrix
 
 from .base import Assembly, SaddleSystem, Solver
 from .lifted import LiftedMatrix
-from .quasidefinite import QuasidefiniteSystem
+from .quasidefinite import QuasidefiniteSystem, Workspace
 from .sparse_saddle import SparseSaddle
 
 # A column with more entries than this is lifted out of a Gram matrix, in which it would fill a
@@ -40,6 +40,8 @@ class Triplets:
         if isinstance(A, np.ndarray):
             row, col = np.nonzero(A)
             return Triplets(row, col, A[row, col])
+        if A.format == "csr":
+            return Triplets(np.arange(A.shape[0]).repeat(np.diff(A.indptr)), A.indices, A.data)
         A = A.tocoo()
         return Triplets(A.row, A.col, A.data)
 
@@ -68,8 +70,8 @@ class LiftedColumns:
 class SparseAssembly(Assembly):
     """This assembly keeps M sparse, and lifts the shares that would fill it."""
 
-    def __init__(self, m: int) -> None:
-        self.m = m
+    def __init__(self, m: int, workspace: Workspace | None = None) -> None:
+        self.m, self._workspace = m, workspace or Workspace()
         self._shares: list[Triplets] = []
         self._lifted: list[LiftedColumns] = []
 
@@ -90,7 +92,7 @@ class SparseAssembly(Assembly):
     def add_gram(self, A: Matrix, weights: Array) -> None:
         entries = Triplets.of(A)
         root = np.sqrt(np.abs(weights))
-        used = root[entries.col] * entries.value != 0
+        used = root[entries.col] != 0
         row, col = entries.row[used], entries.col[used]
         value = entries.value[used] * root[col]
         is_dense = np.bincount(col, minlength=len(weights)) > DENSE_COLUMN
@@ -119,12 +121,12 @@ class SparseAssembly(Assembly):
         return SparseSaddle(self._matrix(columns))
 
     def interior(self, N: Matrix) -> Solver:
-        return QuasidefiniteSystem(self._matrix([N]))
+        return QuasidefiniteSystem(self._matrix([N], keeps_pattern=True), self._workspace)
 
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         return SparseSaddle(self._matrix(columns, Triplets.of(corner).shifted(self.m, self.m)))
 
-    def _matrix(self, columns: list[Matrix], *others: Triplets) -> LiftedMatrix:
+    def _matrix(self, columns: list[Matrix], *others: Triplets, keeps_pattern: bool = False) -> LiftedMatrix:
         diagonal_blocks, border = [*self._shares, *others], []
         size, is_lifted = self.m, [np.zeros(self.m, bool)]
         for given in [*columns, *self._lifted]:
@@ -140,6 +142,9 @@ class SparseAssembly(Assembly):
         pieces = [*diagonal_blocks, *border, *(piece.T for piece in border)]
         row, col = (np.concatenate([getattr(p, name) for p in pieces]) for name in ("row", "col"))
         value = np.concatenate([piece.value for piece in pieces])
-        K = sp.csr_array((value, (row, col)), shape=(size, size))
-        K.eliminate_zeros()
+        if keeps_pattern:
+            K = self._workspace.matrix(row, col, value, size)
+        else:
+            K = sp.csr_array((value, (row, col)), shape=(size, size))
+            K.eliminate_zeros()
         return LiftedMatrix(K, self.m, visible, np.concatenate(is_lifted))

@@ -29,7 +29,7 @@ from cvxpy_tv.conic.outcome import (
 from .interior_point import RAY_ERROR
 
 # The effort of Clarabel's iteration: its share of the call, and that for a flop and for an entry.
-CLARABEL_CALL, CLARABEL_FLOP, CLARABEL_ENTRY = 0.03 * MILLISECOND, 3.0, 1500.0
+CLARABEL_CALL, CLARABEL_FLOP, CLARABEL_ENTRY = 0.03 * MILLISECOND, 3.0, 2500.0
 
 
 def real_entries(n: int, hermitian: bool, stride: int) -> tuple[Array, Array]:

@@ -14,6 +14,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.base import Solver
+from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
 from .rays import congruent
@@ -80,6 +81,7 @@ class InteriorPoint:
         self.cones = problem.cones
         self.iterations = 0
         self.has_ended = False
+        self._workspace = Workspace()
         # Mehrotra's corrector is applied this often at most, while that lengthens the step.
         self.correctors = 1
         self.B = problem.A[:, : self.cones.free]
@@ -192,7 +194,7 @@ class InteriorPoint:
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         w = cones.inverse(z)
-        system = self.problem.schur(x, w, self.problem.form.assembly()).interior(self.B)
+        system = self.problem.schur(x, w, self.problem.form.assembly(self._workspace)).interior(self.B)
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
 
@@ -234,21 +236,23 @@ class InteriorPoint:
     ) -> tuple[Direction, float, float]:
         """Return the direction that allows for its own second order, with its two step lengths."""
         cones, drift = self.cones, self._drift(w)
-        of_x, of_z = self._rulers
         best = direction, 0.0, 0.0
         for _ in range(self.correctors):
             own = aim - cones.triple(direction[0], direction[2], w)
             direction = self._refined(system, w, self._direction(system, w, own - drift, own))
-            # After a short predictor, a step goes only 90% of the way to the boundary.
-            fraction = 0.9 + (self.BOLDEST_STEP - 0.9) * shortest
-            primal_step = fraction * of_x(direction[0], 1 / fraction, False)
-            dual_step = fraction * of_z(direction[2], 1 / fraction, False)
+            primal_step, dual_step = self._lengths(direction, shortest)
             if not min(primal_step, dual_step) > min(best[1:]):
                 break
             best = direction, primal_step, dual_step
             if (shortest := max(shortest, min(primal_step, dual_step))) >= 1:
                 break
         return best
+
+    def _lengths(self, direction: Direction, shortest: float) -> tuple[float, float]:
+        """Return the two step lengths. After a short predictor they keep 10% from the boundary."""
+        fraction = 0.9 + (self.BOLDEST_STEP - 0.9) * shortest
+        (dx, _, dz), (of_x, of_z) = direction, self._rulers
+        return fraction * of_x(dx, 1 / fraction, False), fraction * of_z(dz, 1 / fraction, False)
 
     def _direction(self, system: Solver, w: Array, known: Array, aim: Array) -> Direction:
         """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim.

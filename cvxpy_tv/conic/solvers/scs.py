@@ -19,7 +19,7 @@ from .export import ExportedForm
 # SCS that has not converged after this many iterations is converging too slowly to be of use.
 SCS_ITERATIONS = 20_000
 # The effort of SCS's iteration: for an entry of a matrix, of the cones or of A, and for a row.
-SCS_MATRIX_ENTRY, SCS_ENTRY, SCS_ROW = 4000.0, 150.0, 1000.0
+SCS_MATRIX_ENTRY, SCS_ENTRY, SCS_ROW = 4000.0, 250.0, 1500.0
 # SCS's primal problem is our dual, so its infeasible and unbounded are swapped.
 SCS_STATUSES = {
     scs.SOLVED: OPTIMAL,

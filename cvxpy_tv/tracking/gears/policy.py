@@ -20,6 +20,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
@@ -113,7 +114,8 @@ class CostPolicy:
     def follow(self, follower: Follower, end: float) -> Iterator[Segment]:
         """Yield the follower's segments towards the end, as long as they pay."""
         before, ranks = self.work.effort, None
-        for segment in follower.follow(end, self.stretch.length):
+        segments = follower.follow(end, self.stretch.length)
+        while segment := self._next(follower.parametric, segments):
             is_event = ranks is not None and not np.array_equal(ranks, segment.partition.ranks)
             self._charge(self.work.effort - before, segment, is_event)
             before, ranks = self.work.effort, segment.partition.ranks
@@ -121,6 +123,14 @@ class CostPolicy:
             if not self.is_following:
                 return
         self._charge(self.work.effort - before)
+
+    def _next(self, parametric: ParametricProblem, segments: Iterator[Segment]) -> Segment | None:
+        """Take a step, in which no correction may spend more than is left of the balance."""
+        parametric.allowance = self._allowance
+        try:
+            return next(segments, None)
+        finally:
+            parametric.allowance = np.inf
 
     def remember(self, samples: list[Sample], is_in_history: bool = False) -> None:
         """Take note of the latest samples, from which the next are predicted."""
@@ -187,10 +197,13 @@ class CostPolicy:
             return sample, None
         parametric, before = self.path_solver.parametric, self.work.effort
         assert parametric is not None
-        allowance = self._reserve - self._account.overdraft if self.path_solver.chooses else np.inf
-        found = Judge(parametric).resumed(sample, allowance)
+        found = Judge(parametric).resumed(sample, self._allowance)
         self._charge(self.work.effort - before)
         return found if found and self.is_following else (sample, None)
+
+    @property
+    def _allowance(self) -> float:
+        return self._reserve - self._account.overdraft if self.path_solver.chooses else np.inf
 
     @property
     def _reserve(self) -> float:
