@@ -54,7 +54,9 @@ class PreparedProblem:
         model: Model, curve: Curve, options: Options, keeps_terms: bool = False
     ) -> "PreparedProblem":
         """Prepare a scaled model to be tracked while its terms θ move along the curve."""
-        parametric = ParametricProblem(model.tracked_form, curve, options.tol, keeps_terms=keeps_terms)
+        parametric = ParametricProblem(
+            model.tracked_form, curve, options.tol, keeps_terms=keeps_terms
+        )
         named = options.solver if options.solver and can_start(options.solver, model) else None
         solve = cold_solver(parametric, named, options)
         stepper = options.method._stepper(parametric)

@@ -74,11 +74,10 @@ class Job:
         `solving` is told the error at each iteration of a cold solve.
         """
         began = time.perf_counter()
-        driver = self.driver()
+        driver, prepared = self.driver(), self.prepared
         try:
-            with self.prepared.threads(), self.prepared.listened_to(solving):
-                with self.prepared.watching_faces():
-                    driver.go(progress)
+            with prepared.threads(), prepared.listened_to(solving), prepared.watching_faces():
+                driver.go(progress)
         except LastingFace as face:
             return self.on_face(face, time.perf_counter() - began).run(progress, solving)
         except BaseException as error:
@@ -122,8 +121,9 @@ def track(
     t_eval : array_like, optional
         The times to report, within the span and in its order. By default the path holds both
         ends, the events, and enough times to plot.
-    method : Series, Newton or Resolve, optional
-        How to get from one time to the next. The default is `Series()`.
+    method : Series, Central, Newton or Resolve, optional
+        How to get from one time to the next. By default each stretch takes the cheapest gear,
+        which is mostly that of `Series()`.
     tol : float
         The largest relative residual of a point that is called optimal, from 1e-14 to below 1.
     solver : str, optional

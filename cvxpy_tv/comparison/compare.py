@@ -23,7 +23,6 @@ from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
-from cvxpy_tv.tracking.methods.series import Series
 
 from .peers import Measurement, NotRun, Peer, Timing
 from .table import Comparison, Row
@@ -52,7 +51,7 @@ def compare(
     t_span: ArrayLike,
     *,
     t_eval: ArrayLike | None = None,
-    methods: Iterable[Method] | None = None,
+    methods: Iterable[Method | None] | None = None,
     solvers: Iterable[str] | None = None,
     tol: float = 1e-8,
     budget: float = 15.0,
@@ -65,8 +64,9 @@ def compare(
         As in `track`.
     t_eval : array_like, optional
         The grid of times. The default is 101 even ones.
-    methods : iterable of Series, Newton or Resolve, optional
-        The default is `Series()`. The first always covers the whole grid, and is the reference.
+    methods : iterable of Series, Central, Newton, Resolve or None, optional
+        The default is `track`'s own choice, for which None stands too. The first always covers the
+        whole grid, and is the reference.
     solvers : iterable of str, optional
         Names of CVXPY solvers. The default is Clarabel, SCS with warm starts, and those of SDPA,
         CVXOPT and MOSEK that are installed and run.
@@ -95,8 +95,8 @@ def compare(
     >>> [row.name for row in comparison.rows]
     ['tv.Series', 'CLARABEL']
     """
-    methods = [methods] if isinstance(methods, Method) else list(methods or [Series()])
-    settings = [checked_options(method, tol, None) for method in methods]
+    chosen = [methods] if isinstance(methods, Method) else list(methods or [None])
+    settings = [checked_options(method, tol, None) for method in chosen]
     span = checked_span(problem, t, t_span)
     times = checked_grid(t_eval, span)
     if not isinstance(budget, numbers.Real) or not budget > 0:
@@ -111,10 +111,10 @@ def compare(
         return Peer(problem, t, checked_solver(name), tol, budget).run(times)
 
     reference = time_ours(settings[0], np.inf)
-    rows = [summary_row(method_label(methods[0]), reference, reference)]
+    rows = [summary_row(method_label(settings[0], reference), reference, reference)]
     for options in settings[1:]:
         measure = partial(time_ours, options, budget)
-        rows.append(measured_row(method_label(options.method), measure, reference))
+        rows.append(measured_row(method_label(options), measure, reference))
     for name in names:
         rows.append(measured_row(solver_label(name), partial(time_theirs, name), reference))
     return Comparison(tuple(rows), len(times), tol)
@@ -139,8 +139,14 @@ def solver_names(solvers: Iterable[str] | None) -> list[str]:
     return names
 
 
-def method_label(method: Method) -> str:
-    """Name a method, with its arguments unless they are the defaults."""
+def method_label(options: Options, timing: Timing | None = None) -> str:
+    """Name a method, with its arguments unless they are the defaults.
+
+    The default choice is named after the series, if it is known to have used no warm gear.
+    """
+    method = options.method
+    if options.chooses and (timing is None or timing.has_warm_points):
+        return "tv.track"
     return f"tv.{type(method).__name__}" if method == type(method)() else f"tv.{method!r}"
 
 
@@ -162,7 +168,8 @@ def time_job(job: Job, budget: float) -> Timing:
     except OutOfTime as stop:
         path, done = stop.path, stop.fraction
     timing = Timing(job.seconds + (path.stats.seconds - job.seconds) / done)
-    model = job.prepared.model
+    timing.has_warm_points = path._has_warm_points
+    model = path._model
     with job.prepared.threads():
         for index, sample in enumerate(path._samples):
             value = path.value[index] if sample.solved else np.nan

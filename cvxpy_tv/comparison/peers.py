@@ -48,6 +48,7 @@ class Timing:
 
     seconds: float = np.nan
     found: dict[int, Measurement] = field(default_factory=dict)
+    has_warm_points: bool = False
 
 
 def estimated_cost(solver: str, program: Any) -> tuple[float, float]:

@@ -54,7 +54,7 @@ def times(rows: Array, A: Matrix) -> Array:
 
 
 def turned(A: Matrix) -> Matrix:
-    """Return the transpose of a matrix that never changes. SciPy is slow to make it, so it is kept."""
+    """Return the transpose of a matrix that never changes; it is kept, as SciPy is slow at it."""
     if isinstance(A, np.ndarray):
         return A.T
     if "_turned" not in vars(A):

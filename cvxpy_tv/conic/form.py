@@ -40,7 +40,7 @@ TERMS_CANCELLED = 1e-14
 MET_WITHOUT_VARIABLES = 1e-9
 # The effort of Python's calls in a factorization, once for the whole and once for each cone.
 CONE_CALLS = 0.3 * MILLISECOND
-# A dense Newton matrix is passed over this often, and has these flops an entry for a null direction.
+# The passes over a dense Newton matrix, and the flops for each of its entries and null directions.
 MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
 
 

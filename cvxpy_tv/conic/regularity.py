@@ -69,5 +69,3 @@ def measures(problem: Snapshot, x: Array, y: Array, vanishing: float) -> Measure
 
 def clipped_sqrt(square: float) -> float:
     return float(np.sqrt(max(square, 0.0)))
-
-

@@ -69,7 +69,9 @@ class FaceModel(Model):
         for k, row in enumerate(zip(batch.theta, batch.x, batch.y, strict=True)):
             x, y = reduction.on_face(self.tracked_form, *row)
             is_slope = batch.with_slope and k == 1
-            solutions.append((x, y) if is_slope else reduction.lifted(form.at(theta[k]), x, y, self.tol))
+            solutions.append(
+                (x, y) if is_slope else reduction.lifted(form.at(theta[k]), x, y, self.tol)
+            )
         partitions, points = zip(*(form.cones.whole(y, x) for x, y in solutions), strict=True)
         x = np.array([x for x, _ in solutions])
         return Batch(theta, x, partitions[0], np.array(points), batch.with_slope)

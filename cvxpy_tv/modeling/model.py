@@ -41,8 +41,9 @@ DRIFT = 100.0
 class Model(SolutionReader):
     """A problem compiled to a standard form, which reads samples back in the user's terms.
 
-    The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, to which
-    samples refer, as its `tracked_form` in the `tracked_terms`. Unless `with_patterns`, every matrix has all of its coordinates.
+    The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, and samples
+    refer to its `tracked_form` in the `tracked_terms`: the same, unless it is reduced to a face.
+    Unless `with_patterns`, every matrix has all of its coordinates.
 
     `completions` holds each variable or constraint whose value or dual is known on a pattern only.
     """

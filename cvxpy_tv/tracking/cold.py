@@ -30,7 +30,7 @@ PROVING_RAY = 1e-7
 # The corrector gives a provisional answer back to its solver at a step this many times the point.
 HOPELESS_STEP = 100.0
 # Polishing may take this share of the solvers' effort, and at least that of so many factorizations.
-POLISHING_SHARE, LEAST_POLISHING = 0.6, 8.0
+POLISHING_SHARE, LEAST_POLISHING = 0.3, 8.0
 # A problem is reduced to a face at most this often in a row.
 REDUCTIONS = 3
 
@@ -55,7 +55,12 @@ class ColdSolver:
     point may take so many `reductions`.
     """
 
-    def __init__(self, parametric: ParametricProblem, named: Solver | None = None, reductions: int = REDUCTIONS) -> None:
+    def __init__(
+        self,
+        parametric: ParametricProblem,
+        named: Solver | None = None,
+        reductions: int = REDUCTIONS,
+    ) -> None:
         self.parametric, self.named = parametric, named
         self._chain = SolverChain(parametric, named)
         self._judge = Judge(parametric)
@@ -72,9 +77,9 @@ class ColdSolver:
         problem = self.parametric.at(t)
         self._began, self._polishing = self.parametric.work.effort, 0.0
         found = self._best_finding(t, problem, resume)
-        if found.sample.status == outcome.OPTIMAL_INACCURATE:
-            if rescued := self._judge.resumed(found.sample):
-                return rescued
+        is_rough = found.sample.status == outcome.OPTIMAL_INACCURATE
+        if is_rough and (rescued := self._judge.resumed(found.sample)):
+            return rescued
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
         if is_unbounded and (infeasible := self._infeasibility(t, problem)):
             return replace(infeasible, t=t), None

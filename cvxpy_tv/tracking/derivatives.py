@@ -123,7 +123,7 @@ def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneS
 def difference_limit(
     path_solver: PathSolver, sample: Sample, toward: float, theta: Array
 ) -> OneSidedLimit | None:
-    """Take the slope from two further solves, by a difference of second order; None if one fails."""
+    """Take the slope from two further solves, to second order; None if one of them fails."""
     step = DIFFERENCE_STEP * (toward - sample.t)
     rows = []
     for one in (sample, *(path_solver.solve(sample.t + k * step, False)[0] for k in (1, 2))):

@@ -1,10 +1,11 @@
-"""The cold solve of a problem without a Slater point, on the face that holds its feasible points."""
+"""The cold solve of a problem without a Slater point, on the face of its feasible points."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.facial.exposing import Exposing, exposed_face
 from cvxpy_tv.conic.facial.reduction import FacialReduction
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
@@ -18,7 +19,7 @@ from .parametric import ParametricProblem
 class LastingFace(Exception):
     """This stops a run whose face holds beyond one time, so that it goes on in the reduced form."""
 
-    def __init__(self, exposing: Exposing, projector: np.ndarray) -> None:
+    def __init__(self, exposing: Exposing, projector: Array) -> None:
         super().__init__(exposing, projector)
         self.exposing, self.projector = exposing, projector
 
@@ -43,7 +44,7 @@ class FaceSolver:
         self.was_needed = sample is not None
         return sample
 
-    def _face(self, problem: Snapshot) -> tuple[Exposing, np.ndarray] | None:
+    def _face(self, problem: Snapshot) -> tuple[Exposing, Array] | None:
         parametric, last = self.parametric, self._last
         if last and (projector := last.projector(problem)) is not None:
             if parametric.stops_at_face and not last.of_z:
@@ -56,7 +57,7 @@ class FaceSolver:
         return found
 
     def _solved(
-        self, t: float, problem: Snapshot, exposing: Exposing, projector: np.ndarray
+        self, t: float, problem: Snapshot, exposing: Exposing, projector: Array
     ) -> Sample | None:
         parametric, whole, theta = self.parametric, problem.form, np.array([1.0, 0.0])
         reduction = FacialReduction(whole, exposing, projector)

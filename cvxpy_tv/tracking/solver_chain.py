@@ -28,7 +28,7 @@ HANDOVERS = [1e-4, 1e-7]
 # Solvers aim at this share of the tolerance, or of the default one if that is tighter.
 DEFAULT_ACCURACY = 1e-8
 # By the effort of an iteration against the built-in method's: up to the first figure, Clarabel is
-# worth a try at improving an inaccurate solution; and up to the second, it can make up for a failure.
+# worth a try at improving an inaccurate solution. Up to the second, it can make up for a failure.
 CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3.0, 300.0
 # The iterations of a solver that does not tell them.
 USUAL_ITERATIONS = 15

@@ -51,7 +51,9 @@ class Trajectory:
         """Return the samples from the first time to the last, both included."""
         sign = self.direction
         start = bisect_left(self.samples, sign * first, key=lambda s: sign * s.t)
-        return self.samples[start : bisect_right(self.samples, sign * last, key=lambda s: sign * s.t)]
+        return self.samples[
+            start : bisect_right(self.samples, sign * last, key=lambda s: sign * s.t)
+        ]
 
     def segment_at(self, t: float) -> Segment | None:
         sign = self.direction

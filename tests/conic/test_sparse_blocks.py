@@ -12,8 +12,8 @@ from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.elimination import Elimination
-from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.conic.solvers import dense_blocks
+from cvxpy_tv.modeling.recover.residual import audited
 from tests.checks import assert_close
 
 TIMES = np.linspace(0, 1, 5)

@@ -198,7 +198,9 @@ def diagnose(near: LocalPath) -> Regularity:
     theta = model.theta(sample)
     partition, point = sample.partition, sample.point
     vanishing = VANISHING_EIGENVALUE
-    if state := Corrector(model.tracked_form.at(theta), WorkCounts()).polish(sample.t, partition, point):
+    if state := Corrector(model.tracked_form.at(theta), WorkCounts()).polish(
+        sample.t, partition, point
+    ):
         partition, point = state.partition, state.point
     else:
         # Without strict complementarity, eigenvalues vanish only like the root of the residual.

@@ -67,7 +67,7 @@ class ConeRows(ABC):
         return 0.0
 
     def effort(self, rank: int | None = None) -> float:
-        """Estimate the effort of one assembly, if it is not small, for an x of this or full rank."""
+        """Estimate the effort of one assembly, unless it is small, for this rank or a full one."""
         return 0.0
 
 
@@ -173,6 +173,11 @@ class Face(ABC):
     ranks: Array  # of x, per block
     size: int  # entries of a part
     dimension: int  # columns of E
+
+    @property
+    def freedom(self) -> int:
+        """The dimension of the set of points with these ranks, in which the face can also turn."""
+        return self.dimension
 
     @abstractmethod
     def x(self, part: Array) -> Array:

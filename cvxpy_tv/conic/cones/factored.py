@@ -44,6 +44,10 @@ class FactoredFace(Face):
         self.size = self.middle + stack.width * stack.count * width * width
         self.dimension = int(np.sum(ranks**2 if stack.hermitian else ranks * (ranks + 1) // 2))
 
+    @property
+    def freedom(self) -> int:
+        return self.dimension + self.stack.width * int(self.ranks @ (self.stack.n - self.ranks))
+
     def factors(self, part: Array) -> tuple[Array, Array]:
         """Return G and S as views of the part."""
         stack = self.stack

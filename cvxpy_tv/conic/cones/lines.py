@@ -43,6 +43,8 @@ class LineGroup:
 class LineRows(BlockRows):
     """This assembles by lines, or leaves the work to the `plain` rows where X has a low rank."""
 
+    _values: Array
+
     def __init__(self, plain: BlockRows, row: Array, col: Array) -> None:
         self._plain, self.stack, self.m = plain, plain.stack, plain.m
         stack, n = self.stack, self.stack.n
@@ -82,7 +84,9 @@ class LineRows(BlockRows):
         products = self.index.size * per_block
         self._effort = np.inf
         if self.index.size * len(self._used) <= LARGEST_PRODUCTS:
-            self._effort = PASS * (2 * products + (len(row) / 2 + self.index.size) * len(self.index.T))
+            self._effort = PASS * (
+                2 * products + (len(row) / 2 + self.index.size) * len(self.index.T)
+            )
             for group in self.groups:
                 arithmetic = 16 * group.lines.size * per_block * stack.width
                 self._effort += GROUP_COST + 3 * SMALL_PRODUCT_COST * len(group.slot) + arithmetic

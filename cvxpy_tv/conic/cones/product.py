@@ -1,6 +1,7 @@
 """The product of all cones of a problem, and the product of their faces."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
@@ -43,6 +44,10 @@ class ConeProduct:
         return results[0] if len(results) == 1 else np.concatenate(results)
 
     def identity(self) -> Array:
+        return self._identity.copy()
+
+    @cached_property
+    def _identity(self) -> Array:
         return self._each("identity")
 
     def inverse(self, z: Array) -> Array:
@@ -125,6 +130,12 @@ class Partition:
         self.ranks = np.concatenate([face.ranks for face in faces])
         self.dimension = sum(face.dimension for face in faces)
         self.pieces = list(zip(faces, self.slices, product.slices, strict=True))
+
+    @property
+    def least_nullity(self) -> int:
+        """The null directions that a Newton system must have, by counting alone."""
+        freedom = sum(face.freedom for face in self.faces)
+        return max(self.dimension - self.m, self.m - freedom, 0)
 
     def x(self, points: Array) -> Array:
         return side_by_side([face.x(points[..., own]) for face, own, _ in self.pieces])

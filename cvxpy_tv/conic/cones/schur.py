@@ -169,7 +169,10 @@ class MixedRows(BlockRows):
         self.light, local = np.unique(row[self.kept], return_inverse=True)
         entries, position = np.unique(entry[self.kept], return_inverse=True)
         self.I, self.J = np.divmod(entries, stack.n)
-        self.pattern = (local, position)
+        order = np.lexsort((position, local))
+        self.kept, self.factor = self.kept[order], self.factor[order]
+        local, position = local[order], position[order]
+        self.pattern = position, local.searchsorted(np.arange(len(self.light) + 1))
         self.on_diagonal = len(entries) == stack.n and bool((self.I == self.J).all())
         # Whether `a` is diagonal: each light row has one entry, which no other row shares.
         self.one_to_one = np.array_equal(local, position) and len(local) == len(entries)
@@ -186,7 +189,7 @@ class MixedRows(BlockRows):
     def load(self, values: Array) -> "MixedRows":
         loaded = copy.copy(self)
         shape = (len(self.light), len(self.I))
-        loaded.a = sp.csr_array((values[self.kept] * self.factor, self.pattern), shape=shape)
+        loaded.a = sp.csr_array((values[self.kept] * self.factor, *self.pattern), shape=shape)
         loaded.dense = self.dense.load(values[self.is_heavy])
         loaded.vectors = rank_one_factors(loaded.dense.A[0])
         return loaded

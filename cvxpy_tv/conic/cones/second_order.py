@@ -146,7 +146,11 @@ class SecondOrderRows(MatrixRows):
         count, rows = self.cone.count, np.arange(self.A.shape[0] + 1)
         keys = rows[:-1].repeat(np.diff(self.A.indptr)) * count + self.cone.owner[self.A.indices]
         keys, slot = np.unique(keys, return_inverse=True)
-        return slot, (keys % count).astype(np.int32), keys.searchsorted(rows * count).astype(np.int32)
+        return (
+            slot,
+            (keys % count).astype(np.int32),
+            keys.searchsorted(rows * count).astype(np.int32),
+        )
 
     def along(self, v: Array, column: Array, count: int) -> Matrix:
         """Return A·E, where row i of E has only the entry `v[i]`, in `column[i]`."""
@@ -188,6 +192,10 @@ class SecondOrderFace(Face):
         self.dimension = len(self.columns)
         # An edge has one column for all of its entries.
         self.column_of_entry = np.searchsorted(self.columns, np.arange(cone.size), "right") - 1
+
+    @property
+    def freedom(self) -> int:
+        return self.dimension + int((self.cone.sizes - 2).clip(0) @ (self.ranks == 1))
 
     def x(self, part: Array) -> Array:
         return np.where(self.rim, part[..., self.heads] * part, part)

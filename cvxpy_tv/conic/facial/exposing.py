@@ -1,4 +1,4 @@
-"""The search for a vector W in the cone that is orthogonal to every feasible X, or every feasible Z.
+"""The search for a W in the cone that is orthogonal to every feasible X, or every feasible Z.
 
 Such a W *exposes* a face. For X it is −A*(y) with bᵀy = 0. For Z it has A(W) = 0 and ⟨C, W⟩ = 0.
 It is the dual solution of the problem that looks for a Slater point.
@@ -21,7 +21,7 @@ from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 
 from .slater import slater_problem
 
-# The search for a Slater point goes to this error, and finds none if its margin is below the second.
+# The search for a Slater point goes to the first error. A margin below the second is none.
 SEARCH_ACCURACY, NO_MARGIN = 1e-9, 1e-7
 # The conditions on W hold if they do to this share of their terms: once Newton's method has
 # converged, and for a W that has only been rounded or carried over from another time.
@@ -47,13 +47,15 @@ class Exposing:
         """Return W with its positive eigenvalues set to one; None unless it exposes a face here."""
         cones, W, sizes = problem.cones, self.matrix(problem), np.abs(self.vector)
         if self.of_z:
-            missed = max(largest(problem.apply(W)), abs(problem.c @ W))
-            terms = max(largest(abs(problem.A) @ sizes[cones.support]), np.abs(problem.c) @ sizes)
+            missed = max(largest(problem.apply(W)), largest(problem.c @ W))
+            terms = max(
+                largest(abs(problem.A) @ sizes[cones.support]), float(np.abs(problem.c) @ sizes)
+            )
         else:
-            missed = max(largest(W[: cones.free]), abs(problem.b @ self.vector))
-            terms = max(largest(abs(problem.At) @ sizes), np.abs(problem.b) @ sizes)
+            missed = max(largest(W[: cones.free]), largest(problem.b @ self.vector))
+            terms = max(largest(abs(problem.At) @ sizes), float(np.abs(problem.b) @ sizes))
         values = cones.spectrum(cones.identity(), W)
-        top = values.max(initial=0.0)
+        top = float(values.max(initial=0.0))
         is_unclear = (values > ZERO_SHARE * top) & (values < POSITIVE_SHARE * top)
         if not top > POSITIVE_SHARE * terms or is_unclear.any():
             return None

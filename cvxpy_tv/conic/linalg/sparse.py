@@ -126,7 +126,9 @@ class SparseAssembly(Assembly):
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         return SparseSaddle(self._matrix(columns, Triplets.of(corner).shifted(self.m, self.m)))
 
-    def _matrix(self, columns: list[Matrix], *others: Triplets, keeps_pattern: bool = False) -> LiftedMatrix:
+    def _matrix(
+        self, columns: list[Matrix], *others: Triplets, keeps_pattern: bool = False
+    ) -> LiftedMatrix:
         diagonal_blocks, border = [*self._shares, *others], []
         size, is_lifted = self.m, [np.zeros(self.m, bool)]
         for given in [*columns, *self._lifted]:

@@ -11,7 +11,7 @@ from .cliques import CliqueForm
 
 
 class DenseBlocks:
-    """This holds the `form` that solvers get: the original, or that in the cliques of its patterns."""
+    """This holds the `form` that solvers get: the original, or the one in its cliques."""
 
     def __init__(self, original: ScaledForm) -> None:
         self._cliques = CliqueForm(original) if original.layout.sparse else None

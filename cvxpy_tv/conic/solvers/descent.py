@@ -85,8 +85,10 @@ class Descent(InteriorPoint):
         self, problem: Snapshot, guess: Guess, breadth: Breadth, accuracy: float, caution: float
     ) -> None:
         super().__init__(problem)
-        self.correctors = min(1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS)
-        least = LEAST_GAP * accuracy * (1 + abs(problem.b @ guess.y))
+        self.correctors = min(
+            1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS
+        )
+        least = LEAST_GAP * accuracy * (1 + largest(problem.b @ guess.y))
         mu = caution * max(GAP_SHARE * guess.error, least) / max(self.cones.degree, 1)
 
         def centred(v: Array) -> Array:

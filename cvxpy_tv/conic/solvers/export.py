@@ -142,7 +142,9 @@ class Clarabel:
         self.iterations = 0  # of the last solve
         self.no_quadratic = sp.csc_array((form.m, form.m))
 
-    def __call__(self, problem: Snapshot, accuracy: float, report: Callable[[float], None]) -> SolverAnswer:
+    def __call__(
+        self, problem: Snapshot, accuracy: float, report: Callable[[float], None]
+    ) -> SolverAnswer:
         """Solve to the accuracy, and `report` the error of each iteration."""
         export, blocks = self.export, self.export.blocks
         cones = [

@@ -84,7 +84,9 @@ class InteriorPoint:
         self._workspace = Workspace()
         # Mehrotra's corrector is applied this often at most, while that lengthens the step.
         self.correctors = 1
-        self.B = problem.A[:, : self.cones.free]
+        self.B = (
+            problem.A[:, : self.cones.free] if self.cones.free else np.zeros((problem.form.m, 0))
+        )
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
         self.signed = np.arange(self.cones.size) >= self.cones.free
@@ -152,7 +154,7 @@ class InteriorPoint:
             yield replace(ray, status=inaccurate(ray.status))
 
     def _projected(self, answer: SolverAnswer) -> SolverAnswer | None:
-        """Remove the primal residual that rounding has left, in a metric that is well conditioned."""
+        """Remove the primal residual that rounding has left, in a well-conditioned metric."""
         assert answer.x is not None
         self.iterations += 1
         try:
@@ -194,7 +196,9 @@ class InteriorPoint:
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         w = cones.inverse(z)
-        system = self.problem.schur(x, w, self.problem.form.assembly(self._workspace)).interior(self.B)
+        system = self.problem.schur(x, w, self.problem.form.assembly(self._workspace)).interior(
+            self.B
+        )
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
 

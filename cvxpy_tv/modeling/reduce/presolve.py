@@ -158,7 +158,9 @@ def with_cones_shortened(program: Program, filled: Array) -> Program:
     if not program.soc or filled[np.concatenate([block.rows for block in program.soc])].all():
         return program
     kept = [filled[block.rows] | (np.arange(len(block.rows)) < 2) for block in program.soc]
-    return replace(program, soc=[Block(b.rows[own]) for b, own in zip(program.soc, kept, strict=True)])
+    return replace(
+        program, soc=[Block(b.rows[own]) for b, own in zip(program.soc, kept, strict=True)]
+    )
 
 
 def with_blocks_split(program: Program, filled: Array) -> Program:

@@ -56,7 +56,7 @@ class Corrector:
         self.problem, self.work = problem, work
         self.patience, self.longest_step = patience, longest_step
         self._limit = work.effort + min(allowance, USUAL_ALLOWANCE * problem.form.effort)
-        self._jumped = False
+        self._jumped, self._nullity = False, 0
 
     def correct(self, t: float, partition: Partition, point: Array) -> State | None:
         """Correct a point that is near the optimum, on a partition near the optimal one."""
@@ -118,11 +118,12 @@ class Corrector:
 
     def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
         form = self.problem.form
-        if self.work.effort + form.face_effort(partition) > self._limit:
+        nullity = max(self._nullity, partition.least_nullity)
+        if self.work.effort + form.face_effort(partition, nullity) > self._limit:
             raise OffFace
         linearization = Linearization(self.problem, partition, point, guide)
-        effort = form.face_effort(partition, linearization.saddle.nullity)
-        self.work.add_factorizations(1, effort)
+        self._nullity = linearization.saddle.nullity
+        self.work.add_factorizations(1, form.face_effort(partition, self._nullity))
         return linearization
 
     def _converge(self, linearization: Linearization) -> tuple[Linearization, Array] | None:

@@ -201,7 +201,9 @@ class SeriesStepper(Stepper):
             negligible = negligible + 1 if largest(coefficient * weights) < error else 0
             if negligible >= enough and len(series) >= data_orders:
                 break
-        self.parametric.work.effort += (STEP_EFFORT + len(series) * ORDER_EFFORT) * self.parametric.form.effort
+        self.parametric.work.effort += (
+            STEP_EFFORT + len(series) * ORDER_EFFORT
+        ) * self.parametric.form.effort
         return np.array(series)
 
     def _accurate_fraction(self, whole: SeriesSegment, foreseen: float) -> float:

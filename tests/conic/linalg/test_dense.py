@@ -108,7 +108,9 @@ def test_shifted_solve_meets_a_consistent_singular_system(columns):
     M, N, _, _ = random_system(dual_nullity=2, columns=columns)
     K = full_matrix(M, N)
     rhs = K @ random_vector(len(K))
-    assert_allclose(K @ (ShiftedSaddle(M, N) if columns else ShiftedCholesky(M)).solve(rhs), rhs, atol=1e-10)
+    assert_allclose(
+        K @ (ShiftedSaddle(M, N) if columns else ShiftedCholesky(M)).solve(rhs), rhs, atol=1e-10
+    )
 
 
 def test_shifted_solve_refuses_an_indefinite_matrix():
