@@ -16,9 +16,9 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 
-from .judge import Judge
 from .methods.base import Segment
 from .parametric import ParametricProblem
+from .rank_estimates import ranks_between, steadied
 from .trajectory import PathSolver, Trajectory
 
 # A face that lasts less than this fraction of the span is only a step within one event.
@@ -27,8 +27,6 @@ FLEETING = 1e-7
 ADJACENT = 1e-3
 # A gap is bisected by at most this many solves, since ranks near a threshold can flicker.
 MOST_BISECTIONS = 60
-# An estimated rank changes only once its eigenvalue has passed the threshold by this factor.
-HYSTERESIS = 30.0
 
 
 @dataclass(frozen=True)
@@ -51,11 +49,6 @@ class RankChange:
     before: Array
     after: Array
     uncertainty: float = 0.0
-
-
-def ranks_between(sample: Sample, first: Sample, second: Sample) -> Array:
-    """Return the ranks of a sample, moved into the range of those of two others."""
-    return sample.block_ranks.clip(*np.sort([first.block_ranks, second.block_ranks], axis=0))
 
 
 class RankSearch:
@@ -82,7 +75,8 @@ class RankSearch:
     def changes(self, thorough: bool) -> Iterator[RankChange]:
         """Yield the changes. Unless `thorough`, one that no crossing marks is not located."""
         runs = self._runs(self.trajectory.segments)
-        known = self._observed(list(self._steady_samples()))
+        samples = [self._sharpest(sample) for sample in self.trajectory.samples]
+        known = self._observed(list(steadied(self.parametric, samples)))
         inner = self._observed([self._middle(max(run, key=lambda s: s.length)) for run in runs])
         crossings = [
             run[-1].end
@@ -106,18 +100,10 @@ class RankSearch:
         ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
         return [Observation(sample, next(ranks) if sample.solved else None) for sample in samples]
 
-    def _steady_samples(self) -> Iterator[Sample]:
-        """Yield the samples; those with estimated ranks from a segment, or else with hysteresis."""
-        judge, last = Judge(self.parametric), None
-        for sample in self.trajectory.samples:
-            if sample.ranks is not None and (segment := self.trajectory.segment_at(sample.t)):
-                sample = self._on_segment(segment, sample.t)
-            elif sample.ranks is not None and last is not None and sample.theta is not None:
-                problem = self.parametric.form.at(sample.theta)
-                bounds = (judge.with_ranks(problem, sample, HYSTERESIS**sign) for sign in (1, -1))
-                sample = replace(sample, ranks=ranks_between(last, *bounds))
-            last = sample if sample.solved else None
-            yield sample
+    def _sharpest(self, sample: Sample) -> Sample:
+        """Return the sample, or a segment's point in its place if its ranks are only estimates."""
+        segment = self.trajectory.segment_at(sample.t) if sample.ranks is not None else None
+        return self._on_segment(segment, sample.t) if segment else sample
 
     def _runs(self, segments: list[Segment]) -> list[list[Segment]]:
         """Group the segments that are not fleeting into runs with the same ranks."""

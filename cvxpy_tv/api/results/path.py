@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -13,13 +14,14 @@ import numpy as np
 
 from cvxpy_tv.api.arguments import snapped_to_span
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.sample import CENTRAL, GEARS, SCS
+from cvxpy_tv.conic.sample import CENTRAL, GEARS, SCS, Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status, spread
 from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.report import plots, tables
 from cvxpy_tv.report.plots import Axes
+from cvxpy_tv.tracking.rank_estimates import steadied
 
 from .event_search import find_events
 from .events import Event
@@ -115,7 +117,14 @@ class Path:
     @cached_property
     def rank(self) -> np.ndarray:
         """The sum of the ranks of the semidefinite variables and matrix inequalities, by time."""
-        return self._model.ranks(self._samples)
+        return self._ranks(lambda *bounds: len(set(self._model.ranks(list(bounds)))) > 1)
+
+    def _ranks(self, differ: Callable[[Sample, Sample], bool] | None = None) -> Array:
+        prepared = self._record.prepared
+        if prepared.parametric is None:
+            return self._model.ranks(self._samples)
+        with prepared.threads():
+            return self._model.ranks(list(steadied(prepared.parametric, self._samples, differ)))
 
     @cached_property
     def events(self) -> list[Event]:
@@ -304,7 +313,8 @@ class Path:
         rows = [("status", statuses)]
         solved = np.array([sample.solved for sample in self._samples], bool)
         if solved.any():
-            value, rank = self.value[solved], self.rank[solved]
+            ranks = self.rank if "rank" in vars(self) else self._ranks()
+            value, rank = self.value[solved], ranks[solved]
             tol = self._record.prepared.options.tol
             rows += [
                 ("value", f"{value[0]:.8g} → {value[-1]:.8g}"),

@@ -5,6 +5,7 @@ import pytest
 
 from cvxpy_tv.conic.arrays import reals
 from cvxpy_tv.conic.cones import SecondOrder
+from cvxpy_tv.conic.cones.lines import LineRows
 from cvxpy_tv.conic.cones.schur import DenseRows, MixedRows
 from cvxpy_tv.conic.cones.stack import Stack
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
@@ -76,6 +77,19 @@ def test_stack(share, hermitian):
     A = A + A.conj().swapaxes(2, 3)
     rows = DenseRows(Stack(N, 12, hermitian), *np.nonzero(reals(A, 3)), len(A))
     assert rows.shared == (share == 1)
+    assert_assembles(rows, A, rng, hermitian)
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+@pytest.mark.parametrize("blocks", [1, 5])
+def test_assembly_by_lines(blocks, hermitian):
+    rng = np.random.default_rng(2)
+    filled = rng.random((30, blocks, N, N)) < rng.choice([0, 0.03, 0.2, 1], (30, blocks, 1, 1))
+    A = normal(rng, hermitian, 30, blocks, N, N) * filled
+    A = A + A.conj().swapaxes(2, 3)
+    pattern = np.nonzero(reals(A, 3))
+    rows = LineRows(DenseRows(Stack(N, blocks, hermitian), *pattern, len(A)), *pattern)
+    assert len(rows.groups) > 2
     assert_assembles(rows, A, rng, hermitian)
 
 

@@ -1,0 +1,129 @@
+"""Each warm gear by itself, against closed forms and Clarabel."""
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+import cvxpy_tv as tv
+from cvxpy_tv.conic.cones import ConeProduct, Linear
+from cvxpy_tv.conic.solvers.scs import Scs
+from cvxpy_tv.tracking.gears import warm
+from cvxpy_tv.tracking.gears.history import History
+
+from ...checks import assert_close, assert_kkt, reference, times_of, track
+from ...models import classics, hard, zoo
+
+MODELS = [
+    hard.robust_pca,
+    hard.sparse_pca,
+    hard.worst_case_descent,
+    classics.operator_moves,
+    zoo.MODELS["helstrom_measurement"],
+    zoo.MODELS["economic_dispatch_lp"],
+]
+
+
+def assert_optimal(model, path):
+    assert set(path.status) == {cp.OPTIMAL} and path.residual.max() <= 1e-8
+    assert_close(path.value[::10], [reference(model, s) for s in path.t[::10]])
+
+
+@pytest.fixture
+def only_scs(monkeypatch):
+    """Make SCS the one warm gear of tv.Central, with room for its iterations."""
+    monkeypatch.setattr(tv.Central, "_warm_gears", ("scs",))
+    monkeypatch.setattr(warm, "scs_effort", lambda form: 1.0)
+
+
+@pytest.mark.parametrize("build", MODELS)
+def test_the_central_path_takes_few_iterations_a_point(build):
+    path = track(model := build(), 51, method=tv.Central())
+    assert_optimal(model, path)
+    assert path.stats.steps == 0 and path.stats.gears["central"] >= 48
+    assert path.stats.factorizations <= 7 * 51
+    path(path.t[20]).assign()
+    assert_kkt(model.problem)
+
+
+def test_a_smooth_path_is_predicted_so_well_that_two_iterations_do():
+    stats = track(classics.maxcut(20), 201, method=tv.Central()).stats
+    assert stats.gears == {"faces": 0, "central": 200, "scs": 0, "cold": 1}
+    assert stats.factorizations <= 2.5 * 201
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_the_central_path_keeps_to_the_tolerance(tol):
+    path = track(model := classics.cayley(), 41, method=tv.Central(), tol=tol)
+    assert set(path.status) == {cp.OPTIMAL} and path.residual.max() <= tol
+    assert_close(path.value, [model.exact(s) for s in path.t], 3 * tol)
+
+
+def test_the_central_path_passes_times_without_a_solution():
+    t, x = cp.Parameter(), cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [cp.square(x) <= t**2 - 1])
+    path = tv.track(problem, t, (-2, 2), t_eval=np.linspace(-2, 2, 20), method=tv.Central())
+    feasible = abs(path.t) > 1
+    assert list(path.status) == [cp.OPTIMAL if one else cp.INFEASIBLE for one in feasible]
+    assert_close(path.value[feasible], -np.sqrt(path.t[feasible] ** 2 - 1))
+    assert_close(times_of(path, "status"), [-1, 1], 1e-5)
+
+
+def test_the_central_path_serves_a_tracker():
+    model = hard.worst_case_descent()
+    tracker = tv.Tracker(model.problem, model.t, 1.0, method=tv.Central())
+    for s in (1.01, 1.02, 1.03, 0.4, 0.4, 1.9, 1.89):
+        assert_close(tracker.advance(s).value, model.exact(s), 1e-7)
+    assert tracker._prepared.path_solver.work.ipm_solves == 1
+
+
+def test_the_central_path_follows_the_cliques_of_a_sparse_block():
+    n, rng = 400, np.random.default_rng(0)
+    t, X, i = cp.Parameter(), cp.Variable((n, n), PSD=True), np.arange(n - 2)
+    w = rng.standard_normal((3, n - 2))
+    cost = (w[0] + t * w[1]) @ X[i, i + 1] + w[2] @ X[i, i + 2]
+    problem, times = cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1]), np.linspace(0, 0.002, 5)
+    central, series = (
+        tv.track(problem, t, (0, 0.002), t_eval=times, method=method)
+        for method in (tv.Central(), tv.Series())
+    )
+    assert central._model.form.layout.sparse and central.stats.gears["central"] == 4
+    assert_close(central.value, series.value, 1e-8)
+
+
+@pytest.mark.parametrize("build", [hard.sparse_pca, *MODELS[3:]])
+def test_warm_scs_passes_the_same_certificate(build, only_scs):
+    path = track(model := build(), 31, method=tv.Central())
+    assert_optimal(model, path)
+    assert path.stats.gears["scs"] >= 28
+
+
+@pytest.mark.parametrize("build", [hard.sparse_pca, zoo.MODELS["helstrom_measurement"]])
+def test_a_prediction_spares_scs_iterations(build, only_scs, monkeypatch):
+    solve, counts = Scs.solve, {True: 0, False: 0}
+
+    def counted(self, problem, accuracy, start, iterations):
+        for guess in (None, start):
+            answer = solve(self, problem, accuracy, guess, iterations)
+            counts[guess is not None] += self.iterations
+        return answer
+
+    monkeypatch.setattr(Scs, "solve", counted)
+    track(build(), 101, method=tv.Central())
+    assert 0 < counts[True] < 0.7 * counts[False]
+
+
+def test_an_answer_of_scs_that_fails_the_certificate_is_not_reported(only_scs, monkeypatch):
+    solve = Scs.solve
+    monkeypatch.setattr(Scs, "solve", lambda self, problem, *_: solve(self, problem, 1e-2))
+    path = track(model := hard.sparse_pca(), 11, method=tv.Central())
+    assert_optimal(model, path)
+    assert path.stats.gears["cold"] == 11
+
+
+def test_predictions_are_the_polynomials_through_the_nearest_solutions():
+    cones, history = ConeProduct([Linear(1, 0)]), History()
+    for t in (0.0, 0.3, 0.3, 1.0, 1.5):
+        history.add(t, *cones.whole(np.array([t**2]), np.array([t**3])))
+    x, y = np.transpose([np.concatenate(pair) for pair in history.predictions(2.0)])
+    assert_close(y, [2.25, 3.5, 4, 4], 1e-12)
+    assert_close(x[[0, -1]], [1.5**3, 8], 1e-12)
