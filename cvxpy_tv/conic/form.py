@@ -18,6 +18,7 @@ from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times, tur
 from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
+from .cones.sparse.cone import SparseFace
 from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
@@ -40,6 +41,8 @@ TERMS_CANCELLED = 1e-14
 MET_WITHOUT_VARIABLES = 1e-9
 # The effort of Python's calls in a factorization, once for the whole and once for each cone.
 CONE_CALLS = 0.3 * MILLISECOND
+# Up to this rank, the size of a sparse block's system hardly shows in its effort.
+NARROW = 6
 # The passes over a dense Newton matrix, and the flops for each of its entries and null directions.
 MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
 
@@ -265,7 +268,9 @@ class ScaledForm:
     def face_effort(self, partition: Partition, nullity: int = 0) -> float:
         """Estimate the effort of factoring the Newton system of a face."""
         if self.is_sparse:
-            return self.effort * (4 if nullity else 2)  # it is ordered anew, and pivoted
+            # It is ordered anew and pivoted, and has a copy of a sparse Z for each column of G.
+            widths = [face.width for face in partition.faces if isinstance(face, SparseFace)]
+            return self.effort * (4 if nullity else 2) * max(1, max(widths, default=0) / NARROW) ** 2
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
         if nullity:

@@ -298,8 +298,8 @@ class Model(SolutionReader):
         for partition, group in groupby(samples, key=lambda sample: sample.partition):
             run = list(group)
             assert partition is not None
-            if (stated := run[0].ranks) is not None:
-                found += [stated] * len(run)
+            if run[0].ranks is not None:
+                found += [sample.block_ranks for sample in run]
                 continue
             for batch in batches(self.tracked_form, len(run)):
                 points = np.array([sample.point for sample in run[batch]])

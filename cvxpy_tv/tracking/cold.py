@@ -77,7 +77,7 @@ class ColdSolver:
         problem = self.parametric.at(t)
         self._began, self._polishing = self.parametric.work.effort, 0.0
         found = self._best_finding(t, problem, resume)
-        is_rough = found.sample.status == outcome.OPTIMAL_INACCURATE
+        is_rough = found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse
         if is_rough and (rescued := self._judge.resumed(found.sample)):
             return rescued
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
@@ -138,6 +138,9 @@ class ColdSolver:
             return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
         if not resume and (polished := self._polished(t, problem, claim)):
             return polished
+        faithful = None if claim.is_provisional else claim.faithful
+        if faithful and (found := self._judge.optimal(t, problem, *faithful())):
+            return Finding(found, found.residual, True)
         if raw.solved and (error := self._rough_error(problem, raw)) <= USABLE:
             return Finding(raw, error)
         return Finding(without_solution(t, outcome.SOLVER_ERROR))
@@ -183,7 +186,7 @@ class ColdSolver:
         allowance = POLISHING_SHARE * (before - self._began - self._polishing) - self._polishing
         if not self._polishing:
             allowance = max(allowance, LEAST_POLISHING * problem.form.effort)
-        if problem.form.layout.sparse:  # these solvers' answers are not accurate without it
+        if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
             allowance = np.inf
         corrector = Corrector(problem, work, longest_step=longest, allowance=allowance)
         found = self._judge.polished(t, corrector, claim.partition, claim.point)

@@ -64,12 +64,7 @@ class Judge:
     ) -> Sample | None:
         """Return the point as an optimal sample, or None if it is not one."""
         sample = self.certified(t, problem, partition, point)
-        if sample.status == OPTIMAL:
-            return self.with_ranks(problem, sample)
-        if problem.form.layout.sparse:  # joining the cliques has lost digits
-            found = self.polished(t, Corrector(problem, self.parametric.work), partition, point)
-            return found[0] if found else None
-        return None
+        return self.with_ranks(problem, sample) if sample.status == OPTIMAL else None
 
     def resumed(self, sample: Sample, allowance: float = np.inf) -> tuple[Sample, State] | None:
         """Polish a sample, within an allowed effort, so that the path can be followed from it."""

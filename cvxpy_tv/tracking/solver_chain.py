@@ -42,12 +42,14 @@ ROUGH_RAY, FINAL_RAY = 1e-2, 1e-9
 class Candidate:
     """A candidate is a solver's solution, as a point that makes no claim about its ranks.
 
-    If it `is_provisional`, the solver can go on to a better one.
+    If it `is_provisional`, the solver can go on to a better one. One that has lost digits in
+    joining cliques has a `faithful` twin, which is too wide to polish.
     """
 
     partition: Partition
     point: Array
     is_provisional: bool = False
+    faithful: Callable[[], tuple[Partition, Array]] | None = None
 
 
 @dataclass(frozen=True)
@@ -163,7 +165,9 @@ class SolverChain:
         if answer.x is None or answer.y is None:
             return Refutation(answer, None)
         if answer.status == OPTIMAL:
-            return Candidate(*blocks.point(problem, answer.x, answer.y))
+            point = partial(blocks.point, problem, answer.x, answer.y)
+            faithful = partial(point, self.accuracy / 10) if problem.form.layout.sparse else None
+            return Candidate(*point(), faithful=faithful)
         if FINAL_RAY < (error := ray_error(given, answer)) <= ROUGH_RAY:
             answer, error = refined_ray(given, answer, FINAL_RAY)
         return Refutation(blocks.ray(answer), error)

@@ -6,6 +6,7 @@ small block, and further equations make it agree with its parent where the two o
 """
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -66,8 +67,22 @@ class CliqueTree:
         child, parent, *entry = np.hstack(tables)
         return self.column(child, *entry), self.column(parent, *entry)
 
+    @cached_property
+    def _originals(self) -> Array:
+        """For each column, its copy in the clique nearest to the root.
+
+        Copies must agree to rounding, since a completion divides by eigenvalues as small as a
+        solver's error.
+        """
+        original, (child, parent) = np.arange(self.end), self.overlaps()
+        original[child] = parent
+        while not np.array_equal(original, farther := original[original]):
+            original = farther
+        return original
+
     def completion(self, compact: Array) -> CentralCompletion:
         """Return the completion of the cliques that a compact vector holds."""
+        compact = compact[self._originals]
         matrices: dict[int, Array] = {}
         width, dtype = (2, complex) if self.hermitian else (1, float)
         for order in np.unique(self.orders).tolist():
@@ -134,8 +149,11 @@ class CliqueForm:
         compact = self.form.layout.entries.pack(x)[self.column]
         return layout.entries.unpack(compact, layout.size), y[: self.original.m]
 
-    def point(self, problem: Snapshot, x: Array, y: Array) -> tuple[Partition, Array]:
-        """Return the partition and the point of the original, with X completed to a factor."""
+    def point(self, problem: Snapshot, x: Array, y: Array, error: float | None = None) -> tuple[Partition, Array]:
+        """Return the partition and the point of the original, with X completed to a factor.
+
+        That keeps X to the given `error`. Without one it is only a start for Newton's method.
+        """
         cones, compact = self.original.cones, self.form.layout.entries.pack(x)
         x, y = self.restricted(x, y)
         z, trees = problem.c - problem.adjoint(y), iter(self.trees.values())
@@ -143,7 +161,11 @@ class CliqueForm:
         for cone, at in cones.pieces:
             if isinstance(cone, SparseSemidefinite):
                 completion = next(trees).completion(compact)
-                pieces.append(cone.of_factor(completion.leading_factor(cone.stack.matrix(z[at]))))
+                if error is None:
+                    Y = completion.leading_factor(cone.stack.matrix(z[at]))
+                else:
+                    Y = completion.faithful_factor(error)
+                pieces.append(cone.of_factor(Y))
             else:
                 pieces.append(cone.whole(x[at]))
         return cones.joined(y, pieces)

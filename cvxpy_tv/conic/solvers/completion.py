@@ -10,6 +10,7 @@ and sparse triangular solves apply X without forming it.
 """
 
 from collections import defaultdict
+from collections.abc import Iterator
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,8 +24,10 @@ from cvxpy_tv.conic.cones.sparse.elimination import Clique
 FIRST_WIDTH = 24
 # It takes this many products with X, which suits eigenvalues that fall off fast.
 SUBSPACE_STEPS = 3
-# A clique is made definite by this share of its trace beyond its most negative eigenvalue.
-CLIQUE_RIDGE = 1e-14
+# A factor that keeps the small eigenvalues too has at most this many entries.
+FAITHFUL_ENTRIES = 4e6
+# A clique is made definite by this share of its trace beyond twice its most negative eigenvalue.
+CLIQUE_RIDGE = 1e-12
 
 
 class CentralCompletion:
@@ -40,8 +43,10 @@ class CentralCompletion:
                 (clique.vertices[shared_first], ordered)
             )
         regressions, noises = [], []
-        for (_, shared), members in alike.items():
-            vertices, X = map(np.array, zip(*members, strict=True))
+        stacks = [[np.array(part) for part in zip(*members, strict=True)] for members in alike.values()]
+        ridge = max(least_ridge(X) for _, X in stacks)  # one for all, so that they still agree
+        for (_, shared), (vertices, X) in zip(alike, stacks, strict=True):
+            add_to_diagonal(X, ridge)
             B, R = regression(X, shared)
             regressions.append(scattered(B, vertices[:, shared:], vertices[:, :shared], n))
             noises.append(scattered(R, vertices[:, shared:], vertices[:, shared:], n))
@@ -51,6 +56,21 @@ class CentralCompletion:
 
     def leading_factor(self, Z: sp.csr_array) -> Array:
         """Return Y with Y·Yᴴ near X, on more directions than those in which X exceeds Z."""
+        for basis, lengths in self._subspaces():
+            slack = np.vecdot(basis.T, (Z @ basis).T).real
+            if np.sum(lengths**2 > slack) <= len(lengths) // 2:
+                break
+        return basis * lengths
+
+    def faithful_factor(self, error: float) -> Array:
+        """Return Y with Y·Yᴴ within about this error of X, as far as that fits in memory."""
+        for basis, lengths in self._subspaces():
+            if lengths[-1] ** 2 <= error or 2 * basis.size > FAITHFUL_ENTRIES:
+                break
+        return (basis * lengths)[:, lengths**2 > min(error, lengths[0] ** 2) / self.n]
+
+    def _subspaces(self) -> Iterator[tuple[Array, Array]]:
+        """Yield leading eigenvectors with the roots of their eigenvalues, twice as many each time."""
         width, rng = FIRST_WIDTH, np.random.default_rng(0)
         while True:
             basis = rng.standard_normal((self.n, min(width, self.n))).astype(self._R.dtype)
@@ -58,20 +78,24 @@ class CentralCompletion:
                 basis = np.linalg.qr(self._root_adjoint(basis))[0]
                 Y = self._T.solve(self._R @ basis)
                 basis, lengths, _ = np.linalg.svd(Y, full_matrices=False)
-            slack = np.vecdot(basis.T, (Z @ basis).T).real
-            if width >= self.n or np.sum(lengths**2 > slack) <= width // 2:
-                return basis * lengths
+            yield basis, lengths
+            if width >= self.n:
+                return
             width *= 2
 
     def _root_adjoint(self, V: Array) -> Array:
         return self._R.conj().T @ self._T.solve(V, "H")
 
 
+def least_ridge(X: Array) -> float:
+    """Return a shift of the diagonal that makes a stack of cliques safely definite."""
+    values = np.linalg.eigvalsh(X)
+    rounding = CLIQUE_RIDGE * np.abs(values).sum(axis=1).max() + np.finfo(float).tiny
+    return float(rounding - 2 * values.min(initial=0.0))
+
+
 def regression(X: Array, shared: int) -> tuple[Array, Array]:
     """Return B and R for a stack of cliques whose first rows are the shared ones."""
-    values = np.linalg.eigvalsh(X)
-    ridge = CLIQUE_RIDGE * np.abs(values).sum(axis=1) + np.finfo(float).tiny
-    add_to_diagonal(X, (ridge - values[:, 0].clip(max=0))[:, None])
     L = np.linalg.cholesky(X)
     B = np.linalg.solve(adjoint(L[:, :shared, :shared]), adjoint(L[:, shared:, :shared]))
     return adjoint(B), L[:, shared:, shared:]

@@ -54,7 +54,7 @@ class WarmGear(ABC):
         for answer in self._answers(t, given, self.work.effort + allowance):
             if answer.status != OPTIMAL or answer.x is None or answer.y is None:
                 return None
-            partition, point = blocks.point(problem, answer.x, answer.y)
+            partition, point = blocks.point(problem, answer.x, answer.y, self.parametric.tol / 10)
             if sample := judge.optimal(t, problem, partition, point):
                 self.history.add(t, *given.cones.whole(answer.y, answer.x))
                 return replace(sample, gear=self.name)
