@@ -270,7 +270,9 @@ class ScaledForm:
         if self.is_sparse:
             # It is ordered anew and pivoted, and has a copy of a sparse Z for each column of G.
             widths = [face.width for face in partition.faces if isinstance(face, SparseFace)]
-            return self.effort * (4 if nullity else 2) * max(1, max(widths, default=0) / NARROW) ** 2
+            return (
+                self.effort * (4 if nullity else 2) * max(1, max(widths, default=0) / NARROW) ** 2
+            )
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
         if nullity:

@@ -77,7 +77,9 @@ class ColdSolver:
         problem = self.parametric.at(t)
         self._began, self._polishing = self.parametric.work.effort, 0.0
         found = self._best_finding(t, problem, resume)
-        is_rough = found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse
+        is_rough = (
+            found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse
+        )
         if is_rough and (rescued := self._judge.resumed(found.sample)):
             return rescued
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED

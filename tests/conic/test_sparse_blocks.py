@@ -168,3 +168,21 @@ def test_a_bound_is_crossed_with_one_factorization():
     start = tv.track(cp.Problem(cp.Minimize(cost), [x <= 1]), t, (0.4, 0.41))
     assert len(path.events) == n
     assert path.stats.factorizations - start.stats.factorizations < 1.5 * n
+
+
+def test_the_central_path_follows_the_cliques():
+    problem, t, _ = synchronisation(ring(30), False)
+    path = tv.track(problem, t, (0, 0.1), t_eval=TIMES / 10, method=tv.Central())
+    assert path.stats.gears["central"] == 4 and path.stats.ipm_solves == 2
+    assert_optimal(problem, costs(ring(30), False, 0.1), path(0.1))
+
+
+def test_cliques_that_are_nearly_singular_still_complete_to_a_solution():
+    n, rng = 150, np.random.default_rng(0)
+    t, X, i = cp.Parameter(), cp.Variable((n, n), PSD=True), np.arange(n - 2)
+    w = rng.standard_normal((3, n - 2))
+    cost = (w[0] + t * w[1]) @ X[i, i + 1] + w[2] @ X[i, i + 2]
+    problem = cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1])
+    path = tv.track(problem, t, (0, 1), t_eval=[0, 1], method=tv.Resolve())
+    assert set(path.status) == {"optimal"}
+    assert_close(path[cost], path.value, 1e-8)

@@ -58,7 +58,9 @@ def on_a_plane(lmi=False, turning=0.0, hermitian=False, n=5):
     The cost is not zero along that vector, and the multiplier of its constraint is not attained.
     """
     rng, t = np.random.default_rng(3), cp.Parameter()
-    drawn = rng.standard_normal((4, n, n)) + (1j * rng.standard_normal((4, n, n)) if hermitian else 0)
+    drawn = rng.standard_normal((4, n, n)) + (
+        1j * rng.standard_normal((4, n, n)) if hermitian else 0
+    )
     C0, C1 = (M + M.conj().T for M in drawn[:2])
     a, b = drawn[2, 0], turning * drawn[3, 0]
     mixed = np.outer(a, b.conj())
@@ -68,7 +70,9 @@ def on_a_plane(lmi=False, turning=0.0, hermitian=False, n=5):
     real = cp.real if hermitian else lambda value: value
     if lmi:
         level, weight = cp.Variable(), cp.Variable()
-        problem = cp.Problem(cp.Maximize(level), [C0 + t * C1 - level * np.eye(n) + weight * W >> 0])
+        problem = cp.Problem(
+            cp.Maximize(level), [C0 + t * C1 - level * np.eye(n) + weight * W >> 0]
+        )
     else:
         X = cp.Variable((n, n), hermitian=hermitian, symmetric=not hermitian)
         rows = [X >> 0, real(cp.trace(X)) == 1, real(cp.trace(W @ X)) == 0]

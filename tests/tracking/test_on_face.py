@@ -61,7 +61,11 @@ def test_points_are_feasible_and_duals_nearly_so(name):
 @pytest.mark.parametrize("turning", [0.0, 2.0])
 def test_ranks_duals_and_factors_are_those_of_the_written_problem(turning):
     model = hard.on_a_plane(turning=turning)
-    path, (X,), (cone, unit, _) = track(model, 5), model.problem.variables(), model.problem.constraints
+    path, (X,), (cone, unit, _) = (
+        track(model, 5),
+        model.problem.variables(),
+        model.problem.constraints,
+    )
     assert list(path.rank) == [1] * 5 and not path.events
     assert_close(-path.dual(unit), path.value, 1e-8)
     Y = path(0.2).factor(X)
@@ -77,7 +81,9 @@ def test_bisection_agrees_with_the_problem_written_on_its_face():
     V, Y = np.eye(16, 15) - np.eye(16, 15, -1), cp.Variable((15, 15), PSD=True)
     for k in (0, 7, 20):
         gain = cp.trace(V.T @ (W0 + path.t[k] * W1) @ V @ Y)
-        assert_close(path.value[k], clarabel(cp.Problem(cp.Maximize(gain), [cp.diag(V @ Y @ V.T) == 1])))
+        assert_close(
+            path.value[k], clarabel(cp.Problem(cp.Maximize(gain), [cp.diag(V @ Y @ V.T) == 1]))
+        )
     assert set(path.status) == {cp.OPTIMAL} and path.stats.gears["faces"] == 20
 
 

@@ -149,7 +149,9 @@ class CliqueForm:
         compact = self.form.layout.entries.pack(x)[self.column]
         return layout.entries.unpack(compact, layout.size), y[: self.original.m]
 
-    def point(self, problem: Snapshot, x: Array, y: Array, error: float | None = None) -> tuple[Partition, Array]:
+    def point(
+        self, problem: Snapshot, x: Array, y: Array, error: float | None = None
+    ) -> tuple[Partition, Array]:
         """Return the partition and the point of the original, with X completed to a factor.
 
         That keeps X to the given `error`. Without one it is only a start for Newton's method.

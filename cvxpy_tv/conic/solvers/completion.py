@@ -43,7 +43,9 @@ class CentralCompletion:
                 (clique.vertices[shared_first], ordered)
             )
         regressions, noises = [], []
-        stacks = [[np.array(part) for part in zip(*members, strict=True)] for members in alike.values()]
+        stacks = [
+            [np.array(part) for part in zip(*members, strict=True)] for members in alike.values()
+        ]
         ridge = max(least_ridge(X) for _, X in stacks)  # one for all, so that they still agree
         for (_, shared), (vertices, X) in zip(alike, stacks, strict=True):
             add_to_diagonal(X, ridge)

@@ -21,12 +21,18 @@ class DenseBlocks:
         """Return a snapshot of the original as one of `form`."""
         return self._cliques.expanded(problem) if self._cliques else problem
 
-    def point(self, problem: Snapshot, x: Array, y: Array, error: float | None = None) -> tuple[Partition, Array]:
+    def point(
+        self, problem: Snapshot, x: Array, y: Array, error: float | None = None
+    ) -> tuple[Partition, Array]:
         """Return a solution of `form` as a point of the original, with no claim about its ranks.
 
         Cliques are joined to the given `error`, or without one only roughly.
         """
-        return self._cliques.point(problem, x, y, error) if self._cliques else problem.cones.whole(y, x)
+        return (
+            self._cliques.point(problem, x, y, error)
+            if self._cliques
+            else problem.cones.whole(y, x)
+        )
 
     def ray(self, answer: SolverAnswer) -> SolverAnswer:
         """Return a ray of `form` as one of the original."""

@@ -18,7 +18,7 @@ from cvxpy_tv.conic.form import Snapshot
 from .interior_point import InteriorPoint
 
 # The gap of the start is this share of what the guess's residuals can change the value by.
-GAP_SHARE = 0.1
+GAP_SHARE = 0.05
 # It is at least this share of the accuracy that is wanted, relative to the value.
 LEAST_GAP = 0.1
 # The dearer the factorization, the more correctors it serves, up to this many.

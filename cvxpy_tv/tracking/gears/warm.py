@@ -18,7 +18,7 @@ from cvxpy_tv.tracking.trajectory import PathSolver
 from .history import History
 
 # Solvers are asked for an answer at this share of the tolerance, and then at ever smaller ones.
-FIRST_ACCURACY, FURTHER_ACCURACY, TIGHTEST_ACCURACY = 0.5, 0.3, 1e-3
+FIRST_ACCURACY, FURTHER_ACCURACY, TIGHTEST_ACCURACY = 0.9, 0.25, 1e-3
 # A descent that fails starts once more, with this many times the gap.
 SECOND_CAUTION = 1e3
 # A descent and a run of SCS are expected to take this many iterations, until one has shown it.

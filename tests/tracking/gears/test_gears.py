@@ -76,20 +76,6 @@ def test_the_central_path_serves_a_tracker():
     assert tracker._prepared.path_solver.work.ipm_solves == 1
 
 
-def test_the_central_path_follows_the_cliques_of_a_sparse_block():
-    n, rng = 400, np.random.default_rng(0)
-    t, X, i = cp.Parameter(), cp.Variable((n, n), PSD=True), np.arange(n - 2)
-    w = rng.standard_normal((3, n - 2))
-    cost = (w[0] + t * w[1]) @ X[i, i + 1] + w[2] @ X[i, i + 2]
-    problem, times = cp.Problem(cp.Minimize(cost), [cp.diag(X) == 1]), np.linspace(0, 0.002, 5)
-    central, series = (
-        tv.track(problem, t, (0, 0.002), t_eval=times, method=method)
-        for method in (tv.Central(), tv.Series())
-    )
-    assert central._model.form.layout.sparse and central.stats.gears["central"] == 4
-    assert_close(central.value, series.value, 1e-8)
-
-
 @pytest.mark.parametrize("build", [hard.sparse_pca, *MODELS[3:]])
 def test_warm_scs_passes_the_same_certificate(build, only_scs):
     path = track(model := build(), 31, method=tv.Central())

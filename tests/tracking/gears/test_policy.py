@@ -26,7 +26,12 @@ def gears(path):
 
 
 def test_a_regular_path_is_followed_throughout():
-    assert track(classics.maxcut(30)).stats.gears == {"faces": 100, "central": 0, "scs": 0, "cold": 1}
+    assert track(classics.maxcut(30)).stats.gears == {
+        "faces": 100,
+        "central": 0,
+        "scs": 0,
+        "cold": 1,
+    }
 
 
 def test_dense_events_are_passed_time_by_time_and_faces_are_taken_up_again(crowded):
