@@ -24,8 +24,10 @@ NEAR = 1e-7
 AT_END = 1e-12
 # A series made for a derivative looks this fraction of the span ahead.
 REACH = 1e-2
-# Where no face can be followed, solves are this share of that reach apart, and have these weights.
-DIFFERENCE_STEP, DIFFERENCE_WEIGHTS = 0.1, np.array([-1.5, 2.0, -0.5])
+# Where no face can be followed, solves lie 1, 2 and 4 times this share of that reach away.
+DIFFERENCE_STEP = 0.05
+# With the sample itself, they give two slopes of second order.
+DIFFERENCE_WEIGHTS = np.array([[-1.5, 2.0, -0.5, 0.0], [-0.75, 0.0, 1.0, -0.25]])
 
 
 @dataclass(frozen=True)
@@ -52,7 +54,7 @@ def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
 def limits(
     path_solver: PathSolver, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
 ) -> list[OneSidedLimit | None]:
-    """Return the limit from each side within the span; None where no path could be followed."""
+    """Return the limits from each side within the span; None where no path could be followed."""
     parametric = path_solver.parametric
     assert parametric is not None
     t, length = sample.t, abs(span[1] - span[0])
@@ -69,7 +71,7 @@ def limits(
             elif segment:
                 found.append(limit(segment, t, toward, theta))
             elif not parametric.form.layout.sparse:
-                found.append(difference_limit(path_solver, sample, toward, theta))
+                found += difference_limits(path_solver, sample, toward, theta)
             else:
                 found.append(None)
     return found
@@ -120,19 +122,27 @@ def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneS
     )
 
 
-def difference_limit(
+def difference_limits(
     path_solver: PathSolver, sample: Sample, toward: float, theta: Array
-) -> OneSidedLimit | None:
-    """Take the slope from two further solves, to second order; None if one of them fails."""
+) -> list[OneSidedLimit | None]:
+    """Take two limits from differences of further solves; on a smooth path they agree."""
     step = DIFFERENCE_STEP * (toward - sample.t)
     rows = []
-    for one in (sample, *(path_solver.solve(sample.t + k * step, False)[0] for k in (1, 2))):
+    for one in (sample, *(path_solver.solve(sample.t + k * step, False)[0] for k in (1, 2, 4))):
         if one.status != OPTIMAL or one.partition is None or one.point is None:
-            return None
-        cones, x = one.partition.product, one.partition.x(one.point)
-        partition, point = cones.whole(one.point[: one.partition.m], x)
+            return [None]
+        y, x = one.point[: one.partition.m], one.partition.x(one.point)
+        partition, point = one.partition.product.whole(y, x)
         rows.append(point)
-    points = np.array([rows[0], DIFFERENCE_WEIGHTS @ rows / step])
-    x = partition.x(np.array(rows))
-    slope = DIFFERENCE_WEIGHTS @ x / step
-    return OneSidedLimit(toward, theta, np.array([x[0], slope]), partition, points)
+    points = np.array(rows)
+    x = partition.x(points)
+    return [
+        OneSidedLimit(
+            toward,
+            theta,
+            np.array([x[0], weights @ x / step]),
+            partition,
+            np.array([points[0], weights @ points / step]),
+        )
+        for weights in DIFFERENCE_WEIGHTS
+    ]

@@ -61,7 +61,7 @@ def test_points_are_feasible_and_duals_nearly_so(name):
 @pytest.mark.parametrize("turning", [0.0, 2.0])
 def test_ranks_duals_and_factors_are_those_of_the_written_problem(turning):
     model = hard.on_a_plane(turning=turning)
-    path, (X,), (cone, unit, _) = (
+    path, (X,), (_, unit, _) = (
         track(model, 5),
         model.problem.variables(),
         model.problem.constraints,

@@ -76,8 +76,8 @@ class LocalPath:
         if (np.abs(values - here) > error * value_scale).any():
             raise self._refusal(f"{name} jumps there, or is not unique")
         slope_scale = speed + SLOPE_FLOOR * (speed.max() + 10 * size / length)
-        if (np.abs(slopes[0] - slopes[-1]) > AGREEMENT * slope_scale).any():
-            both = " and ".join(brief(slope) for slope in slopes)
+        if (np.abs(slopes - slopes[0]) > AGREEMENT * slope_scale).any():
+            both = " and ".join(brief(slope) for slope in slopes[[0, -1]])
             raise self._refusal(f"{name} has a kink there, with the slopes {both}")
 
     def _refusal(self, reason: str) -> ValueError:

@@ -72,7 +72,7 @@ class CentralCompletion:
         return (basis * lengths)[:, lengths**2 > min(error, lengths[0] ** 2) / self.n]
 
     def _subspaces(self) -> Iterator[tuple[Array, Array]]:
-        """Yield leading eigenvectors with the roots of their eigenvalues, twice as many each time."""
+        """Yield ever more leading eigenvectors, with the roots of their eigenvalues."""
         width, rng = FIRST_WIDTH, np.random.default_rng(0)
         while True:
             basis = rng.standard_normal((self.n, min(width, self.n))).astype(self._R.dtype)

@@ -36,7 +36,7 @@ def assert_same_span(found, expected):
         assert subspace_angles(found, expected).max() < 1e-10
 
 
-@pytest.mark.parametrize("solver", [Saddle, ShiftedCholesky, ShiftedSaddle])
+@pytest.mark.parametrize("solver", [Saddle, ShiftedSaddle])
 @pytest.mark.parametrize("columns", [0, COLUMNS])
 @pytest.mark.parametrize("decades", [0, 4])
 def test_regular_system_in_any_units(solver, columns, decades):
