@@ -1,4 +1,4 @@
-"""The search for all changes of rank on a trajectory.
+"""The search for all changes of rank, such that they agree with the ranks of the samples.
 
 The ranks are observed at every sample, and once on each run of segments with one partition. Two
 neighbouring observations that differ have a change between them. Mostly a crossing marks it. If
@@ -10,15 +10,12 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
-import numpy as np
-
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 
 from .methods.base import Segment
 from .parametric import ParametricProblem
-from .rank_estimates import ranks_between, steadied
+from .rank_estimates import ranks_between
 from .trajectory import PathSolver, Trajectory
 
 # A face that lasts less than this fraction of the span is only a step within one event.
@@ -75,8 +72,7 @@ class RankSearch:
     def changes(self, thorough: bool) -> Iterator[RankChange]:
         """Yield the changes. Unless `thorough`, one that no crossing marks is not located."""
         runs = self._runs(self.trajectory.segments)
-        samples = [self._sharpest(sample) for sample in self.trajectory.samples]
-        known = self._observed(list(steadied(self.parametric, samples)))
+        known = self._observed(self.trajectory.samples)
         inner = self._observed([self._middle(max(run, key=lambda s: s.length)) for run in runs])
         crossings = [
             run[-1].end
@@ -100,22 +96,13 @@ class RankSearch:
         ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
         return [Observation(sample, next(ranks) if sample.solved else None) for sample in samples]
 
-    def _sharpest(self, sample: Sample) -> Sample:
-        """Return the sample, or a segment's point in its place if its ranks are only estimates."""
-        segment = self.trajectory.segment_at(sample.t) if sample.ranks is not None else None
-        return self._on_segment(segment, sample.t) if segment else sample
-
     def _runs(self, segments: list[Segment]) -> list[list[Segment]]:
         """Group the segments that are not fleeting into runs with the same ranks."""
         lasting = [segment for segment in segments if segment.length > FLEETING * self.length]
         return [list(run) for _, run in groupby(lasting, lambda s: s.partition.ranks.tobytes())]
 
     def _middle(self, segment: Segment) -> Sample:
-        return self._on_segment(segment, (segment.start + segment.end) / 2)
-
-    def _on_segment(self, segment: Segment, t: float) -> Sample:
-        point = segment.guess(self.parametric, t)
-        return Sample(t, OPTIMAL, np.nan, np.nan, segment.partition, point)
+        return segment.sample(self.parametric, (segment.start + segment.end) / 2)
 
     def _crossing_within(self, crossings: list[float], first: float, last: float) -> float | None:
         """Return the time of a crossing between two times. One just outside is moved onto them."""
@@ -136,7 +123,7 @@ class RankSearch:
             yield RankChange(t, left.ranks, right.ranks, half)
             return
         if segment:
-            sample = self._on_segment(segment, t)
+            sample = segment.sample(self.parametric, t)
         else:
             self._solves_left -= 1
             sample, _ = self.path_solver.solve(t, False)

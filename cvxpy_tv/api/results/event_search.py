@@ -1,6 +1,7 @@
 """The search for a path's events, in terms of the user's variables, constraints and atoms."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
@@ -10,10 +11,12 @@ from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.model import Model, clipped
 from cvxpy_tv.modeling.names import short_name
+from cvxpy_tv.modeling.recover.solutions import SolutionReader
 from cvxpy_tv.tracking.gaps import with_gaps_followed
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.rank_search import ADJACENT, FLEETING, RankSearch
+from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .events import Event
 from .point import RunRecord
@@ -24,8 +27,8 @@ JUMP = 1e-4
 RECORDED_ENTRIES = 1000**2
 
 
-def find_events(record: RunRecord, thorough: bool) -> list[Event]:
-    """List the events in the order of the run.
+def find_events(record: RunRecord, samples: list[Sample], thorough: bool) -> list[Event]:
+    """List the events in the order of the run, such that they agree with the ranks of the samples.
 
     Unless `thorough`, nothing is solved, and a change between two samples is placed midway.
     """
@@ -39,6 +42,8 @@ def find_events(record: RunRecord, thorough: bool) -> list[Event]:
         length = abs(record.span[1] - record.span[0])
         if thorough:
             trajectory = with_gaps_followed(parametric, trajectory, record.span)
+        sharper = [sharpened(model, parametric, trajectory, sample) for sample in samples]
+        trajectory = replace(trajectory, samples=sharper)
         search = RankSearch(
             prepared.path_solver,
             parametric,
@@ -53,6 +58,21 @@ def find_events(record: RunRecord, thorough: bool) -> list[Event]:
                 name = short_name(seen.subject, model.problem)
                 events.append(Event(change.t, **vars(seen), _name=name, _error=change.uncertainty))
     return sorted(events, key=lambda event: trajectory.direction * event.t)
+
+
+def sharpened(
+    model: Model, parametric: ParametricProblem, trajectory: Trajectory, sample: Sample
+) -> Sample:
+    """Take a segment's point in place of estimated ranks, unless the reported rank differs."""
+    if sample.ranks is None or (segment := trajectory.segment_at(sample.t)) is None:
+        return sample
+    exact = segment.sample(parametric, sample.t)
+    return sample if ranks_differ(model, sample, exact) else exact
+
+
+def ranks_differ(model: SolutionReader, first: Sample, second: Sample) -> bool:
+    one, other = model.ranks([first, second])
+    return bool(one != other)
 
 
 def jumps(

@@ -6,7 +6,7 @@ import numbers
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import cvxpy as cp
@@ -23,7 +23,7 @@ from cvxpy_tv.report import plots, tables
 from cvxpy_tv.report.plots import Axes
 from cvxpy_tv.tracking.rank_estimates import steadied
 
-from .event_search import find_events
+from .event_search import find_events, ranks_differ
 from .events import Event
 from .point import Point, RunRecord
 
@@ -117,14 +117,23 @@ class Path:
     @cached_property
     def rank(self) -> np.ndarray:
         """The sum of the ranks of the semidefinite variables and matrix inequalities, by time."""
-        return self._ranks(lambda *bounds: len(set(self._model.ranks(list(bounds)))) > 1)
+        return self._model.ranks(self._ranked)
 
-    def _ranks(self, differ: Callable[[Sample, Sample], bool] | None = None) -> Array:
+    @cached_property
+    def _ranked(self) -> list[Sample]:
+        """The samples, polished wherever their rank is in doubt."""
+        return self._steadied(partial(ranks_differ, self._model))
+
+    @cached_property
+    def _roughly_ranked(self) -> list[Sample]:
+        return self._steadied(None)
+
+    def _steadied(self, differ: Callable[[Sample, Sample], bool] | None) -> list[Sample]:
         prepared = self._record.prepared
         if prepared.parametric is None:
-            return self._model.ranks(self._samples)
+            return self._samples
         with prepared.threads():
-            return self._model.ranks(list(steadied(prepared.parametric, self._samples, differ)))
+            return list(steadied(prepared.parametric, self._samples, differ))
 
     @cached_property
     def events(self) -> list[Event]:
@@ -133,13 +142,13 @@ class Path:
         Where the run solved time by time, the path is followed at the first use, to locate them.
         """
         with self._record.prepared.threads():
-            return find_events(self._record, thorough=True)
+            return find_events(self._record, self._ranked, thorough=True)
 
     @cached_property
     def _rough_events(self) -> list[Event]:
         """The events as far as they are known without further solves."""
         with self._record.prepared.threads():
-            return find_events(self._record, thorough=False)
+            return find_events(self._record, self._roughly_ranked, thorough=False)
 
     @property
     def _known_events(self) -> list[Event]:
@@ -313,7 +322,7 @@ class Path:
         rows = [("status", statuses)]
         solved = np.array([sample.solved for sample in self._samples], bool)
         if solved.any():
-            ranks = self.rank if "rank" in vars(self) else self._ranks()
+            ranks = self.rank if "rank" in vars(self) else self._model.ranks(self._roughly_ranked)
             value, rank = self.value[solved], ranks[solved]
             tol = self._record.prepared.options.tol
             rows += [

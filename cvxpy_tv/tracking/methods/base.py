@@ -9,6 +9,8 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
@@ -47,6 +49,10 @@ class Segment(ABC):
     def guess(self, parametric: ParametricProblem, t: float) -> Array:
         """Return a start for the corrector at t, which may lie just beyond the end."""
         return self.points(parametric, np.array([t]))[0]
+
+    def sample(self, parametric: ParametricProblem, t: float) -> Sample:
+        """Return the guess at t as a sample, without a certificate."""
+        return Sample(t, OPTIMAL, np.nan, np.nan, self.partition, self.guess(parametric, t))
 
     @property
     def length(self) -> float:
