@@ -18,7 +18,6 @@ from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times, tur
 from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
 from .cones.factored import FactoredFace
-from .cones.sparse.cone import SparseFace
 from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
@@ -41,8 +40,6 @@ TERMS_CANCELLED = 1e-14
 MET_WITHOUT_VARIABLES = 1e-9
 # The effort of Python's calls in a factorization, once for the whole and once for each cone.
 CONE_CALLS = 0.3 * MILLISECOND
-# Up to this rank, the size of a sparse block's system hardly shows in its effort.
-NARROW = 6
 # The passes over a dense Newton matrix, and the flops for each of its entries and null directions.
 MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
 
@@ -265,14 +262,20 @@ class ScaledForm:
         factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
         return self.call_effort + assembly + factoring
 
+    @cached_property
+    def _clique_orders(self) -> list[int]:
+        """The order of the largest clique of each sparse block, from the last cone backwards."""
+        sparse = self.layout.sparse
+        return [int(sparse[index].counts.max()) + 1 for index in sorted(sparse, reverse=True)]
+
     def face_effort(self, partition: Partition, nullity: int = 0) -> float:
         """Estimate the effort of factoring the Newton system of a face."""
         if self.is_sparse:
-            # It is ordered anew and pivoted, and has a copy of a sparse Z for each column of G.
-            widths = [face.width for face in partition.faces if isinstance(face, SparseFace)]
-            return (
-                self.effort * (4 if nullity else 2) * max(1, max(widths, default=0) / NARROW) ** 2
-            )
+            # It is ordered anew and pivoted. The estimate holds for ranks up to the order of a
+            # clique, which is all that a unique optimum can have.
+            sparse = zip(self._clique_orders, partition.faces[::-1], strict=False)
+            excess = max([1.0, *(face.ranks[0] / order for order, face in sparse)])
+            return self.effort * (4 if nullity else 2) * excess**3
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
         if nullity:
