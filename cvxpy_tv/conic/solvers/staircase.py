@@ -40,6 +40,8 @@ NEGLIGIBLE_COLUMN = 1e-6
 GRADIENT_STEPS, GRADIENT_GAIN = 25, 1e-2
 # A step is halved at most this often.
 STEP_HALVINGS = 12
+# From good factors, the shift starts here.
+SETTLING_SHIFT = 1e-5
 # The objective is computed to about this relative error.
 OBJECTIVE_ROUNDING = 1e-13
 
@@ -80,6 +82,23 @@ class Staircase:
             factors = better
         if factors:
             yield factors.point(factors.multipliers())
+
+    def settled(self, factors: Factors, accuracy: float) -> tuple[Partition, Array] | None:
+        """Descend from good factors, at their rank; None unless Z ⪰ −accuracy·I is reached."""
+        self.shift, stale = SETTLING_SHIFT, 0
+        while stale < STALE_STEPS:
+            y = factors.multipliers()
+            z = self.problem.c - self.problem.adjoint(y)
+            if not np.isfinite(z).all():
+                break
+            with ExitStack() as borrowed:
+                last, inverses = self.shift, self._shifted(factors, z, borrowed)
+                stale += self.shift > 0.9 * last
+                if self.shift <= accuracy:
+                    return factors.point(y)
+                # Where the objective can no longer tell a gain, the shift may still fall.
+                factors = self._descended(factors, z, inverses) or factors
+        return None
 
     def _first_factors(self) -> Factors | None:
         problem, rng = self.problem, np.random.default_rng(0)

@@ -22,6 +22,8 @@ from .state import State
 ITERATIONS = 16
 # It also gives up once more steps than this have failed to shrink by the factor below.
 SETBACKS, SHRINKING = 3, 0.7
+# A partition that is entered again with a step that differs by less than this is a cycle.
+SAME_STEP = 0.05
 # After a step this small, relative to the point, its factorization is as good as a new one.
 # It lies above the error that a series leaves, or half of all steps would be factored twice.
 SETTLED = 1e-8
@@ -130,6 +132,7 @@ class Corrector:
         """Take Newton steps and pivots until the point settles; return it and its last system."""
         previous, setbacks = np.inf, 0
         visited: set[bytes] = set()
+        on_entry: dict[bytes, float] = {}  # the first step on each partition, at its last entry
         for _ in range(self.patience):
             step = linearization.newton()
             is_amplified = step.size > max(AMPLIFIED * step.residual, STALLED_STEP)
@@ -143,6 +146,11 @@ class Corrector:
                     return None  # pivots get nowhere on the curved boundary of a face
                 visited.add(ranks)
                 continue
+            if linearization.guide is not linearization.z:
+                ranks = linearization.partition.ranks.tobytes()
+                if abs(step.size / on_entry.get(ranks, np.inf) - 1) < SAME_STEP:
+                    return None  # an eigenvalue within the noise goes back and forth
+                on_entry[ranks] = step.size
             point = linearization.point + step.change
             has_settled = step.size < SETTLED or previous / 4 < step.size < STALLED_STEP
             if has_settled and linearization.is_exact:

@@ -17,6 +17,9 @@ PROBED_ENTRIES, FEWEST_PROBES = 40_000, 3
 # The path is picked up again where the eigenvalue has reached this size: far enough for a clear
 # sign and a usable inverse, and so near that a second crossing is rarely passed with it.
 DEPTH = 3e-6
+# A crossing is faint if it has not reached the first size by the next probe. The second is the
+# least that is clear of the noise.
+FAINT, CLEAR = 10 * DEPTH, 3 * NOISE
 
 
 @dataclass(frozen=True)
@@ -25,12 +28,14 @@ class Crossing:
 
     `which` is a mask of those margins. They are clearly negative `delay` later.
     If it `is_sharp`, they were clearly positive before, and the lowest is zero at t to rounding.
+    If they are still faint a whole probe later, they leave the noise after `faint_delay`.
     """
 
     t: float
     which: Array
     delay: float
     is_sharp: bool = False
+    faint_delay: float = 0.0
 
     @property
     def blocks(self) -> Array:
@@ -92,4 +97,5 @@ def located(
     if is_sharp and which.sum() > 1:  # some of them cross only later
         which = which.copy()
         which[which] = margins(parametric, segment, np.array([root]), which)[0] <= NOISE
-    return Crossing(root, which, delay, is_sharp)
+    faint_delay = (bad - root) * CLEAR / (level - seen[bad]) if seen[bad] > -FAINT else 0.0
+    return Crossing(root, which, delay, is_sharp, faint_delay)

@@ -10,6 +10,7 @@ from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
 
 from .crossing import Crossing, first_crossing, margins
+from .exchange import exchanged
 from .headway import Headway
 
 # Where optima are not unique, a margin may vanish only because of the optimum that was chosen, and
@@ -26,6 +27,8 @@ ROOM = 60.0
 DELAYS = (1.0, 100.0, 3000.0)
 # If the corrector fails after the usual delay, that may have passed further crossings.
 SHORT_DELAY = 0.01
+# A faint crossing is tried at these multiples of its own delay, whose estimate is mostly noise.
+FAINT_DELAYS = (1.0, 3.0, 9.0)
 # A delay beyond this fraction of the span is not made longer still.
 LONG_DELAY = 5e-4
 
@@ -42,6 +45,11 @@ class Front:
     crossing: Crossing | None = None
     state: State | None = None
     nullity: int = 0
+
+
+def delayed(t: float, delay: float, end: float) -> float:
+    """Return the time that is a delay beyond t, or the end if that comes first."""
+    return end if abs(delay) >= abs(end - t) else t + delay
 
 
 class Follower:
@@ -126,6 +134,11 @@ class Follower:
             if state := known or (self.stepper.state_after(last) if last else None):
                 yield state
             return
+        if crossing.faint_delay and not known:
+            times = (delayed(crossing.t, k * crossing.faint_delay, end) for k in FAINT_DELAYS)
+            if state := exchanged(self.parametric, last, times):
+                yield state
+                return
         for factor in DELAYS:
             state, known = known or self._cross(last, crossing, factor, end), None
             if state is None and factor == 1:
@@ -139,8 +152,7 @@ class Follower:
 
     def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
         """Compute the state at a multiple of the delay beyond a crossing."""
-        delay = factor * crossing.delay
-        t = end if abs(delay) >= abs(end - crossing.t) else crossing.t + delay
+        t = delayed(crossing.t, factor * crossing.delay, end)
         return self.parametric.correct(t, last.partition, last.guess(self.parametric, t))
 
     def _cut(
