@@ -186,3 +186,18 @@ def test_cliques_that_are_nearly_singular_still_complete_to_a_solution():
     path = tv.track(problem, t, (0, 1), t_eval=[0, 1], method=tv.Resolve())
     assert set(path.status) == {"optimal"}
     assert_close(path[cost], path.value, 1e-8)
+
+
+def test_a_long_ring_changes_its_winding_without_a_system_of_rank_two():
+    n, t = 2000, cp.Parameter()
+    X, k = cp.Variable((n, n), hermitian=True), np.arange(n)
+    ring = sp.csr_array((np.ones(n - 1), (k[1:], k[:-1])), (n, n))
+    turn = tv.function(t, lambda s: np.exp(1j * s))
+    agreement = cp.real(cp.trace(ring @ X) + turn * X[n - 1, 0])
+    problem = cp.Problem(cp.Maximize(agreement), [X >> 0, cp.real(cp.diag(X)) == 1])
+    path = tv.track(problem, t, (2, 4), t_eval=np.linspace(2, 4, 5), method=tv.Series())
+    twist = np.minimum(path.t, 2 * np.pi - path.t) / n
+    assert_close(np.abs(np.angle(path[X[0, 1]])) / twist, 1, 1e-5)
+    assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
+    assert {int(segment.partition.ranks[-1]) for segment in path._record.trajectory.segments} == {1}
+    assert_close([event.t for event in path.events], [np.pi], 1e-3)
