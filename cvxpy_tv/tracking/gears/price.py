@@ -1,0 +1,23 @@
+"""What a requested time is expected to cost in a gear."""
+
+from dataclasses import dataclass
+
+# About this share of the effort may go into trying gears that have lost.
+EXPLORATION = 0.08
+# A new measurement has this weight in a running mean.
+RECENCY = 0.3
+
+
+@dataclass
+class Price:
+    """A price is the `expected` effort of a point. It sinks back to `usual` while it is unused."""
+
+    usual: float
+    expected: float
+
+    def note(self, effort: float) -> None:
+        self.expected += RECENCY * (effort - self.expected)
+
+    def forgive(self, effort_elsewhere: float) -> None:
+        if self.expected > self.usual:
+            self.expected = max(self.usual, self.expected - EXPLORATION * effort_elsewhere)
