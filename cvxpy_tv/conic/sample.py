@@ -26,6 +26,7 @@ class Sample:
     `ray` is the Farkas ray of a time without a solution, if the solver gave one.
     `foreign` is the answer of CVXPY's solver to a problem that has no standard form.
     `gear` is the one that gave it.
+    If it `is_lifted` from a face, it was proved there, and is no start for any method here.
     """
 
     t: float
@@ -39,6 +40,7 @@ class Sample:
     foreign: Any = None
     ray: SolverAnswer | None = None
     gear: str = COLD
+    is_lifted: bool = False
 
     @property
     def solved(self) -> bool:

@@ -77,11 +77,16 @@ class ColdSolver:
         problem = self.parametric.at(t)
         self._began, self._polishing = self.parametric.work.effort, 0.0
         found = self._best_finding(t, problem, resume)
-        is_rough = (
-            found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse
-        )
-        if is_rough and (rescued := self._judge.resumed(found.sample)):
-            return rescued
+        if found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse:
+            sample, state = self._judge.resumed(found.sample) or (found.sample, None)
+            found = Finding(sample, state=state)
+        is_plain = found.sample.status == outcome.OPTIMAL and not found.sample.is_lifted
+        if (
+            self._on_face
+            and is_plain
+            and (safer := self._on_face.in_place_of(problem, found.sample))
+        ):
+            return safer, None
         is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
         if is_unbounded and (infeasible := self._infeasibility(t, problem)):
             return replace(infeasible, t=t), None

@@ -69,6 +69,8 @@ class Judge:
     def resumed(self, sample: Sample, allowance: float = np.inf) -> tuple[Sample, State] | None:
         """Polish a sample, within an allowed effort, so that the path can be followed from it."""
         assert sample.partition is not None and sample.point is not None
+        if sample.is_lifted:
+            return None
         problem = self.parametric.at(sample.t)
         corrector = Corrector(problem, self.parametric.work, allowance=allowance)
         if found := self.polished(sample.t, corrector, sample.partition, sample.point):

@@ -1,5 +1,6 @@
 """Problems without a Slater point, against closed forms."""
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from functools import partial
 
@@ -140,3 +141,38 @@ def test_infeasibility_on_the_face_leaves_a_proof():
     path(-1).assign()
     assert rows[0].dual_value >= -1e-7
     assert_close(rows[1].dual_value, 1.0)
+
+
+@pytest.mark.parametrize("tol", [1e-6, 1e-10])
+def test_a_small_residual_does_not_hide_a_face(tol):
+    t, x = cp.Parameter(), cp.Variable(2)
+    discs = [cp.norm(x) <= 100 + t, cp.norm(x - np.array([300, 0])) <= 200 - t]
+    path = tv.track(
+        cp.Problem(cp.Minimize(x[1]), discs), t, (0, 1), t_eval=[0, 0.3, 0.6, 1], tol=tol
+    )
+    assert set(path.status) == {cp.OPTIMAL}
+    assert_close(path.value, 0, 10 * tol)
+
+
+def test_nested_cones_without_an_interior_are_answered():
+    t, x = cp.Parameter(), cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(x[0] - t), [cp.square(x[0] - t) <= x[1], cp.square(x[1]) <= 0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        path = tv.track(problem, t, (0, 1), t_eval=np.linspace(0, 1, 11))
+    assert_close(path.value, 0, 1e-2)
+
+
+def test_a_pure_marginal_that_turns():
+    H = np.random.default_rng(0).standard_normal((4, 4, 2)) @ [1, 1j]
+    H += H.conj().T
+    t, rho = cp.Parameter(), cp.Variable((4, 4), hermitian=True)
+    spin = np.diag([1, -1]) * tv.function(t, np.cos) + np.array([[0, -1j], [1j, 0]]) * tv.function(
+        t, np.sin
+    )
+    rows = [rho >> 0, cp.partial_trace(rho, [2, 2], 1) == (np.eye(2) + spin) / 2]
+    problem = cp.Problem(cp.Minimize(cp.real(cp.trace(H @ rho))), rows)
+    path = tv.track(problem, t, (0, 1), t_eval=np.linspace(0, 1, 11))
+    kets = [np.kron([[np.cos(s / 2)], [1j * np.sin(s / 2)]], np.eye(2)) for s in path.t]
+    assert set(path.status) == {cp.OPTIMAL}
+    assert_close(path.value, [np.linalg.eigvalsh(V.conj().T @ H @ V)[0] for V in kets], 3e-8)

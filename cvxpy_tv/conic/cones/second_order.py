@@ -256,6 +256,8 @@ class SecondOrderChart(Chart):
         self.s, self.z0 = face.edge * part[face.heads], face.edge * z[face.heads]
         self.inverse_z0 = face.edge / np.maximum(self.z0, SMALLEST_EDGE_SLACK)
         self.ray = face.edge * cone.head + self.g
+        if not np.isfinite(self.ray).all():
+            raise OffFace
 
         curvature = np.maximum(self.s, 0) * self.inverse_z0
         rows.add_gram(M, curvature * face.rim)

@@ -7,7 +7,7 @@ A face that is off by δ changes the value by δ, but these conditions only by �
 rounding together with a feasible point of the highest rank, whose product with W is linear in δ.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,8 @@ CONVERGED, EXACT = 1e-13, 4e-15
 ZERO_SHARE, POSITIVE_SHARE = 1e-12, 1e-7
 # Where Newton's method does not converge, entries below this share of the largest are dropped.
 SMALL_ENTRY = 1e-3
+# The values of `of_z`: a face of X is looked for first.
+BOTH_SIDES = (False, True)
 
 
 @dataclass(frozen=True)
@@ -77,11 +79,13 @@ class Exposing:
         return max(map(largest, changes)) <= CONVERGED * largest(vector)
 
 
-def exposed_face(problem: Snapshot, work: WorkCounts) -> tuple[Exposing, Array] | None:
+def exposed_face(
+    problem: Snapshot, work: WorkCounts, sides: Sequence[bool] = BOTH_SIDES
+) -> tuple[Exposing, Array] | None:
     """Return what exposes a face of X or of Z, and its projector; None if both have an interior."""
     if problem.form.layout.blocks.patterns or not problem.cones.degree:
         return None
-    for of_z in (False, True):
+    for of_z in sides:
         for exposing, rounding in candidates(problem, of_z, work):
             if (projector := exposing.projector(problem, rounding)) is not None:
                 return exposing, projector
@@ -107,7 +111,7 @@ def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tupl
         return Exposing(of_z, vector / (largest(vector) or 1.0))
 
     newton = BoundaryNewton(search, x, y)
-    has_converged = newton.converge(CONVERGED / 10)
+    has_converged = newton.converge(CONVERGED)
     work.add_factorizations(newton.iterations, method.effort)
     if has_converged:
         for share in (SEARCH_ACCURACY, 0.0):  # large multiples of W would magnify its noise

@@ -31,12 +31,12 @@ class BoundaryNewton(InteriorPoint):
         self.z = self.x - v
 
     def converge(self, accuracy: float) -> bool:
-        """Step until the residuals are below the accuracy, and tell whether that was reached."""
+        """Step while the residuals fall, and tell whether they have reached the accuracy."""
         last = np.inf
         while True:
             errors = self._update_residuals()
             error = max(errors.primal, errors.dual) / (1 + largest(self.x) + largest(self.y))
-            if error <= accuracy or not LEAST_GAIN * error < last:
+            if error <= accuracy / 10 or not LEAST_GAIN * error < last:
                 return error <= accuracy
             try:
                 self._step()

@@ -45,6 +45,11 @@ class Stretch:
     least_reserve: float
 
 
+def is_start(sample: Sample) -> bool:
+    """Whether the next time can be predicted from this sample."""
+    return sample.status == OPTIMAL and not sample.is_lifted
+
+
 class CostPolicy:
     """The cost policy answers a driver's requests in the cheapest of the path solver's gears."""
 
@@ -53,7 +58,7 @@ class CostPolicy:
         self.history = History()
         self._cold = Price(np.inf, np.inf)
         self._account = FaceAccount(is_open=path_solver.stepper is not None)
-        self._ranks: Array | None = None  # of the last sample, if that has a solution
+        self._ranks: Array | None = None  # of the last sample, if that is a start
 
     @property
     def is_following(self) -> bool:
@@ -108,12 +113,12 @@ class CostPolicy:
         if parametric is None or not self.path_solver.warm_gears:
             return
         for sample in samples:
-            if not sample.solved:
+            if not is_start(sample):
                 self.history.clear()
             elif not is_in_history and not parametric.form.layout.sparse:
                 assert sample.partition is not None and sample.point is not None
                 self.history.add(sample.t, sample.partition, sample.point)
-        self._ranks = samples[-1].block_ranks if samples[-1].solved else None
+        self._ranks = samples[-1].block_ranks if is_start(samples[-1]) else None
 
     @cached_property
     def _warm_prices(self) -> dict[WarmGear, Price]:
