@@ -14,7 +14,7 @@ from cvxpy_tv.tracking.trajectory import PathSolver
 
 # With data that are polynomial, a step may reach this many advances ahead.
 FORESIGHT = 200.0
-# One call asks for one time. Up to about CVXPY's own work on a call, following is never given up.
+# One call asks for one time. Following is worth at least about CVXPY's own work on a call.
 # Beyond that it may lose about a cold solve.
 ONE_CALL = Stretch(length=1.0, points=1.0, least_worth=10 * MILLISECOND, least_reserve=10.0)
 

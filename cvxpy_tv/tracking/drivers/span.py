@@ -24,7 +24,7 @@ DEFAULT_TIMES = 101
 RESTART_GAP = 0.02
 # A path that is followed also answers between its times, which is worth as much as this many.
 FEWEST_POINTS = 21
-# Up to this effort a span, following it is never given up.
+# Following a span is worth at least this effort, which nobody waits for.
 UNNOTICED = 300 * MILLISECOND
 # It may lose the effort of this many factorizations, which pays for a start and a few steps.
 LEAST_RESERVE = 30.0

@@ -27,8 +27,9 @@ from .history import History
 from .price import Price
 from .warm import WarmGear, warm_gears
 
-# Following faces may lose this share of what it earns on a whole stretch.
-RESERVE_SHARE = 0.1
+# Following faces may lose this share of what it earns on a whole stretch, or the second share of
+# what is too small to notice.
+RESERVE_SHARE, UNNOTICED_SHARE = 0.1, 0.25
 
 
 @dataclass(frozen=True)
@@ -173,8 +174,11 @@ class CostPolicy:
     def _reserve(self) -> float:
         parametric = self.path_solver.parametric
         assert parametric is not None
-        least = self.stretch.least_reserve * parametric.form.effort
-        return max(RESERVE_SHARE * self.stretch.points * self._face_worth, least)
+        stretch = self.stretch
+        least = max(
+            stretch.least_reserve * parametric.form.effort, UNNOTICED_SHARE * stretch.least_worth
+        )
+        return max(RESERVE_SHARE * stretch.points * self._face_worth, least)
 
     def _charge(self, effort: float, step: Segment | None = None, is_event: bool = False) -> None:
         """Book an effort of following, and the step that it gave, if the policy may choose."""

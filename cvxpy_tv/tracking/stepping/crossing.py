@@ -94,6 +94,7 @@ def located(
     # The slope at the root comes from the nearest time at which the margin is clearly negative.
     beyond = min((t for t in seen if seen[t] < -DEPTH), key=lambda t: abs(t - root), default=bad)
     delay = (beyond - root) * min(1.0, DEPTH / (level - seen[beyond]))
+    is_sharp = is_sharp and abs(lowest(root)) <= NOISE  # else the sign changes at a pole
     if is_sharp and which.sum() > 1:  # some of them cross only later
         which = which.copy()
         which[which] = margins(parametric, segment, np.array([root]), which)[0] <= NOISE
