@@ -8,6 +8,7 @@ from typing import TypeAlias
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import ray_error
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
@@ -30,6 +31,9 @@ DEFAULT_ACCURACY = 1e-8
 # By the effort of an iteration against the built-in method's: up to the first figure, Clarabel is
 # worth a try at improving an inaccurate solution. Up to the second, it can make up for a failure.
 CLARABEL_CHEAP, CLARABEL_FEASIBLE = 3.0, 300.0
+# Clarabel goes first only below this effort of an iteration. On larger problems it loses more
+# digits than the built-in method, which refines its directions.
+BRIEF_ITERATION = 30 * MILLISECOND
 # The iterations of a solver that does not tell them.
 USUAL_ITERATIONS = 15
 # The interior-point method takes about this many bytes for each entry of its Schur matrix.
@@ -99,7 +103,8 @@ class SolverChain:
         attempts = [Attempt(self._interior_point)]
         if ratio < CLARABEL_FEASIBLE:
             clarabel = partial(self._outside, self._by_clarabel, accuracy)
-            attempts.insert(0 if ratio < 1 else 1, Attempt(clarabel, ratio <= CLARABEL_CHEAP))
+            goes_first = ratio < 1 and clarabel_effort(self._dense_form) < BRIEF_ITERATION
+            attempts.insert(0 if goes_first else 1, Attempt(clarabel, ratio <= CLARABEL_CHEAP))
         yield from attempts
         yield Attempt(partial(self._outside, self._by_scs, accuracy), False)
 

@@ -80,9 +80,14 @@ class CliqueTree:
             original = farther
         return original
 
-    def completion(self, compact: Array) -> CentralCompletion:
-        """Return the completion of the cliques that a compact vector holds."""
-        compact = compact[self._originals]
+    def completion(self, compact: Array, agreeing: bool) -> CentralCompletion:
+        """Return the completion of the cliques that a compact vector holds.
+
+        Made `agreeing`, they keep the digits of an accurate solution. Left as they are, each keeps
+        its own small eigenvalues, which is the better start for Newton's method.
+        """
+        if agreeing:
+            compact = compact[self._originals]
         matrices: dict[int, Array] = {}
         width, dtype = (2, complex) if self.hermitian else (1, float)
         for order in np.unique(self.orders).tolist():
@@ -90,7 +95,8 @@ class CliqueTree:
             coordinates = compact[self.starts[chosen, None] + np.arange(len(own))]
             X = own.unpack(coordinates, width * order**2).view(dtype).reshape(-1, order, order)
             matrices.update(zip(chosen.tolist(), X, strict=True))
-        return CentralCompletion(self._n, self.cliques, [matrices[k] for k in range(len(matrices))])
+        ordered = [matrices[k] for k in range(len(matrices))]
+        return CentralCompletion(self._n, self.cliques, ordered, agreeing)
 
 
 class CliqueForm:
@@ -162,7 +168,7 @@ class CliqueForm:
         pieces: list[tuple[Face, Array]] = []
         for cone, at in cones.pieces:
             if isinstance(cone, SparseSemidefinite):
-                completion = next(trees).completion(compact)
+                completion = next(trees).completion(compact, agreeing=error is not None)
                 if error is None:
                     Y = completion.leading_factor(cone.stack.matrix(z[at]))
                 else:

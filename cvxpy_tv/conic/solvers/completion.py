@@ -26,14 +26,18 @@ FIRST_WIDTH = 24
 SUBSPACE_STEPS = 3
 # A factor that keeps the small eigenvalues too has at most this many entries.
 FAITHFUL_ENTRIES = 4e6
-# A clique is made definite by this share of its trace beyond twice its most negative eigenvalue.
-CLIQUE_RIDGE = 1e-12
+# A clique is made definite by this share of its trace beyond its most negative eigenvalue.
+CLIQUE_RIDGE = 1e-14
+# Cliques that must agree all get this multiple of the largest such shift.
+AGREEING_RIDGE = 2.0
 
 
 class CentralCompletion:
     """This is the completion of largest determinant, as an operator."""
 
-    def __init__(self, n: int, cliques: list[Clique], matrices: list[Array]) -> None:
+    def __init__(
+        self, n: int, cliques: list[Clique], matrices: list[Array], agreeing: bool
+    ) -> None:
         self.n = n
         alike = defaultdict(list)
         for clique, matrix in zip(cliques, matrices, strict=True):
@@ -46,9 +50,10 @@ class CentralCompletion:
         stacks = [
             [np.array(part) for part in zip(*members, strict=True)] for members in alike.values()
         ]
-        ridge = max(least_ridge(X) for _, X in stacks)  # one for all, so that they still agree
-        for (_, shared), (vertices, X) in zip(alike, stacks, strict=True):
-            add_to_diagonal(X, ridge)
+        ridges = [least_ridges(X) for _, X in stacks]
+        common = AGREEING_RIDGE * max(own.max() for own in ridges)  # so that they still agree
+        for (_, shared), (vertices, X), own in zip(alike, stacks, ridges, strict=True):
+            add_to_diagonal(X, common if agreeing else own[:, None])
             B, R = regression(X, shared)
             regressions.append(scattered(B, vertices[:, shared:], vertices[:, :shared], n))
             noises.append(scattered(R, vertices[:, shared:], vertices[:, shared:], n))
@@ -89,11 +94,11 @@ class CentralCompletion:
         return self._R.conj().T @ self._T.solve(V, "H")
 
 
-def least_ridge(X: Array) -> float:
-    """Return a shift of the diagonal that makes a stack of cliques safely definite."""
+def least_ridges(X: Array) -> Array:
+    """Return for each clique of a stack the shift of its diagonal that just makes it definite."""
     values = np.linalg.eigvalsh(X)
-    rounding = CLIQUE_RIDGE * np.abs(values).sum(axis=1).max() + np.finfo(float).tiny
-    return float(rounding - 2 * values.min(initial=0.0))
+    rounding = CLIQUE_RIDGE * np.abs(values).sum(axis=1) + np.finfo(float).tiny
+    return rounding - values[:, 0].clip(max=0)
 
 
 def regression(X: Array, shared: int) -> tuple[Array, Array]:
