@@ -107,10 +107,11 @@ class Residuals:
         z_shortfall = form.cones.shortfall(self.z, self._affordable(trace, tol)).clip(0)
         dual = (z_shortfall / self.block_size).max(axis=1)
 
-        beyond_rounding = (z_shortfall - EIGENVALUE_ROUNDING * self.z_terms).clip(0)
+        rounding = EIGENVALUE_ROUNDING * form.cones.has_eigenvalues
+        beyond_rounding = (z_shortfall - rounding * self.z_terms).clip(0)
         error = self.gap + np.vecdot(beyond_rounding, trace)
         if x_shortfall.any():
-            beyond_rounding = (x_shortfall - EIGENVALUE_ROUNDING * self.x_size).clip(0)
+            beyond_rounding = (x_shortfall - rounding * self.x_size).clip(0)
             error += np.vecdot(beyond_rounding, form.cones.block_norms(self.z))
         infeasibility = _worst(self.primal, outside, dual)
         rough = _worst(infeasibility, error / self._lenient_value_size())

@@ -366,7 +366,7 @@ class ScaledForm:
         firsts = [own.start for own in self.cones.blocks]
         of_cone, found = {}, []
         for index in indices:
-            position = layout.block[blocks.linear + len(blocks.soc) + index]
+            position = layout.block[blocks.vector_count + index]
             cone = bisect_right(firsts, position) - 1
             face, member, own = partition.faces[cone], position - firsts[cone], spans[index]
             assert isinstance(face, FactoredFace)

@@ -12,6 +12,7 @@ from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 
 from .arrays import Array
 from .cones import Cone, ConeProduct, Linear, SecondOrder, Semidefinite
+from .cones.curved import Curved
 from .cones.sparse.choice import sparse_eliminations
 from .cones.sparse.cone import SparseSemidefinite
 from .cones.sparse.elimination import Elimination
@@ -28,8 +29,9 @@ PADDING_ENTRIES = 300
 class Blocks:
     """This lists the sizes of the blocks of the cone K.
 
-    The compact vector holds them in the order of the fields, with matrices as svec. A matrix whose
-    index is in `patterns` has only the coordinates of that pattern.
+    The compact vector holds the free, nonnegative, second-order and curved blocks, which are the
+    *vectors*, and then the svec of each matrix. A matrix whose index is in `patterns` has only the
+    coordinates of that pattern.
     """
 
     free: int
@@ -37,15 +39,26 @@ class Blocks:
     soc: tuple[int, ...]
     psd: tuple[tuple[int, bool], ...]  # order, and whether the block is Hermitian
     patterns: dict[int, Pattern] = field(default_factory=dict)
+    curved: tuple[Curved, ...] = ()
 
     @property
     def linear(self) -> int:
         return self.free + self.nonneg
 
     @property
+    def cone_sizes(self) -> list[int]:
+        """This is the number of entries of each vector that is not linear."""
+        return [*self.soc, *(cone.width for cone in self.curved for _ in range(cone.count))]
+
+    @property
+    def vector_count(self) -> int:
+        """This is the number of blocks before the first matrix."""
+        return self.linear + len(self.soc) + sum(cone.count for cone in self.curved)
+
+    @property
     def vector_size(self) -> int:
         """This is the number of entries before the first matrix."""
-        return self.linear + sum(self.soc)
+        return self.linear + sum(self.soc) + sum(cone.size for cone in self.curved)
 
     @cached_property
     def matrix_sizes(self) -> list[int]:
@@ -120,7 +133,7 @@ class Layout:
         # The vector blocks are the same in both coordinates, like the diagonal of a matrix.
         vector_entries = Triangle(index, index, imaginary, index, index, ones, ones)
         pieces = {}
-        vectors = blocks.linear + len(blocks.soc)
+        vectors = blocks.vector_count
         self.block = np.arange(vectors + len(blocks.psd))
         self.spans: list[slice] = []
         padding: list[int] = []
@@ -169,6 +182,7 @@ class Layout:
         cones: list[Cone] = [Linear(blocks.free, blocks.nonneg)] if blocks.linear else []
         if blocks.soc:
             cones.append(SecondOrder(list(blocks.soc)))
+        cones += blocks.curved
         for group, span in zip(self.groups, self.spans, strict=True):
             n, hermitian = blocks.psd[group[0]]
             own = touched[(touched >= span.start) & (touched < span.stop)] - span.start

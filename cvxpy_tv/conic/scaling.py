@@ -56,8 +56,8 @@ def scale_indices(layout: Layout) -> tuple[Array, Array, Array]:
     A vector block has one factor in d, and a matrix has one for each of its rows.
     """
     blocks = layout.blocks
-    sizes = [1] * blocks.linear + list(blocks.soc) + blocks.matrix_sizes
-    factors = np.array([1] * (blocks.linear + len(blocks.soc)) + [n for n, _ in blocks.psd])
+    sizes = [1] * blocks.linear + blocks.cone_sizes + blocks.matrix_sizes
+    factors = np.array([1] * blocks.vector_count + [n for n, _ in blocks.psd])
     owner = np.repeat(np.arange(len(sizes)), sizes)
     first = (np.cumsum(factors) - factors)[owner]
     in_matrix = np.arange(len(owner)) >= blocks.vector_size

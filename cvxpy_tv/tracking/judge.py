@@ -47,7 +47,7 @@ class Judge:
         z += shift * cones.identity()
         if problem.form.layout.sparse:
             return replace(sample, ranks=partition.resplit(point, z, sticky=False)[0].ranks)
-        return replace(sample, ranks=cones.split(point[: partition.m], x - z)[0].ranks)
+        return replace(sample, ranks=cones.nearest_ranks(x, z))
 
     def polished(
         self, t: float, corrector: Corrector, partition: Partition, point: Array

@@ -173,6 +173,7 @@ class SolverChain:
             point = partial(blocks.point, problem, answer.x, answer.y)
             faithful = partial(point, self.accuracy / 10) if problem.form.layout.sparse else None
             return Candidate(*point(), faithful=faithful)
-        if FINAL_RAY < (error := ray_error(given, answer)) <= ROUGH_RAY:
+        error = ray_error(given, answer)
+        if FINAL_RAY < error <= ROUGH_RAY and given.cones.is_symmetric:
             answer, error = refined_ray(given, answer, FINAL_RAY)
         return Refutation(blocks.ray(answer), error)

@@ -24,6 +24,8 @@ from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.effort import PASS
 from cvxpy_tv.conic.linalg.base import Assembly
 
+from .metric import JordanMetric, Metric
+
 # Eigenvalues of the scaled problem within this of zero have no sign. It is ten times the error
 # that a series step leaves, and a tenth of the default tolerance.
 NOISE = 1e-9
@@ -74,11 +76,11 @@ class ConeRows(ABC):
 class Cone(ABC):
     """A cone is a group of blocks of one kind, stored end to end in a flat real vector.
 
-    It supplies the faces for the tracker. A symmetric cone also has a Jordan algebra, which the
-    interior-point method needs; a cone without one overrides the methods of `Face` and `Chart`
-    that use it.
+    It supplies the faces for the tracker. A cone that `is_symmetric` also has a Jordan algebra. Any
+    other overrides the methods here and in `Face` and `Chart` that are written in terms of that.
     """
 
+    is_symmetric = True
     size: int  # entries of the flat vector
     degree: int  # ⟨x, z⟩ / μ on the central path
     starts: Array  # where each block begins
@@ -127,9 +129,37 @@ class Cone(ABC):
         """
         raise self._no_algebra()
 
-    def ruler(self, x: Array) -> Ruler:
-        """Return the ruler of an interior point x."""
+    def ruler(self, x: Array, dual: bool = False) -> Ruler:
+        """Return the ruler of a point x in the interior of the cone, or of the `dual` cone."""
         return lambda dx, limit, rough: longest_step(self.spectrum(x, dx), limit)
+
+    def metric(self, x: Array, z: Array) -> Metric:
+        """Return the metric of the interior-point method at this pair."""
+        return JordanMetric(self, x, z)
+
+    def complementary(self, x: Array, z: Array) -> tuple[Array, Array]:
+        """Return a complementary pair in the cones that is near x and z."""
+        v = x - z
+        x = self.mapped(v, lambda values: values.clip(0))
+        return x, x - v
+
+    def centred(self, x: Array, z: Array, mu: float) -> tuple[Array, Array]:
+        """Move a complementary pair to the central path at the gap μ, or near it.
+
+        With v = x − z, the pair x = (v + √(v² + 4μ)) / 2 and z = x − v is on that path.
+        """
+
+        def larger_root(v: Array) -> Array:
+            larger = (np.abs(v) + np.sqrt(v**2 + 4 * mu)) / 2
+            return np.where(v > 0, larger, mu / larger)
+
+        v = x - z
+        x = self.mapped(v, larger_root)
+        return x, x - v
+
+    def nearest_face(self, x: Array, z: Array) -> tuple["Face", Array]:
+        """Return the face and the part of a complementary pair that is near x and z."""
+        return self.split(x - z)
 
     @abstractmethod
     def shortfall(self, z: Array, slack: Array) -> Array:

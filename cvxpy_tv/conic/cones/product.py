@@ -6,9 +6,11 @@ from functools import cached_property
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.linalg.base import Assembly
 
-from .base import Cone, Face, Ruler
+from .base import Cone, ConeRows, Face, Ruler
 from .linear import Linear
+from .metric import Metric
 from .second_order import SecondOrder
 
 
@@ -26,6 +28,7 @@ class ConeProduct:
         self.blocks = consecutive([cone.count for cone in cones])
         self.size, self.count = self.slices[-1].stop, self.blocks[-1].stop
         self.degree = sum(cone.degree for cone in cones)
+        self.is_symmetric = all(cone.is_symmetric for cone in cones)
         self.free = cones[0].free if isinstance(cones[0], Linear) else 0
         self.pieces = list(zip(cones, self.slices, strict=True))
         supports = [
@@ -43,15 +46,17 @@ class ConeProduct:
         results = [getattr(cone, operation)(*(v[at] for v in vectors)) for cone, at in self.pieces]
         return results[0] if len(results) == 1 else np.concatenate(results)
 
+    @cached_property
+    def has_eigenvalues(self) -> Array:
+        """A mask of the blocks of symmetric cones."""
+        return np.concatenate([np.full(cone.count, cone.is_symmetric) for cone in self.cones])
+
     def identity(self) -> Array:
         return self._identity.copy()
 
     @cached_property
     def _identity(self) -> Array:
         return self._each("identity")
-
-    def inverse(self, z: Array) -> Array:
-        return self._each("inverse", z)
 
     def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
         return side_by_side([cone.mapped(v[at], function) for cone, at in self.pieces])
@@ -62,8 +67,22 @@ class ConeProduct:
     def spectrum(self, x: Array, dx: Array) -> Array:
         return self._each("spectrum", x, dx)
 
-    def ruler(self, x: Array) -> Ruler:
-        rulers = [(cone.ruler(x[at]), at) for cone, at in self.pieces]
+    def metric(self, x: Array, z: Array) -> "ProductMetric":
+        return ProductMetric([(cone.metric(x[at], z[at]), at) for cone, at in self.pieces])
+
+    def complementary(self, x: Array, z: Array) -> tuple[Array, Array]:
+        return joined_pairs([cone.complementary(x[at], z[at]) for cone, at in self.pieces])
+
+    def centred(self, x: Array, z: Array, mu: float) -> tuple[Array, Array]:
+        return joined_pairs([cone.centred(x[at], z[at], mu) for cone, at in self.pieces])
+
+    def nearest_ranks(self, x: Array, z: Array) -> Array:
+        """Return the ranks of x in a complementary pair that is near x and z."""
+        faces = [cone.nearest_face(x[at], z[at])[0] for cone, at in self.pieces]
+        return np.concatenate([face.ranks for face in faces])
+
+    def ruler(self, x: Array, dual: bool = False) -> Ruler:
+        rulers = [(cone.ruler(x[at], dual), at) for cone, at in self.pieces]
         return lambda dx, limit, rough: min([ruler(dx[at], limit, rough) for ruler, at in rulers])
 
     def shortfall(self, z: Array, slack: Array) -> Array:
@@ -86,7 +105,8 @@ class ConeProduct:
     def groups_of(self, entries: Array) -> tuple[Array, Array]:
         """Number the groups of entries that the Schur matrix couples, for these entries.
 
-        A matrix is one group, and any other entry a group of its own. The second result tells for
+        A matrix or a curved cone is one group, and any other entry a group of its own.
+        The second result tells for
         each group whether it is a matrix.
         """
         vectors = sum(cone.size for cone in self.cones if isinstance(cone, Linear | SecondOrder))
@@ -112,6 +132,24 @@ class ConeProduct:
         """Return the partition and the point for multipliers y and each cone's face and part."""
         faces, parts = zip(*pieces, strict=True)
         return Partition(self, len(y), list(faces)), np.concatenate((y, *parts))
+
+
+class ProductMetric:
+    """This joins the metrics of all cones, each with the place of its entries."""
+
+    def __init__(self, pieces: list[tuple[Metric, slice]]) -> None:
+        self._pieces = pieces
+        self.w = side_by_side([metric.w for metric, _ in pieces])
+
+    def apply(self, v: Array) -> Array:
+        return side_by_side([metric.apply(v[at]) for metric, at in self._pieces])
+
+    def second_order(self, dx: Array, dz: Array) -> Array:
+        return side_by_side([metric.second_order(dx[at], dz[at]) for metric, at in self._pieces])
+
+    def add_schur(self, M: Assembly, rows: list[ConeRows]) -> None:
+        for (metric, _), own in zip(self._pieces, rows, strict=True):
+            metric.add_schur(M, own)
 
 
 class Partition:
@@ -193,6 +231,10 @@ class Partition:
         of_x, of_z = zip(*found, strict=True)
         margins = side_by_side([*of_x, *of_z])
         return margins if exact is None else margins[:, exact]
+
+
+def joined_pairs(pairs: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    return side_by_side([x for x, _ in pairs]), side_by_side([z for _, z in pairs])
 
 
 def side_by_side(arrays: list[Array]) -> Array:

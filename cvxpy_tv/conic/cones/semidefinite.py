@@ -66,7 +66,7 @@ class Semidefinite(Cone):
             factor_inverse @ self.stack.matrices(dx) @ adjoint(factor_inverse)
         ).ravel()
 
-    def ruler(self, x: Array) -> Ruler:
+    def ruler(self, x: Array, dual: bool = False) -> Ruler:
         if self.stack.n > definite.FULL_SPECTRUM_ORDER:
             return partial(self._bisected_step, x)
         left = definite.inverse_factor(self.stack.matrices(x))

@@ -83,7 +83,8 @@ def exposed_face(
     problem: Snapshot, work: WorkCounts, sides: Sequence[bool] = BOTH_SIDES
 ) -> tuple[Exposing, Array] | None:
     """Return what exposes a face of X or of Z, and its projector; None if both have an interior."""
-    if problem.form.layout.blocks.patterns or not problem.cones.degree:
+    cones = problem.cones
+    if problem.form.layout.blocks.patterns or not cones.degree or not cones.is_symmetric:
         return None
     for of_z in sides:
         for exposing, rounding in candidates(problem, of_z, work):

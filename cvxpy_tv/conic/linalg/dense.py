@@ -10,6 +10,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, sums
 
 from .base import Assembly, SaddleSystem, Solver
+from .columns import LiftedColumns
 
 # Rows and columns are scaled to unit size, but not from below this: they may be pure rounding.
 SMALLEST_SCALED = 1e-2
@@ -58,19 +59,36 @@ class DenseAssembly(Assembly):
         return N[:-1]
 
     def saddle(self, columns: list[Matrix]) -> SaddleSystem:
-        return Saddle(self.M, joined(columns))
+        return Saddle(self.M, joined(columns), stiffness(columns))
 
     def interior(self, N: Matrix) -> Solver:
         return ShiftedSaddle(self.M, dense(N)) if N.shape[1] else ShiftedCholesky(self.M)
 
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         K = bordered(self.M, joined(columns))
-        K[self.m :, self.m :] = dense(corner)
+        K[self.m :, self.m :] = dense(corner) - np.diag(stiffness(columns))
         return LeastSquares(K)
 
 
 def joined(columns: list[Matrix]) -> Array:
-    return dense(columns[0]) if len(columns) == 1 else np.hstack([dense(N) for N in columns])
+    pieces = []
+    for N in columns:
+        if isinstance(N, LiftedColumns):
+            pieces += [dense(N.N), N.B.dense((N.shape[0], N.order))]
+        else:
+            pieces.append(dense(N))
+    return pieces[0] if len(pieces) == 1 else np.hstack(pieces)
+
+
+def stiffness(columns: list[Matrix]) -> Array:
+    """Return the diagonal H of the lifted columns, and zero for the others."""
+    diagonal, end = np.zeros(sum(N.shape[1] for N in columns)), 0
+    for N in columns:
+        end += N.shape[1]
+        if isinstance(N, LiftedColumns):
+            assert np.array_equal(N.H.row, N.H.col)
+            diagonal[end - N.order + N.H.row] = N.H.value
+    return diagonal
 
 
 class LeastSquares:
@@ -123,26 +141,27 @@ def bordered(M: Array, N: Array) -> Array:
 
 
 class Saddle(SaddleSystem):
-    """A factorization of [M N; Nᵀ 0] that also serves when the matrix is singular.
+    """A factorization of [M N; Nᵀ −H] for a diagonal H ⪰ 0 that also serves when it is singular.
 
     Rows and columns are scaled to unit size, and the projectors on the two null spaces are added to
     the diagonal blocks. A consistent system then gets its solution of least scaled norm. For an
     inconsistent one, `rays` gives the part of the right-hand side that no solution can reach.
     """
 
-    def __init__(self, M: Array, N: Array) -> None:
+    def __init__(self, M: Array, N: Array, H: Array | float = 0.0) -> None:
         self.m = m = len(M)
         rows = np.maximum(M.diagonal() + np.vecdot(N, N), SMALLEST_SCALED) ** -0.5
         columns = np.maximum(rows**2 @ N**2, SMALLEST_SCALED * rows.min(initial=1.0) ** 2) ** -0.5
         self.scale = np.concatenate((rows, columns))
         K = bordered(M, N)
+        K.reshape(-1)[m * (len(K) + 1) :: len(K) + 1] = -H
         K *= self.scale
         K *= self.scale[:, None]
         self._K = K
         self._null = np.zeros((m, 0)), np.zeros((N.shape[1], 0))
         if not K.size:
             return
-        singular = N.shape[1] > m
+        singular = N.shape[1] - np.count_nonzero(H) > m
         if not singular:
             self._lu, self._pivots, singular = lapack.dgetrf(K.T)
         if singular or not lapack.dgecon(self._lu, 1.0)[0] > SUSPECT_RCOND:
@@ -159,7 +178,7 @@ class Saddle(SaddleSystem):
         """Find both null spaces, and factor the matrix with their projectors added."""
         m, N = self.m, self._K[: self.m, self.m :]
         dual = null_space(self._K[:m, :m] + N @ N.T, threshold)
-        primal = null_space(N.T @ N, threshold)
+        primal = null_space(N.T @ N - self._K[m:, m:], threshold)
         self._null = dual, primal
         if dual.size or primal.size:
             K = self._K.copy()

@@ -10,14 +10,13 @@ Where the assembly lifts a share itself, u has a zero right-hand side, and nobod
 A chart that needs u passes `LiftedColumns` in place of N, and finds u behind its s.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 
 from .base import Assembly, SaddleSystem, Solver
+from .columns import LiftedColumns, Triplets
 from .lifted import LiftedMatrix
 from .quasidefinite import QuasidefiniteSystem, Workspace
 from .sparse_saddle import SparseSaddle
@@ -25,46 +24,6 @@ from .sparse_saddle import SparseSaddle
 # A column with more entries than this is lifted out of a Gram matrix, in which it would fill a
 # dense square.
 DENSE_COLUMN = 40
-
-
-@dataclass(frozen=True)
-class Triplets:
-    """Entries of a sparse matrix, which may repeat."""
-
-    row: Array
-    col: Array
-    value: Array
-
-    @staticmethod
-    def of(A: Matrix) -> "Triplets":
-        if isinstance(A, np.ndarray):
-            row, col = np.nonzero(A)
-            return Triplets(row, col, A[row, col])
-        if A.format == "csr":
-            return Triplets(np.arange(A.shape[0]).repeat(np.diff(A.indptr)), A.indices, A.data)
-        A = A.tocoo()
-        return Triplets(A.row, A.col, A.data)
-
-    def shifted(self, rows: int, cols: int, factor: float = 1.0) -> "Triplets":
-        return Triplets(self.row + rows, self.col + cols, factor * self.value)
-
-    @property
-    def T(self) -> "Triplets":
-        return Triplets(self.col, self.row, self.value)
-
-
-@dataclass(frozen=True)
-class LiftedColumns:
-    """These are columns [N B], where B goes with the symmetric matrix H of this `order`."""
-
-    N: Matrix
-    B: Triplets
-    H: Triplets
-    order: int
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.N.shape[0], self.N.shape[1] + self.order
 
 
 class SparseAssembly(Assembly):

@@ -46,9 +46,10 @@ class BoundaryNewton(InteriorPoint):
 
     def _step(self) -> None:
         self.iterations += 1
-        w = self.cones.inverse(self.z + PROXIMITY * self.cones.identity())
-        M = self.problem.schur(self.x, w, self.problem.form.assembly())
+        self.metric = self.cones.metric(self.x, self.z + PROXIMITY * self.cones.identity())
+        M = self.problem.form.assembly()
+        self.metric.add_schur(M, self.problem.rows)
         M.add_diagonal(PROXIMITY)
-        dx, dy, dz = self._direction(M.interior(self.B), w, -self._drift(w), np.zeros(len(w)))
+        dx, dy, dz = self._direction(M.interior(self.B), -self._drift(), np.zeros_like(self.x))
         self.y = self.y + dy
         self._split(self.x + dx - self.z - dz)

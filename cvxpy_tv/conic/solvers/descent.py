@@ -1,10 +1,7 @@
 """The interior-point method from a guess of the solution.
 
-A guess (x, y) is first put on the central path of a nearby problem. With v = x − z, the pair
-
-    x = (v + √(v² + 4μ)) / 2,     z = x − v
-
-has x∘z = μ·e, whatever v is. Its residuals hold the error of the guess, and μ is made to match.
+A guess is made complementary, and then put on the central path of a nearby problem. Its residuals
+hold the error of the guess, and the gap μ is made to match.
 """
 
 from collections.abc import Iterable
@@ -29,21 +26,20 @@ OPTIMUM_BREADTH = 3.0
 
 @dataclass(frozen=True)
 class Guess:
-    """A guess is y and v = x − z, with the first-order `error` of its value."""
+    """A guess is y and a complementary pair x and z, with the first-order `error` of its value."""
 
     y: Array
-    v: Array
+    x: Array
+    z: Array
     error: float
 
     @staticmethod
     def of(problem: Snapshot, x: Array, y: Array) -> "Guess":
         cones = problem.cones
         slack = problem.c - problem.adjoint(y)
-        v = x - slack
-        v[: cones.free] = x[: cones.free]
-        x = cones.mapped(v, lambda values: values.clip(0))
+        x, z = cones.complementary(x, slack * (np.arange(cones.size) >= cones.free))
         missed = np.abs(problem.apply(x) - problem.b) @ np.abs(y)
-        return Guess(y, v, float(missed + np.abs(slack - (x - v)) @ np.abs(x)))
+        return Guess(y, x, z, float(missed + np.abs(slack - z) @ np.abs(x)))
 
     @staticmethod
     def best(problem: Snapshot, guesses: Iterable[tuple[Array, Array]]) -> "Guess":
@@ -90,13 +86,7 @@ class Descent(InteriorPoint):
         )
         least = LEAST_GAP * accuracy * (1 + largest(problem.b @ guess.y))
         mu = caution * max(GAP_SHARE * guess.error, least) / max(self.cones.degree, 1)
-
-        def centred(v: Array) -> Array:
-            larger = (np.abs(v) + np.sqrt(v**2 + 4 * mu)) / 2
-            return np.where(v > 0, larger, mu / larger)
-
-        self.x, self.y = self.cones.mapped(guess.v, centred), guess.y
-        self.z = self.x - guess.v
+        (self.x, self.z), self.y = self.cones.centred(guess.x, guess.z, mu), guess.y
         identity = self.cones.identity()
         self._shifts = problem.apply(identity) / breadth.z, identity / breadth.x
 

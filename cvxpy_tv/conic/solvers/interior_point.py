@@ -1,8 +1,8 @@
 """An infeasible primal-dual interior-point method: HKM direction, Mehrotra's corrector.
 
-The iterate is (x, y, z), and w is the inverse of z. The residuals are rₚ = b − A·x and
-r_d = c − A*·y − z. Each step solves [M B; Bᵀ 0], where M is the Schur matrix of x and w, and B
-holds the columns of A for the free variables.
+The iterate is (x, y, z), and H is the cones' metric there. The residuals are rₚ = b − A·x and
+r_d = c − A*·y − z. Each step solves [M B; Bᵀ 0], where M = A·H·A* is the Schur matrix, and B holds
+the columns of A for the free variables.
 """
 
 from collections.abc import Callable, Iterator
@@ -148,7 +148,7 @@ class InteriorPoint:
             yield sharpest
         if best:
             yield best
-        if sharpest and (projected := self._projected(sharpest)):
+        if sharpest and self.cones.is_symmetric and (projected := self._projected(sharpest)):
             yield projected
         if ray and lowest.ray < lowest.solution:
             yield replace(ray, status=inaccurate(ray.status))
@@ -195,17 +195,17 @@ class InteriorPoint:
         """Take one predictor-corrector step."""
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
-        w = cones.inverse(z)
-        system = self.problem.schur(x, w, self.problem.form.assembly(self._workspace)).interior(
-            self.B
-        )
+        self.metric = cones.metric(x, z)
+        M = self.problem.form.assembly(self._workspace)
+        self.metric.add_schur(M, self.problem.rows)
+        system = M.interior(self.B)
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
 
         # The predictor aims at zero gap.
         aim = -x * self.signed
-        dx, dy, dz = direction = self._direction(system, w, aim - self._drift(w), aim)
-        self._rulers = of_x, of_z = cones.ruler(x), cones.ruler(z)
+        dx, dy, dz = direction = self._direction(system, aim - self._drift(), aim)
+        self._rulers = of_x, of_z = cones.ruler(x), cones.ruler(z, dual=True)
         primal_step, dual_step = of_x(dx, 1.0, True), of_z(dz, 1.0, True)
         shortest = min(primal_step, dual_step)
         if cones.degree:
@@ -215,18 +215,18 @@ class InteriorPoint:
             mu = centring * self.gap / cones.degree
             self._relax(mu, centring)
             direction, primal_step, dual_step = self._corrected(
-                system, w, aim + mu * w, direction, shortest
+                system, aim + mu * self.metric.w, direction, shortest
             )
         dx, dy, dz = direction
         self.x = x + primal_step * dx
         self.y = self.y + dual_step * dy
         self.z = z + dual_step * dz
 
-    def _drift(self, w: Array) -> Array:
+    def _drift(self) -> Array:
         """Return what the dual residual takes from dx."""
         if not self.dual_residual.any():
             return self.dual_residual
-        return self.cones.triple(self.x, self.dual_residual, w)
+        return self.metric.apply(self.dual_residual)
 
     def _relax(self, mu: float, centring: float) -> None:
         """Change the residuals to those that a step towards the gap μ is to remove."""
@@ -236,14 +236,14 @@ class InteriorPoint:
             self.primal_residual = self.primal_residual * (1 - centring)
 
     def _corrected(
-        self, system: Solver, w: Array, aim: Array, direction: Direction, shortest: float
+        self, system: Solver, aim: Array, direction: Direction, shortest: float
     ) -> tuple[Direction, float, float]:
         """Return the direction that allows for its own second order, with its two step lengths."""
-        cones, drift = self.cones, self._drift(w)
+        drift = self._drift()
         best = direction, 0.0, 0.0
         for _ in range(self.correctors):
-            own = aim - cones.triple(direction[0], direction[2], w)
-            direction = self._refined(system, w, self._direction(system, w, own - drift, own))
+            own = aim - self.metric.second_order(direction[0], direction[2])
+            direction = self._refined(system, self._direction(system, own - drift, own))
             primal_step, dual_step = self._lengths(direction, shortest)
             if not min(primal_step, dual_step) > min(best[1:]):
                 break
@@ -258,16 +258,16 @@ class InteriorPoint:
         (dx, _, dz), (of_x, of_z) = direction, self._rulers
         return fraction * of_x(dx, 1 / fraction, False), fraction * of_z(dz, 1 / fraction, False)
 
-    def _direction(self, system: Solver, w: Array, known: Array, aim: Array) -> Direction:
-        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + triple(x, dz, w) = aim.
+    def _direction(self, system: Solver, known: Array, aim: Array) -> Direction:
+        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + H·dz = aim.
 
         `known` is what dx would be if dy were zero.
         """
         q = self.primal_residual - self.problem.apply(known)
-        dx, dy, dz = self._response(system, w, q, self.dual_residual)
+        dx, dy, dz = self._response(system, q, self.dual_residual)
         return aim + dx, dy, dz
 
-    def _response(self, system: Solver, w: Array, q: Array, residual: Array) -> Direction:
+    def _response(self, system: Solver, q: Array, residual: Array) -> Direction:
         """Solve the saddle system for dy, and recover dz and dx as if the aim were zero.
 
         `q` is the right-hand side of the rows of M, and `residual` stands for r_d.
@@ -276,14 +276,14 @@ class InteriorPoint:
         solution = system.solve(np.concatenate((q, residual[:free])))
         dz = residual - self.problem.adjoint(solution[:m])
         dz[:free] = 0
-        dx = -self.cones.triple(self.x, dz, w)
+        dx = -self.metric.apply(dz)
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
 
-    def _refined(self, system: Solver, w: Array, direction: Direction) -> Direction:
+    def _refined(self, system: Solver, direction: Direction) -> Direction:
         """Correct a direction until it meets A·dx = rₚ well enough.
 
-        Near the solution, M has lost digits that applying A and the triple product still has. So
+        Near the solution, M has lost digits that applying A and H still has. So
         this runs the conjugate residual method on those, with the factors of M as preconditioner.
         """
         weight = 1 + np.abs(self.y)
@@ -291,7 +291,7 @@ class InteriorPoint:
         searched: list[tuple[Direction, Array]] = []
         missed = self.primal_residual - self.problem.apply(direction[0])
         while len(searched) < REFINEMENTS and np.abs(missed) @ weight > harmless:
-            correction = self._response(system, w, missed, np.zeros(len(w)))
+            correction = self._response(system, missed, np.zeros_like(self.x))
             image = weight * self.problem.apply(correction[0])
             for earlier, earlier_image in searched:
                 overlap = earlier_image @ image / (earlier_image @ earlier_image)

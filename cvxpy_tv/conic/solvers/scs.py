@@ -20,6 +20,8 @@ from .export import ExportedForm
 SCS_ITERATIONS = 20_000
 # The effort of SCS's iteration: for an entry of a matrix, of the cones or of A, and for a row.
 SCS_MATRIX_ENTRY, SCS_ENTRY, SCS_ROW = 4000.0, 250.0, 1500.0
+# Its projection on an exponential or a power cone takes as long as this many rows.
+SCS_CURVED_ROWS = 10
 # SCS's primal problem is our dual, so its infeasible and unbounded are swapped.
 SCS_STATUSES = {
     scs.SOLVED: OPTIMAL,
@@ -36,6 +38,7 @@ def scs_effort(form: ScaledForm) -> float:
     blocks = form.layout.blocks
     matrices = sum((2 * n if hermitian else n) ** 2 for n, hermitian in blocks.psd)
     rows = form.m + blocks.size
+    rows += SCS_CURVED_ROWS * sum(cone.count for cone in blocks.curved)
     return SCS_MATRIX_ENTRY * matrices + SCS_ENTRY * form.entry_count + SCS_ROW * rows
 
 
@@ -51,9 +54,11 @@ class Scs:
         blocks = export.blocks
         self.cones = {
             "z": blocks.free,
-            "l": blocks.nonneg,
+            "l": export.nonneg,
             "q": list(blocks.soc),
             "s": export.orders,
+            "ep": export.exponentials,
+            "p": export.exponents,
         }
         self.iterations = 0
         self._scale: dict[str, float] = {}
@@ -75,8 +80,7 @@ class Scs:
         if start is None:
             found = solver.solve(warm_start=False)
         else:
-            x = problem.cones.mapped(start.v, lambda values: values.clip(0))
-            multiplier, slack = export.multiplier(x), export.map @ (x - start.v)
+            multiplier, slack = export.multiplier(start.x), export.map @ start.z
             found = solver.solve(warm_start=True, x=start.y, y=multiplier, s=slack)
         info = found["info"]
         if info["status_val"] == scs.SIGINT:
@@ -89,7 +93,7 @@ class Scs:
 
     def _solver(self, problem: Snapshot, accuracy: float, iterations: int) -> scs.SCS:
         """Return SCS with these data. Its settings are fixed, so new ones need a new workspace."""
-        data = {"b": self.export.map @ problem.c, "c": -problem.b}
+        data = {"b": self.export.map @ problem.c, "c": -self.export.b(problem)}
         if self._workspace and not problem.form.moving:
             solver, its_accuracy, its_iterations = self._workspace
             if its_accuracy == accuracy and iterations / 2 <= its_iterations <= 2 * iterations:

@@ -1,7 +1,8 @@
 """Nonlinear atoms as cone constraints, by CVXPY's own rules wherever those keep the structure.
 
 CVXPY's rules for complex arguments embed them in real matrices, which doubles every rank and makes
-every Newton system singular; and its rule for `quad_form` freezes the matrix. Those are done here.
+every Newton system singular. Its rule for `log_det` doubles the matrix, and that for `quad_form`
+freezes it. Those are done here.
 """
 
 import warnings
@@ -20,14 +21,17 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import decomp_quad
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
+from cvxpy.reductions.complex2real.canonicalizers.matrix_canon import expand_complex
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
 
 from cvxpy_tv.conic.arrays import Array, Matrix, adjoint
 from cvxpy_tv.modeling.expressions import brief, dense_value, rebuilt
 from cvxpy_tv.modeling.leaves import LOCK
 
+from .curved import CURVED, LogDetCone
+
 Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
-TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD)
+TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD, *CURVED)
 ENTRYWISE = (AddExpression, NegExpression, DivExpression, Promote, cp.multiply)
 # Negative eigenvalues within this fraction of the largest are errors in a semidefinite matrix.
 SEMIDEFINITE = 1e-10
@@ -36,23 +40,29 @@ NULL_EIGENVALUE = 1e-15
 
 
 class Untrackable(Exception):
-    """The error for a problem with a cone that is not symmetric; the message names the atom."""
+    """The error for a problem that we cannot write in our cones; the message names the atom."""
 
 
 def require_tracked(constraints: list[cp.Constraint], culprit: object) -> None:
-    """Raise `Untrackable`, naming the culprit, unless all constraints are in symmetric cones."""
+    """Raise `Untrackable`, naming the culprit, unless all constraints are in our cones."""
     for constraint in constraints:
         if not isinstance(constraint, TRACKED):
-            cone = {"Exp": "an exponential", "Pow": "a power"}.get(type(constraint).__name__[:3])
-            raise Untrackable(f"{type(culprit).__name__} needs {cone or 'an unsupported'} cone")
+            raise Untrackable(f"{type(culprit).__name__} needs an unsupported cone")
 
 
 def no_form(atom: cp.Expression) -> Untrackable:
-    return Untrackable(f"{type(atom).__name__} has no form in symmetric cones here")
+    return Untrackable(f"{type(atom).__name__} has no form in our cones")
 
 
-def graph(atom: cp.Expression, args: list[cp.Expression]) -> Graph:
-    """Return an expression and constraints that stand for the atom on these arguments."""
+def graph(atom: cp.Expression, args: list[cp.Expression], is_scaled: bool = False) -> Graph:
+    """Return an expression and constraints that stand for the atom on these arguments.
+
+    If it `is_scaled`, its constants will be multiplied by the variable of a perspective.
+    """
+    if isinstance(atom, cp.log_det) and args[0].ndim == 2 and not is_scaled:
+        return log_determinant(*args)
+    if isinstance(atom, cp.logistic):
+        return softplus(*args)
     if isinstance(atom, QuadForm):
         return quadratic_form(atom, *args)
     if isinstance(atom, cp.abs | cp.norm1) and atom.args[0].ndim == 2 and is_mirrored(atom.args[0]):
@@ -104,6 +114,17 @@ def mirrored_magnitudes(atom: cp.Expression, X: cp.Expression) -> Graph:
     bound = cp.Variable(X.shape, symmetric=True)
     total = bound if isinstance(atom, cp.abs) else cp.sum(bound, axis=atom.axis)
     return cp.reshape(total, atom.shape, order="C"), [bound >= X, bound >= -X]
+
+
+def log_determinant(W: cp.Expression) -> Graph:
+    bound = cp.Variable()
+    return bound, [LogDetCone(bound, cp.Constant(1.0), W)]
+
+
+def softplus(x: cp.Expression) -> Graph:
+    """Write `logistic` as the least s with exp(x − s) + exp(−s) ≤ 1, with no slack in that sum."""
+    bound, share, ones = cp.Variable(x.shape), cp.Variable(x.shape), np.ones(x.shape)
+    return bound, [cp.ExpCone(x - bound, ones, share), cp.ExpCone(-bound, ones, 1 - share)]
 
 
 def epigraph(f: cp.Expression) -> Graph:
@@ -235,6 +256,13 @@ def matrix_fraction(atom: cp.Expression, X: cp.Expression, P: cp.Expression) -> 
     return cp.real(cp.trace(bound)), [cp.bmat([[P, X], [X.H, bound]]) >> 0]
 
 
+def embedded(atom: cp.Expression, *args: cp.Expression) -> Graph:
+    """Apply a sum over eigenvalues to the real embedding, which has each of them twice."""
+    real = [cp.symmetric_wrap(expand_complex(cp.real(arg), cp.imag(arg))) for arg in args]
+    expr, constraints = CANON_METHODS[type(atom)](atom, real, solver_context=None)
+    return expr / 2, constraints
+
+
 # The rules for atoms with a complex argument.
 COMPLEX: dict[type, Callable[..., Graph]] = {
     cp.abs: modulus,
@@ -247,4 +275,7 @@ COMPLEX: dict[type, Callable[..., Graph]] = {
     cp.sigma_max: spectral_norm,
     cp.normNuc: nuclear_norm,
     MatrixFrac: matrix_fraction,
+    cp.log_det: embedded,
+    cp.von_neumann_entr: embedded,
+    cp.quantum_rel_entr: embedded,
 }

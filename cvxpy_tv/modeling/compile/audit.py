@@ -32,6 +32,7 @@ from cvxpy_tv.modeling.sparse_values import (
     values_at,
 )
 
+from .curved import LogDetCone
 from .extractor import Extractor
 from .program import PlacedConstraint, Program
 from .terms import TIME
@@ -154,6 +155,14 @@ def expected_rows(placed: PlacedConstraint, point: RandomPoint) -> Array:
         if rows is None:
             raise mistranslated(placed)
         return rows
+    if placed.triple:
+        values = [dense_value(point(arg)).real.ravel(order="F") for arg in placed.triple.args]
+        return np.column_stack(values).ravel()
+    if isinstance(constraint, LogDetCone):
+        u, v, W = (dense_value(point(arg)) for arg in constraint.args)
+        is_complex = constraint.args[2].is_complex()
+        W = W.astype(complex) if is_complex else W.real
+        return np.append([u, v], triangle(len(W), is_complex).pack(reals(W, 2)))
     if isinstance(constraint, SOC):
         bound, X = (dense_value(point(arg)) for arg in constraint.args)
         cones = X.reshape(-1, bound.size, order="F").T if constraint.axis == 0 else X

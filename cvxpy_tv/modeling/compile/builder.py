@@ -9,13 +9,14 @@ from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.expressions import brief, substituted
+from cvxpy_tv.modeling.expressions import brief, dense_value, substituted
 from cvxpy_tv.modeling.outlines import Dependence
 from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
 
-from . import atoms, patterns
+from . import atoms, curved, patterns
 from .attributes import attribute_constraints, declared_cone
 from .audit import TranslationError, audit
+from .curved import CURVED, CurvedBlocks, LogDetCone, Triple
 from .extractor import CONSTANT, MANY_PARTS, Extractor, part_weights, selecting
 from .patterns import cone_signs, is_large_matrix, pattern_of, signed_variable
 from .program import Block, PlacedConstraint, Program, coordinates
@@ -69,6 +70,10 @@ def row_count(constraint: cp.Constraint, pattern: Pattern | None = None) -> int:
     if isinstance(constraint, SOC):
         bound, X = constraint.args
         return bound.size + len(part_weights(X)) * X.size
+    if isinstance(constraint, LogDetCone):
+        return curved.determinant_cone(constraint).size
+    if isinstance(constraint, CURVED):
+        return 3 * curved.cone_count(constraint)
     expr = constraint.expr
     if pattern is not None:
         return pattern.coordinate_count(expr.is_complex())
@@ -103,6 +108,7 @@ class ProgramBuilder:
         self._nonneg: list[Array] = [np.zeros(0, int)]
         self._soc: list[Block] = []
         self._psd: list[Block] = []
+        self._curved: list[CurvedBlocks] = []
         self._size = 0
 
         constraints = list({id(each): each for each in problem.constraints}.values())
@@ -129,7 +135,8 @@ class ProgramBuilder:
         tensor = Tensor.joined([*self._pieces, objective.moved(row=objective.row + self._size)])
         tensor = self.columns.settled(tensor)
         zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
-        program = Program(tensor, self._size, zero, nonneg, self._soc, self._psd, completes)
+        cones = zero, nonneg, self._soc, self._psd
+        program = Program(tensor, self._size, *cones, completes, curved.grouped(self._curved))
         copies = self._repeats.inner_copies()
         audited = [each for each in self.placed if not is_among(each.constraint, copies)]
         audit(program, audited, cost, self.extractor)
@@ -188,7 +195,8 @@ class ProgramBuilder:
             origin = replace(origin, scale=atom.args[0])
             self.extractor.kind(origin.scale)
         elif isinstance(atom, cp.atoms.atom.Atom):
-            expr, constraints = atoms.graph(atom, [self._stand_in(arg) for arg in atom.args])
+            args = [self._stand_in(arg) for arg in atom.args]
+            expr, constraints = atoms.graph(atom, args, is_scaled=origin.scale is not None)
         else:
             raise atoms.no_form(atom)
         atoms.require_tracked(constraints, atom)
@@ -285,15 +293,21 @@ class ProgramBuilder:
         require_entries(self._size + count, "rows", BYTES_PER_ROW)
         rows = slice(self._size, self._size + count)
         self._size += count
+        triple = None
         if count:
             numbers = np.arange(rows.start, rows.stop)
             if isinstance(constraint, SOC):
                 self._add_second_order(constraint, numbers)
             elif isinstance(constraint, PSD):
                 self._add_semidefinite(constraint.expr, numbers, pattern)
+            elif isinstance(constraint, LogDetCone):
+                self._add_determinant(constraint, numbers)
+            elif isinstance(constraint, CURVED):
+                triple = self._add_triples(constraint, numbers.reshape(-1, 3))
             else:
                 self._add_linear(constraint, numbers)
-        self.placed.append(PlacedConstraint(constraint, rows, subject, self._origin.atom, pattern))
+        atom = self._origin.atom
+        self.placed.append(PlacedConstraint(constraint, rows, subject, atom, pattern, triple))
         if self._origin.scale is not None:
             self._scaled_rows.append((rows, self._origin.scale))
 
@@ -323,7 +337,40 @@ class ProgramBuilder:
         else:  # nothing is left of the cones but the signs of their bounds
             self._nonneg.append(rows.ravel())
 
+    def _add_triples(self, constraint: cp.Constraint, rows: Array) -> Triple:
+        """Add an exponential or a power constraint, with a line of the rows for each cone."""
+        alpha = getattr(constraint, "alpha", None)
+        if alpha is not None:
+            if self.extractor.kind(alpha) != Dependence.FIXED:
+                raise atoms.Untrackable(f"{type(constraint).__name__} has an exponent that moves")
+            alpha = dense_value(self.extractor.constant(alpha))
+        for arg in constraint.args:
+            self.extractor.kind(arg)
+        self._note_new_variables()
+        outer, triple = self._origin, curved.triple(constraint, alpha)
+        self._origin = replace(outer, atom=constraint if outer.atom is None else outer.atom)  # it may bring variables
+        for arg, own in zip(triple.args, rows.T, strict=True):
+            entries = np.arange(arg.size).reshape(arg.shape).ravel(order="F")
+            self._emit(arg, selecting(entries).moved(row=own))
+        self._note_new_variables()
+        self._origin = outer
+        self._curved.append(CurvedBlocks(triple.cone, rows))
+        return triple
+
+    def _add_determinant(self, constraint: LogDetCone, rows: Array) -> None:
+        *numbers, W = constraint.args
+        for number, own in zip(numbers, rows[:2, None], strict=True):
+            self._emit(number, selecting(np.zeros(1, int)).moved(row=own))
+        self._emit_matrices(W, rows[2:], None)
+        self._curved.append(CurvedBlocks(curved.determinant_cone(constraint), rows[None]))
+
     def _add_semidefinite(self, expr: cp.Expression, rows: Array, pattern: Pattern | None) -> None:
+        self._emit_matrices(expr, rows, pattern)
+        n, is_complex = expr.shape[-1], expr.is_complex()
+        by_matrix = rows.reshape(expr.size // n**2, -1)
+        self._psd += [Block(own, n, is_complex, pattern) for own in by_matrix]
+
+    def _emit_matrices(self, expr: cp.Expression, rows: Array, pattern: Pattern | None) -> None:
         """Add the svec of each matrix. Only the Hermitian part is constrained, as in CVXPY."""
         n, is_complex = expr.shape[-1], expr.is_complex()
         entries = coordinates(n, is_complex, pattern)
@@ -340,12 +387,11 @@ class ProgramBuilder:
             below = Tensor(rows, lower, no_term, value.conj())
             selector = Tensor.joined([above, below])
         self._emit(expr, selector)
-        self._psd += [Block(own, n, is_complex, pattern) for own in rows.reshape(len(layers), -1)]
 
 
 def is_among(constraint: cp.Constraint, expressions: set[int]) -> bool:
     """Tell whether all that is compiled of a constraint has its `id` in the set."""
-    parts = constraint.args if isinstance(constraint, SOC) else [constraint.expr]
+    parts = constraint.args if isinstance(constraint, (SOC, *CURVED)) else [constraint.expr]
     return expressions.issuperset(map(id, parts))
 
 

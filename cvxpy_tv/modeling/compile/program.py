@@ -4,7 +4,7 @@ Column 0 of x is the constant 1. The multipliers y of the rows satisfy c = Gᵀy
 which gives them the signs of CVXPY's dual values. Matrices take their svec.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import cvxpy as cp
 import numpy as np
@@ -14,6 +14,9 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 from cvxpy_tv.conic.tensor import Tensor
+
+from . import curved
+from .curved import CURVED, CurvedBlocks, Triple
 
 
 def coordinates(n: int, hermitian: bool, pattern: Pattern | None) -> Triangle:
@@ -52,11 +55,13 @@ class Program:
     soc: list[Block]
     psd: list[Block]
     completes: bool = False
+    curved: list[CurvedBlocks] = field(default_factory=list)
 
     @property
     def cone_rows(self) -> Array:
         """The rows that are no equations, in the order of the standard form's compact vector."""
-        return np.concatenate([self.nonneg, *(block.rows for block in self.soc + self.psd)])
+        blocks = [*self.soc, *self.curved, *self.psd]
+        return np.concatenate([self.nonneg, *(block.rows.ravel() for block in blocks)])
 
 
 @dataclass(frozen=True)
@@ -66,6 +71,7 @@ class PlacedConstraint:
     `subject` is the user's constraint, or the variable whose attribute it stands for. It is None
     for a constraint that an atom brought in, and `atom` is then that node of the user's expression,
     even if the atom's rule went through other atoms. A matrix with a `pattern` has rows only there.
+    An exponential or a power constraint has the rows of its `triple`, cone by cone.
     """
 
     constraint: cp.Constraint
@@ -73,6 +79,7 @@ class PlacedConstraint:
     subject: cp.Constraint | cp.Variable | None
     atom: cp.Expression | None = None
     pattern: Pattern | None = None
+    triple: Triple | None = None
 
     @property
     def is_written(self) -> bool:
@@ -86,6 +93,8 @@ class PlacedConstraint:
         pattern.
         """
         constraint, y = self.constraint, y[:, self.rows]
+        if isinstance(constraint, CURVED):
+            return curved.dual(constraint, y)
         if isinstance(constraint, SOC):
             cones = constraint.args[0].size
             y = y.reshape(len(y), cones, y.shape[1] // max(cones, 1))

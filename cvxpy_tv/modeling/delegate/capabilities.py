@@ -94,7 +94,12 @@ def takes_cones(solver: str, blocks: Blocks) -> bool:
     constraints = [X >= 0]
     if blocks.soc:
         constraints.append(cp.SOC(X[0, 0], X[1]))
-    if blocks.psd:
+    names = {cone.name for cone in blocks.curved}
+    if "power" in names:
+        constraints.append(cp.PowCone3D(X[0, 0], X[0, 1], X[1, 1], 0.3))
+    if names - {"power"}:
+        constraints.append(cp.ExpCone(X[0, 0], X[0, 1], X[1, 1]))
+    if blocks.psd or names - {"power", "exp"}:
         constraints.append(X >> 0)
     return takes_problem(solver, cp.Problem(cp.Minimize(0), constraints))
 

@@ -11,6 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, Matrix, largest
+from cvxpy_tv.conic.cones.curved import Curved
 from cvxpy_tv.conic.cones.triangle import triangle
 
 Violation: TypeAlias = Callable[[Array], float]  # an upper bound on the distance to a cone
@@ -69,24 +70,12 @@ def packed(rows: Array | slice, n: int, hermitian: bool) -> ConeSection:
     return semidefinite(rows, partial(from_svec, n, hermitian))
 
 
-def exponential(rows: Array | slice) -> ConeSection:
-    """Return the section of exponential cones y·exp(x/y) ≤ z, stored as triples (x, y, z).
-
-    The violation is the shortest of three moves into the cone: to its flat face, along z, along x.
-    A triple (u, v, w) is in the dual cone if (u − v, −u, w) is in the cone.
-    """
-
-    def violation(x: Array, y: Array, z: Array) -> float:
-        with np.errstate(all="ignore"):
-            to_face = np.maximum.reduce([x, np.abs(y), -z])
-            by_z = np.where(y > 0, y * np.exp(x / y) - z, np.inf)
-            by_x = np.where((y > 0) & (z > 0), x - y * np.log(z / y), np.inf)
-        return np.minimum.reduce([to_face, by_z, by_x]).max()
-
+def curved(rows: Array | slice, cone: Curved) -> ConeSection:
+    """Return the section of the blocks of a curved cone."""
     return ConeSection(
         rows,
-        lambda s: violation(s[::3], s[1::3], s[2::3]),
-        lambda y: violation(y[::3] - y[1::3], -y[::3], y[2::3]),
+        lambda s: -cone.depth(cone.blocks(s)).min(),
+        lambda y: -cone.dual_depth(cone.blocks(y)).min(),
     )
 
 

@@ -13,6 +13,7 @@ from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
+from cvxpy_tv.conic.cones.curved import Exponential
 from cvxpy_tv.conic.cones.triangle import triangle
 
 from . import cone_residual
@@ -122,7 +123,7 @@ class CvxpyLoop:
         if isinstance(constraint, PSD | SvecPSD):
             return cone_residual.semidefinite(rows, partial(self._matrices, constraint))
         if isinstance(constraint, ExpCone):
-            return cone_residual.exponential(rows)
+            return cone_residual.curved(rows, Exponential(constraint.num_cones()))
         alpha = np.asarray(constraint.alpha.value)
         if isinstance(constraint, PowCone3D):
             return cone_residual.power(rows, np.column_stack((alpha.ravel(), 1 - alpha.ravel())))

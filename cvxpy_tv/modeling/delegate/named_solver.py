@@ -26,7 +26,7 @@ FIRST_ORDER_ACCURACY = 1e-5
 DEFAULT_OPTIONS = {cp.OSQP: {"polishing": False}}
 
 
-def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
+def in_cone(kind: str, z: cp.Expression, exponents: list[float]) -> cp.Constraint:
     """Constrain a vector to a cone, with the sign that makes its dual a part of x."""
     if kind == "zero":
         return cp.Zero(-z)
@@ -34,8 +34,31 @@ def in_cone(kind: str, z: cp.Expression) -> cp.Constraint:
         return cp.NonNeg(z)
     if kind == "soc":
         return cp.SOC(z[0], z[1:])
+    if kind == "exp":
+        return cp.ExpCone(z[::3], z[1::3], z[2::3])
+    if kind == "power":
+        return cp.PowCone3D(z[::3], z[1::3], z[2::3], np.array(exponents))
     order = math.isqrt(z.size)
     return cp.PSD(cp.reshape(z, (order, order), order="C"))
+
+
+def in_dual_cone(kind: str, x: cp.Expression, exponents: list[float]) -> cp.Constraint:
+    if kind == "exp":
+        return cp.ExpCone(x[::3] - x[1::3], -x[::3], x[2::3])
+    if kind == "power":
+        alpha = np.array(exponents)
+        return cp.PowCone3D(x[::3] / alpha, x[1::3] / (1 - alpha), x[2::3], alpha)
+    return in_cone(kind, x, exponents)
+
+
+def multiplier(slack: cp.Constraint) -> Array | None:
+    """Return the dual of a constraint in the order of its rows, or None if it has none."""
+    pieces = [part.value for part in slack.dual_variables]
+    if any(piece is None for piece in pieces):
+        return None
+    pieces = [np.ravel(piece) for piece in pieces]
+    is_by_entry = isinstance(slack, cp.ExpCone | cp.PowCone3D)
+    return np.column_stack(pieces).ravel() if is_by_entry else np.concatenate(pieces)
 
 
 class ExportedPair:
@@ -48,15 +71,16 @@ class ExportedPair:
         self.y = cp.Variable(m)
         self.b = cp.Parameter(m)
         self.c = cp.Parameter(size)
-        blocks = self.export.blocks
-        cones = [("zero", blocks.free), ("nonneg", blocks.nonneg)]
+        blocks, exponents = self.export.blocks, self.export.exponents
+        cones = [("zero", blocks.free), ("nonneg", self.export.nonneg)]
         cones += [("soc", n) for n in blocks.soc] + [("psd", n * n) for n in self.export.orders]
+        cones += [("exp", 3 * self.export.exponentials), ("power", 3 * len(exponents))]
         spans = consecutive([length for _, length in cones])
         self.cones = [
             (kind, rows) for (kind, length), rows in zip(cones, spans, strict=True) if length
         ]
         self.slacks = [
-            in_cone(kind, self.c[rows] - self.A[rows] @ self.y) for kind, rows in self.cones
+            in_cone(kind, self.c[rows] - self.A[rows] @ self.y, exponents) for kind, rows in self.cones
         ]
         # The multiplier of an empty equation would be undetermined, which some solvers refuse.
         empty = np.flatnonzero(abs(self.A).sum(axis=0) == 0)
@@ -65,15 +89,13 @@ class ExportedPair:
 
     def multipliers(self) -> Array | None:
         """Return the multipliers of the solved dual, or None if the solver gave none."""
-        pieces = [part.value for slack in self.slacks for part in slack.dual_variables]
-        if any(piece is None for piece in pieces):
-            return None
-        return np.concatenate([np.ravel(piece) for piece in pieces])
+        pieces = [piece for piece in map(multiplier, self.slacks) if piece is not None]
+        return np.concatenate(pieces) if len(pieces) == len(self.slacks) else None
 
     def primal(self) -> tuple[cp.Problem, cp.Variable]:
         """Return the primal problem and its variable, which is laid out as the multipliers are."""
         x = cp.Variable(self.c.size)
-        constraints = [in_cone(kind, x[rows]) for kind, rows in self.cones if kind != "zero"]
+        constraints = [in_dual_cone(kind, x[rows], self.export.exponents) for kind, rows in self.cones if kind != "zero"]
         return cp.Problem(cp.Minimize(self.c @ x), [self.A.T @ x == self.b, *constraints]), x
 
 
@@ -92,7 +114,7 @@ class NamedSolver:
         if self._pair is None or snapshot.form.moving:
             self._pair = ExportedPair(snapshot.form, snapshot)
         pair = self._pair
-        pair.b.value = snapshot.b
+        pair.b.value = pair.export.b(snapshot)
         pair.c.value = pair.export.map @ snapshot.c
         status = self._solve(pair.dual, accuracy)
         if status in (SOLVER_ERROR, cp.settings.INFEASIBLE_OR_UNBOUNDED):
@@ -106,7 +128,7 @@ class NamedSolver:
             x = variable.value
         if x is None or not (np.isfinite(x).all() and np.isfinite(pair.y.value).all()):
             return SolverAnswer(SOLVER_ERROR)
-        return SolverAnswer(OPTIMAL, pair.export.x(x), pair.y.value)
+        return pair.export.answer(OPTIMAL, x, pair.y.value)
 
     def _solve(self, problem: cp.Problem, accuracy: float) -> str:
         """Solve one problem of the pair, and return its status."""

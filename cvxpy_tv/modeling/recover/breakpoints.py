@@ -12,6 +12,7 @@ from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.modeling.compile.curved import CURVED
 from cvxpy_tv.modeling.compile.program import PlacedConstraint
 
 
@@ -34,6 +35,10 @@ def nullity(placed: PlacedConstraint, at_rows: Array) -> Array:
         return order - ranks.reshape(*stack, -1).sum(axis=-1)
     if isinstance(constraint, SOC):
         return 2 - ranks.reshape(constraint.args[0].size, -1)[:, 0]
+    if isinstance(constraint, cp.PowConeND):  # it binds if each cone of its chain does
+        return 2 - ranks[::3].reshape(constraint.args[1].size, -1).max(axis=1)
+    if isinstance(constraint, CURVED):
+        return 2 - ranks[::3].reshape(constraint.args[0].shape, order="F")
     return 1 - ranks.reshape(constraint.shape)
 
 
@@ -56,6 +61,8 @@ class Breakpoints:
 
     def _piece(self, at_rows: Array) -> Piece | None:
         atom = self.atom
+        if any(isinstance(placed.constraint, CURVED) for placed in self.placed):
+            return None  # smooth
         linear, second_order, matrices = [], [], []
         for placed in self.placed:
             zeros = nullity(placed, at_rows)

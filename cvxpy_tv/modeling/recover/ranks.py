@@ -11,7 +11,7 @@ from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.modeling.compile.program import PlacedConstraint
+from cvxpy_tv.modeling.compile.program import Block, PlacedConstraint
 from cvxpy_tv.modeling.reduce.presolve import Presolved
 from cvxpy_tv.modeling.reduce.reading import Reading
 
@@ -97,7 +97,8 @@ class RankMap:
     def _cones(self) -> tuple[Array, Array, Array]:
         """The first row, the number of eigenvalues and the number of rows of each cone."""
         program = self.presolved.program
-        blocks, ones = program.soc + program.psd, [1] * len(program.nonneg)
+        curved = [Block(rows) for each in program.curved for rows in each.rows]
+        blocks, ones = program.soc + curved + program.psd, [1] * len(program.nonneg)
         first_rows = np.concatenate((program.nonneg, [block.rows[0] for block in blocks]))
         orders = ones + [block.order for block in blocks]
         sizes = ones + [len(block.rows) for block in blocks]
@@ -126,7 +127,7 @@ class RankMap:
     @cached_property
     def _in_cone(self) -> Array:
         mask = np.zeros(self.presolved.program.size, bool)
-        mask[self.reading.cone_rows] = True
+        mask[self.reading.cone_rows] = mask[self.presolved.loose] = True
         return mask
 
     @cached_property
@@ -164,7 +165,7 @@ def matrix_ranks(placed: PlacedConstraint, at_rows: Array) -> Any:
 def binding(placed: PlacedConstraint, at_rows: Array) -> Any:
     """Return where an inequality or a second-order cone binds."""
     binds = nullity(placed, at_rows) > 0
-    is_one_cone = isinstance(placed.constraint, SOC) and len(binds) == 1
+    is_one_cone = isinstance(placed.constraint, SOC | cp.PowConeND) and len(binds) == 1
     return unboxed(binds[0] if is_one_cone else binds)
 
 

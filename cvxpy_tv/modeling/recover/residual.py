@@ -81,6 +81,7 @@ def audited(model: Model, sample: Sample) -> float:
         cone_residual.zero(program.zero),
         cone_residual.nonneg(program.nonneg),
         *(cone_residual.second_order(block.rows, len(block.rows)) for block in program.soc),
+        *(cone_residual.curved(each.rows.ravel(), each.cone) for each in program.curved),
         *matrix_sections(model, batch),
     ]
     c = whole[[-1], 1:].toarray()[0]

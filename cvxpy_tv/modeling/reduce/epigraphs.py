@@ -30,12 +30,14 @@ class EpigraphSubstitution:
 
 def blocking(program: Program, entries: Tensor) -> Array:
     """Mark the entries whose row could leave its cone if their variable alone were raised."""
-    relaxes = np.zeros(program.size + 1, bool)
-    relaxes[program.nonneg] = True
+    inward = np.zeros(program.size + 1)  # the sign of a move of one row that its cone allows
+    inward[program.nonneg] = 1
     for block in program.psd:
         own = block.coordinates()
-        relaxes[block.rows[own.i == own.j]] = True
-    blocked = ~(relaxes[entries.row] & (entries.value > 0))
+        inward[block.rows[own.i == own.j]] = 1
+    for each in program.curved:
+        inward[each.rows] = each.cone.inward
+    blocked = ~(inward[entries.row] * entries.value > 0)
 
     # A second-order cone is safe if the variable's own column lies in the cone.
     head = np.full(program.size + 1, -1)

@@ -7,12 +7,14 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxpy_tv.conic.arrays import Array, sums
+from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Block, Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
+from .domains import with_flat_cones_as_bounds, without_implied
 from .epigraphs import EpigraphSubstitution, with_epigraphs_raised
 from .repeats import with_opposites_joined, without_repeats
 
@@ -22,7 +24,7 @@ class Presolved:
     """A simplified cone program, with the way back to the original one.
 
     Row r of the original has `share[r]` times the multiplier of row `twin[r]`. Each pair of columns
-    in `rotated` stands for their half sum and half difference. `loose` rows have an infinite bound.
+    in `rotated` stands for their half sum and half difference. `loose` rows hold of themselves.
     `raised` lists the epigraph variables that were removed. `patterned` are the diagonal blocks
     that have a pattern, repeated ones included. `pinched` are inequalities that became an equation
     together with their opposites; each takes only the positive part of its multiplier.
@@ -78,6 +80,8 @@ def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
     there. `auxiliary` marks the columns that atoms brought in.
     """
     program, loose = without_infinite_bounds(program)
+    program, implied = without_implied(with_flat_cones_as_bounds(program, visible))
+    loose = np.concatenate((loose, implied))
     program, raised = with_epigraphs_raised(program, auxiliary)
     program, rotated = with_symmetric_parts(program)
     filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
@@ -134,6 +138,8 @@ def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
     in_matrix = np.zeros(program.size, bool)
     for block in program.psd:
         in_matrix[block.rows] = True
+    for each in program.curved:
+        in_matrix[each.rows[:, 2:]] = isinstance(each.cone, LogDet)
     entries = variable_entries(program, 2)
     entries = entries[in_matrix[entries.row]]
     entries = entries[entries.row.argsort(kind="stable")]

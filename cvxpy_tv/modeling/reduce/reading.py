@@ -12,7 +12,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.layout import Blocks, svec_size
-from cvxpy_tv.conic.tensor import Tensor
+from cvxpy_tv.conic.tensor import Tensor, joins
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
@@ -46,11 +46,12 @@ class Reading(ABC):
         program = self.program
         soc = tuple(len(block.rows) for block in program.soc)
         psd = tuple((block.order, block.hermitian) for block in program.psd)
+        curved = tuple(each.cone for each in program.curved)
         # The algebra needs a row and a column; an empty one of each changes nothing.
         m = max(m, 1)
         self.free = free if len(self.cone_rows) else max(free, 1)
         patterns = {k: block.pattern for k, block in enumerate(program.psd) if block.pattern}
-        blocks = Blocks(self.free, len(program.nonneg), soc, psd, patterns)
+        blocks = Blocks(self.free, len(program.nonneg), soc, psd, patterns, curved)
         tensor = tensor.moved(tensor.row % (m + 1), tensor.col % (blocks.size + 1))
         self.coefficients = Coefficients(tensor, m, blocks, dual)
 
@@ -70,12 +71,17 @@ class Reading(ABC):
 
 
 class DualReading(Reading):
-    """The reading in which the program's columns are the multipliers λ."""
+    """The reading in which the program's columns are the multipliers λ.
+
+    The rows of a curved cone are the mirror of Z, so that X lies in that cone itself.
+    """
 
     def __init__(self, program: Program, columns: int) -> None:
         super().__init__(program, columns)
         self.rows = np.concatenate((program.zero, self.cone_rows))
-        tensor = program.tensor
+        tensor, self._mirror = program.tensor, mirror_back(program)
+        if self._mirror:
+            tensor = joins(self._mirror, tensor, np.add)
         row = positions(columns, self.used)[tensor.col]
         col = positions(program.size + 1, self.rows)[tensor.row]
         signed = tensor.scaled(np.where(tensor.col == CONSTANT, 1.0, -1.0))
@@ -89,12 +95,27 @@ class DualReading(Reading):
     def y(
         self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
     ) -> Array:
-        y = np.zeros((len(theta), self.program.size))
+        y = np.zeros((len(theta), self.program.size + 1))
         y[:, self.rows] = X[:, : len(self.rows)]
-        return y
+        if self._mirror:
+            y = self._mirror.apply(np.ones((len(y), 1)), y, y.shape[1])
+        return y[:, :-1]
 
     def slack_ranks(self, ranks: Array, orders: Array) -> Array:
         return orders - ranks
+
+
+def mirror_back(program: Program) -> Tensor | None:
+    """Return the symmetric map of all rows that takes each curved cone to its dual, if any."""
+    if not program.curved:
+        return None
+    pieces, is_plain = [], np.ones(program.size + 1, bool)
+    for each in program.curved:
+        own, rows = each.cone.mirror_tensor(back=True), each.rows.ravel()
+        pieces.append(own.moved(rows[own.row], rows[own.col]))
+        is_plain[rows] = False
+    plain = np.flatnonzero(is_plain)
+    return Tensor.joined([*pieces, Tensor(plain, plain, 0 * plain, np.ones(len(plain)))])
 
 
 class PrimalReading(Reading):

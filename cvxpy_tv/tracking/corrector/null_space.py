@@ -108,7 +108,7 @@ class NullSpace:
 
     def _dual_hessian(self, directions: Array) -> Array:
         problem, w = self.problem, self._inverse_of_z
-        if not problem.form.is_sparse:  # then there may be hundreds of directions
+        if problem.cones.is_symmetric and not problem.form.is_sparse:  # hundreds of directions
             return problem.schur(w, w, DenseAssembly(self.m)).M @ directions
         return self._pull(problem.cones.embedded(np.ascontiguousarray((problem.At @ directions).T)))
 

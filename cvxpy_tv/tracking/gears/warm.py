@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from itertools import count, takewhile
 
+from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
@@ -127,5 +128,8 @@ def warm_gears(path_solver: PathSolver, history: History) -> list[WarmGear]:
     parametric = path_solver.parametric
     if parametric is None or parametric.form.layout.has_wide_cliques:
         return []
-    wanted = [gear for gear in (CentralGear, ScsGear) if gear.name in path_solver.warm_gears]
+    # SCS gets a log-determinant with further variables, of which no start is known.
+    is_lifted = any(isinstance(cone, LogDet) for cone in parametric.form.cones.cones)
+    gears = [CentralGear] if is_lifted else [CentralGear, ScsGear]
+    wanted = [gear for gear in gears if gear.name in path_solver.warm_gears]
     return [gear(parametric, history) for gear in wanted]

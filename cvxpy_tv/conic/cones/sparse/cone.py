@@ -18,7 +18,7 @@ from cvxpy_tv.conic.cones.factored import LARGEST_INVERSE, FactoredChart, Factor
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.schur import BlockRows
 from cvxpy_tv.conic.linalg.base import Assembly
-from cvxpy_tv.conic.linalg.sparse import LiftedColumns, Triplets
+from cvxpy_tv.conic.linalg.columns import LiftedColumns, Triplets
 
 from .slack import SlackAlgebra, SlackFactors, krylov_basis, pinned_rows
 from .stack import PatternRows, PatternStack

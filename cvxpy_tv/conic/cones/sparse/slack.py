@@ -14,7 +14,7 @@ import scipy.linalg as sla
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, adjoint
-from cvxpy_tv.conic.linalg.sparse import Triplets
+from cvxpy_tv.conic.linalg.columns import Triplets
 
 from .stack import PatternStack
 

@@ -10,7 +10,7 @@ from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.schur import BlockRows
 from cvxpy_tv.conic.cones.stack import DiagonalStack, SparseStack, Stack
 from cvxpy_tv.conic.linalg.base import Assembly
-from cvxpy_tv.conic.linalg.sparse import Triplets
+from cvxpy_tv.conic.linalg.columns import Triplets
 
 
 class PatternStack(Stack):
