@@ -35,6 +35,10 @@ CLAIMS = {
     "gain_schedule": lambda v: (
         np.allclose(v["nominal"][v["P"]], v["expected"]) and v["unstable"] > v["NOMINAL"]
     ),
+    "graphical_lasso": lambda v: (
+        v["is_true"][v["entering"][: v["n"]]].all()
+        and abs(v["times"][0] - abs(v["S"][v["rows"], v["cols"]]).max()) < 1e-7
+    ),
     "entanglement": lambda v: abs(v["threshold"] - v["known"]) < 1e-7,
 }
 

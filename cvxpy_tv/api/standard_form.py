@@ -9,7 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, consecutive, sums
+from cvxpy_tv.conic.cones.curved import LogDet, Power
 from cvxpy_tv.conic.layout import Layout
+from cvxpy_tv.conic.tensor import Tensor, joins
 from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.expressions import all_parameters, brief
 from cvxpy_tv.modeling.model import Model
@@ -54,6 +56,11 @@ class StandardForm:
     cones : list of (str, int)
         The parts of x as (kind, n). "free", "nonneg" and "soc" take n entries, "psd" the n² entries
         of a matrix, and "hermitian" those as pairs of real and imaginary part.
+        "exp" and "power" take three entries, in the order of `cp.ExpCone` and `cp.PowCone3D`.
+        "log_det" and "hermitian_log_det" take u, v and the entries of a matrix W as above, with
+        u ≤ v·log det(W / v).
+    exponents : list of float
+        The α of each power cone.
     reading : {"primal", "dual"}
         Whether the user's variables are in x, or are the multipliers of A·x = b.
     sign : float
@@ -75,14 +82,22 @@ class StandardForm:
         self._m = coefficients.m
         self._layout = Layout(blocks, [[index] for index in range(len(blocks.psd))])
         A, self._b, C, self._offset = coefficients.pieces()
-        self._A = self._layout.flattened(A)
-        self._C = self._layout.flattened(C)
+        spelt_out = with_whole_determinants(self._layout)
+        self._size = len(spelt_out)
+        self._A, self._C = (joins(self._layout.flattened(T), spelt_out, np.add) for T in (A, C))
         self.reading: str = "dual" if coefficients.dual_reading else "primal"
         self.sign: float = -model.sense if coefficients.dual_reading else model.sense
         cones = [("free", blocks.free), ("nonneg", blocks.nonneg)]
         cones += [("soc", n) for n in blocks.soc]
+        cones += [(cone.name, cone.order) for cone in blocks.curved for _ in range(cone.count)]
         cones += [("hermitian" if hermitian else "psd", n) for n, hermitian in blocks.psd]
         self.cones: list[tuple[str, int]] = [(kind, n) for kind, n in cones if n]
+        self.exponents: list[float] = [
+            alpha
+            for cone in blocks.curved
+            if isinstance(cone, Power)
+            for alpha in cone.alpha.tolist()
+        ]
 
     def __repr__(self) -> str:
         cones = brief(self.cones, 200)
@@ -121,7 +136,7 @@ class StandardForm:
         """
         theta = self._theta(s)
         b, C = self._b, self._C
-        size = self._layout.size
+        size = self._size
         return Data(
             self._A.at(theta, (self._m, size)),
             sums(b.row, b.value * theta[b.term], self._m),
@@ -178,12 +193,32 @@ class StandardForm:
         [[1.0, 0.0], [0.0, 1.0]]
         """
         x = np.ascontiguousarray(x, float)
-        sizes = [{"psd": n * n, "hermitian": 2 * n * n}.get(kind, n) for kind, n in self.cones]
+        sizes = [entry_count(kind, n) for kind, n in self.cones]
         parts = []
         for (kind, n), entries in zip(self.cones, consecutive(sizes), strict=True):
             part = x[entries].view(complex) if kind == "hermitian" else x[entries]
             parts.append(part.reshape(n, n) if kind in ("psd", "hermitian") else part)
         return parts
+
+
+def entry_count(kind: str, n: int) -> int:
+    matrix = (2 if kind.startswith("hermitian") else 1) * n * n
+    return 2 + matrix if kind.endswith("log_det") else matrix if kind in ("psd", "hermitian") else n
+
+
+def with_whole_determinants(layout: Layout) -> Tensor:
+    """Return the map from the flat vector to one that lists all entries of each determinant."""
+    sources, factors = [], []
+    for cone, at in layout.product(np.zeros(0, int)).pieces:
+        if isinstance(cone, LogDet):
+            within = np.append([0, 1], cone.source)
+            sources.append((at.start + cone.starts[:, None] + within).ravel())
+            factors.append(np.tile(np.append([1.0, 1.0], cone.factor), cone.count))
+        else:
+            sources.append(np.arange(at.start, at.stop))
+            factors.append(np.ones(cone.size))
+    source = np.concatenate(sources)
+    return Tensor(source, np.arange(len(source)), np.zeros_like(source), np.concatenate(factors))
 
 
 def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
@@ -204,7 +239,7 @@ def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
     Raises
     ------
     cp.error.SolverError
-        If the problem is mixed-integer, needs an exponential or a power cone, or has matrices
+        If the problem is mixed-integer, has an atom that only CVXPY can compile, or has matrices
         whose n² entries do not fit in memory.
     ValueError, cp.error.DCPError, cp.error.ParameterError
         As in `track`.
@@ -225,6 +260,6 @@ def canonicalize(problem: cp.Problem, t: cp.Parameter) -> StandardForm:
         return StandardForm(Model(problem, t, with_patterns=False))
     except Untrackable as obstacle:
         raise cp.error.SolverError(
-            f"The problem's {obstacle}, so it has no semidefinite standard form. tv.track still "
+            f"The problem's {obstacle}, so it has no standard form. tv.track still "
             "solves it at each time."
         ) from None

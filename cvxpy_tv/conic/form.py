@@ -210,7 +210,8 @@ class ScaledForm:
         if eliminations := self.layout.sparse.values():
             self._sparse_entries = len(row) + sum(one.flops for one in eliminations)
         else:
-            self._sparse_entries = sparse_entries(row, *cones.groups_of(col), self.m, cones.free)
+            columns = cones.free + sum(cone.count for cone in self.layout.blocks.curved)
+            self._sparse_entries = sparse_entries(row, *cones.groups_of(col), self.m, columns)
         squares = Tensor(A.row, cones.block_of(A.col), A.term, A.value**2).merged()
         # The norm of each row of A within each block.
         self.couplings = MovingRows(

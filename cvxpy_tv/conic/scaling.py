@@ -96,13 +96,26 @@ class _LogScaling:
         return np.log(np.where(rows == 0, 1, rows)), np.log(np.where(columns == 0, 1, columns))
 
     def remove_units(self, b: Array) -> None:
-        """Bring the logarithms near zero in least squares, by alternating sweeps.
+        """Bring the logarithms near zero in least squares; b counts as one more column.
 
-        The nonzero entries of b count as one more column.
+        An entry that looks negligible may only be in other units. It is left out if it still looks
+        so after a fit that includes it.
         """
+        counts = self._significant()
+        self._fit(np.ones(len(counts)), b)
+        if not (counts := counts | self._significant()).all():
+            self.r[:], self.d[:] = 0, 0
+            self._fit(counts.astype(float), b)
+        if np.ptp(self.d) < np.log(BALANCED_SPREAD) / 2:
+            self.d[:] = 0
+
+    def _significant(self) -> Array:
         rows, columns = self.largest()
         reference = np.minimum(rows[self.row], np.minimum(columns[self.left], columns[self.right]))
-        weight = (self.size > reference + np.log(NEGLIGIBLE_ENTRY)).astype(float)
+        return self.current() > reference + np.log(NEGLIGIBLE_ENTRY)
+
+    def _fit(self, weight: Array, b: Array) -> None:
+        """Fit the factors to the entries that have a weight, by alternating sweeps."""
         given = b > DATA_ROUNDING * b.max(initial=0.0)
         constant = np.log(b, out=np.zeros(len(b)), where=given)
         per_row = np.maximum(sums(self.row, weight, len(self.r)) + given, 1)
@@ -116,8 +129,6 @@ class _LogScaling:
             self.d -= change
             if np.abs(change).max() < SETTLED_LOG_CHANGE:
                 break
-        if np.ptp(self.d) < np.log(BALANCED_SPREAD) / 2:
-            self.d[:] = 0
 
     def even_out_cost(self, index: Array, cost: Array, block: Array, has_constant: Array) -> None:
         """Use what freedom A and b leave to even out the diagonal of C within each matrix.

@@ -141,9 +141,9 @@ def test_a_solver_of_quadratic_programs_gets_the_quadratic_program(solver):
 
 
 def test_options_decide_the_accuracy_where_nothing_can_be_tracked():
-    p = cp.Variable(2)
-    problem = cp.Problem(cp.Maximize(cp.sum(cp.entr(p))), [cp.sum(p) == 1])
-    assert_handed_over(problem, np.log(2), "exponential", solver=cp.SCS, eps=1e-4)
+    p, x = cp.Parameter(value=0.5), cp.Variable()
+    problem = cp.Problem(cp.Maximize(x), [cp.PowCone3D(1, 4, x, p)])
+    assert_handed_over(problem, 2, "exponent", solver=cp.SCS, eps=1e-4)
 
 
 def test_a_problem_too_large_for_us_is_handed_over(monkeypatch):

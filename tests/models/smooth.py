@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+from scipy.linalg import logm
 from scipy.special import logsumexp
 
 from .menagerie import complex_normal
@@ -99,7 +100,9 @@ def logistic(n=5, seed=0, span=(6.0, 0.3)):
     A = rng.standard_normal((8 * n, n))
     signed = np.sign(A[:, :2].sum(axis=1) + 0.5 * rng.standard_normal(8 * n))[:, None] * A
     t, x = cp.Parameter(nonneg=True), cp.Variable(n)
-    return Model(cp.Problem(cp.Minimize(cp.sum(cp.logistic(-signed @ x)) + t * cp.norm1(x))), t, span)
+    return Model(
+        cp.Problem(cp.Minimize(cp.sum(cp.logistic(-signed @ x)) + t * cp.norm1(x))), t, span
+    )
 
 
 def softmax(n=3, seed=0):
@@ -189,14 +192,19 @@ def thermal_state(n=3, seed=0, hermitian=False):
     return Model(problem, t, (2.0, 0.5), lambda s: -s * logsumexp(-np.linalg.eigvalsh(H) / s))
 
 
-def nearest_state(n=2, seed=0):
-    """The relative entropy of coherence, which is least at the diagonal of the state."""
-    t, sigma = cp.Parameter(), cp.Variable(n)
-    state = np.diag(np.arange(1.0, n + 1)) + t * (np.eye(n, k=1) + np.eye(n, k=-1))
-    rho = cp.Variable((n, n), symmetric=True)
-    divergence = cp.quantum_rel_entr(rho, cp.diag(sigma))
-    constraints = [rho == state, cp.sum(sigma) == n * (n + 1) / 2]
-    return Model(cp.Problem(cp.Minimize(divergence), constraints), t, (0.1, 0.8))
+def nearest_state(n=2, seed=0, hermitian=False):
+    """The least relative entropy to a given state, plus an energy."""
+    F, H = complex_normal(np.random.default_rng(seed), 2 * n, n).reshape(2, n, n)
+    F, H = (F, H) if hermitian else (F.real, H.real)
+    sigma, H = F @ F.conj().T / n + np.eye(n), (H + H.conj().T) / 2
+    t, rho = (
+        cp.Parameter(),
+        cp.Variable((n, n), **{"hermitian" if hermitian else "symmetric": True}),
+    )
+    energy, trace = (cp.real(v) if hermitian else v for v in (cp.trace(H @ rho), cp.trace(rho)))
+    cost = cp.quantum_rel_entr(rho, sigma) + t * energy
+    problem = cp.Problem(cp.Minimize(cost), [trace == 1])
+    return Model(problem, t, UNIT, lambda s: -logsumexp(np.linalg.eigvalsh(logm(sigma) - s * H)))
 
 
 SMOOTH = {
@@ -226,5 +234,4 @@ SMOOTH = {
     "cobb_douglas": cobb_douglas,
     "thermal_state": thermal_state,
     "complex_thermal_state": lambda: thermal_state(2, hermitian=True),
-    "nearest_state": nearest_state,
 }

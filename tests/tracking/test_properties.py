@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import cvxpy as cp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,11 +14,12 @@ from ..checks import assert_close
 from ..models.menagerie import complex_normal
 
 TIMES = np.linspace(0, 1, 9)
-CONES = st.lists(
-    st.tuples(st.sampled_from(["nonneg", "soc", "psd", "hermitian"]), st.integers(2, 4)),
-    min_size=1,
-    max_size=3,
-)
+SYMMETRIC = st.tuples(st.sampled_from(["nonneg", "soc", "psd", "hermitian"]), st.integers(2, 4))
+# A curved cone has three entries, and is named with the face that holds the planted solution.
+FACES = ["apex", "inside", "rays", "first edge", "second edge"]
+CURVED = [(f"{cone} {face}", 3) for cone in ("exp", "power") for face in FACES]
+CONES = st.lists(SYMMETRIC | st.sampled_from(CURVED), min_size=1, max_size=3)
+ALPHA = 0.3
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)
 
 
@@ -25,8 +27,33 @@ def flat(M):
     return np.concatenate((M.real.ravel(), M.imag.ravel())) if np.iscomplexobj(M) else M.ravel()
 
 
+def curved_block(rng, kind):
+    """Complementary x and z on one face of a curved cone, and a point inside both cones."""
+    cone, face = kind.split(" ", 1)
+    angle, zero = rng.uniform(-2, 2), np.zeros(3)
+    if cone == "exp":
+        centre = np.array([-1.0, 0.5, 1.25])
+        rays = [angle, 1, np.exp(angle)], [-1, angle - 1, np.exp(-angle)]
+        edges = ([-1, 0, 2], [0, 1, 0]), ([-1, 0, 0], [0, 1, 2])
+    else:
+        centre, (x1, x2) = np.array([1.0, 1.0, 0.0]), np.exp([(1 - ALPHA) * angle, -ALPHA * angle])
+        rays = [x1, x2, 1], [ALPHA / x1, (1 - ALPHA) / x2, -1]
+        edges = ([1, 0, 0], [0, 2, 0]), ([0, 1, 0], [2, 0, 0])
+    pairs = dict(zip(FACES, [(zero, centre), (centre, zero), rays, *edges], strict=True))
+    return *np.array(pairs[face], float), centre, lambda: rng.standard_normal(3)
+
+
+def in_curved_cone(kind, v, dual=False):
+    if kind.startswith("exp"):
+        return cp.ExpCone(v[0] - v[1], -v[0], v[2]) if dual else cp.ExpCone(v[0], v[1], v[2])
+    first, second = (v[0] / ALPHA, v[1] / (1 - ALPHA)) if dual else (v[0], v[1])
+    return cp.PowCone3D(first, second, v[2], ALPHA)
+
+
 def planted_block(rng, kind, n):
     """Complementary x and z, the cone's identity, and a maker of random elements."""
+    if (kind, n) in CURVED:
+        return curved_block(rng, kind)
     if kind == "nonneg":
         active = rng.random(n) < 0.5
         return (
@@ -78,7 +105,10 @@ class Planted:
     def primal(self, t, rows=slice(None), scale=1.0):
         pieces, constraints = [], []
         for kind, n in self.cones:
-            if kind in ("nonneg", "soc"):
+            if (kind, n) in CURVED:
+                pieces.append(x := cp.Variable(3))
+                constraints.append(in_curved_cone(kind, x))
+            elif kind in ("nonneg", "soc"):
                 pieces.append(x := cp.Variable(n))
                 constraints.append(x >= 0 if kind == "nonneg" else cp.norm(x[1:]) <= x[0])
             else:
@@ -96,7 +126,9 @@ class Planted:
         for kind, n in self.cones:
             size = {"psd": n * n, "hermitian": 2 * n * n}.get(kind, n)
             own, start = z[start : start + size], start + size
-            if kind in ("nonneg", "soc"):
+            if (kind, n) in CURVED:
+                constraints.append(in_curved_cone(kind, own, dual=True))
+            elif kind in ("nonneg", "soc"):
                 constraints.append(own >= 0 if kind == "nonneg" else cp.SOC(own[0], own[1:]))
             else:
                 entries = own if kind == "psd" else own[: n * n] + 1j * own[n * n :]
@@ -111,9 +143,42 @@ def values(build, times=TIMES):
     return path.value
 
 
+@pytest.mark.parametrize("block", CURVED, ids=str)
+def test_every_face_of_a_curved_cone(block):
+    assert_planted([block, ("nonneg", 3), ("power rays", 3)], seed=len(block[0]))
+
+
+@quick
+@given(st.integers(1, 4), st.booleans(), st.booleans(), st.integers(0, 10**6))
+def test_planted_determinant_in_both_readings(n, hermitian, binds, seed):
+    """min ⟨C, W⟩ − a·u with u ≤ log det W: on the rays if a > 0, and inside if that is zero."""
+    rng, kind = np.random.default_rng(seed), "hermitian" if hermitian else "symmetric"
+    F = complex_normal(rng, n, n) if hermitian else rng.standard_normal((n, n))
+    planted = F @ F.conj().T + np.eye(n)
+    level, C = np.linalg.slogdet(planted)[1], np.linalg.inv(planted)
+
+    def problem(t, as_variable):
+        W, u = cp.Variable((n, n), **{kind: True}), cp.Variable()
+        W = W if as_variable else cp.sum([W, W.T.conj(), -t * np.eye(n)])
+        fit = cp.trace(C @ W)
+        gain = cp.real(fit) if fit.is_complex() else fit
+        cost = (
+            gain - (1 + t) * u if binds else cp.sum_squares(W - planted) + (u - level + 1 + t) ** 2
+        )
+        return cp.Problem(cp.Minimize(cost), [cp.log_det(W) >= u])
+
+    exact = binds * (1 + TIMES) * (n - level - n * np.log(1 + TIMES))
+    for as_variable in (True, False):
+        assert_close(values(lambda t, own=as_variable: problem(t, own)), exact, 1e-7)
+
+
 @quick
 @given(CONES, st.integers(0, 10**6))
 def test_planted_value_in_both_readings_and_both_directions(cones, seed):
+    assert_planted(cones, seed)
+
+
+def assert_planted(cones, seed):
     planted = Planted.draw(cones, seed)
     found = values(planted.primal)
     assert_close(found[0], planted.value, 1e-7)

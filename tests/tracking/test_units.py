@@ -110,6 +110,23 @@ def test_a_ray_without_a_feasible_point_is_infeasible():
     assert_close(times_of(path, "status"), [0.5], 1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e7, 1e12])
+@pytest.mark.parametrize(
+    "utility",
+    [cp.log, cp.sqrt, lambda x: cp.lambda_min(cp.diag(x) + 0.1)],
+    ids=["log", "sqrt", "eig"],
+)
+def test_a_small_coefficient_that_is_only_a_unit(utility, unit):
+    def values(unit):
+        t, p = cp.Parameter(), cp.Variable(3, nonneg=True)
+        gain = cp.sum(utility(np.array([0.5, 1, 3]) + p / unit))
+        return tv.track(cp.Problem(cp.Maximize(gain), [cp.sum(p) <= unit * t]), t, (1, 8))
+
+    path, plain = values(unit), values(1.0)
+    assert set(path.status) == {cp.OPTIMAL}
+    assert_close(path.value, [plain(s).value for s in path.t], 1e-7)
+
+
 def test_a_derivative_is_judged_entry_by_entry_and_locally():
     t, x = cp.Parameter(), cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum(x) + 1e7), [x[0] >= t - 1, x >= 0, x[1] >= 1e3 * t])

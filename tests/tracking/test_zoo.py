@@ -20,12 +20,10 @@ MODELS = {
 def test_model(name):
     model = MODELS[name]()
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore" if name == "graphical_lasso" else "error", category=UserWarning
-        )
+        warnings.filterwarnings("error", category=UserWarning)
         path = track(model)
     assert set(path.status) == {cp.OPTIMAL}
-    assert path.stats.ipm_solves <= (101 if name == "graphical_lasso" else 10)
+    assert path.stats.ipm_solves <= 10
     assert_close(path.value[::50], [reference(model, s) for s in path.t[::50]])
     point = path(np.interp(0.377, (0, 1), model.span))
     point.assign()

@@ -211,7 +211,8 @@ class Point:
         Raises
         ------
         ValueError
-            If the point holds no solution, or its problem cannot be tracked.
+            If the point holds no solution, or its problem has a cone that the theory does not
+            cover: exponential, power or log-determinant.
 
         Examples
         --------
@@ -268,7 +269,7 @@ class Point:
         record = self._record
         if record.prepared.parametric is None:
             raise ValueError(
-                f"{record.prepared.obstacle}, so there is no series for the {wanted}. Use a model "
-                "in linear, second-order and semidefinite cones."
+                f"{record.prepared.obstacle}, so there is no series for the {wanted}. Write that "
+                "part with other atoms."
             )
         return LocalPath(record.prepared, record.trajectory, self._sample, record.span)

@@ -194,6 +194,11 @@ def diagnose(near: LocalPath) -> Regularity:
     model, sample = near.model, near.sample
     form = model.form
     assert sample.partition is not None and sample.point is not None
+    if curved := form.layout.blocks.curved:
+        raise ValueError(
+            f"The assumptions speak of symmetric cones, and this problem has a {curved[0].name} "
+            "cone. `path.stats` and `path.events` tell how smoothly it was followed."
+        )
     dense = dense_form(model)
     theta = model.theta(sample)
     partition, point = sample.partition, sample.point

@@ -9,6 +9,7 @@ from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.linalg.base import Assembly
 
 from .base import Cone, ConeRows, Face, Ruler
+from .curved.triples import Triples
 from .linear import Linear
 from .metric import Metric
 from .second_order import SecondOrder
@@ -105,13 +106,13 @@ class ConeProduct:
     def groups_of(self, entries: Array) -> tuple[Array, Array]:
         """Number the groups of entries that the Schur matrix couples, for these entries.
 
-        A matrix or a curved cone is one group, and any other entry a group of its own.
-        The second result tells for
-        each group whether it is a matrix.
+        A block of a matrix or of a curved cone is one group, and any other entry a group of its
+        own. The second result tells for each group whether it holds a matrix.
         """
         vectors = sum(cone.size for cone in self.cones if isinstance(cone, Linear | SecondOrder))
         group = np.where(entries < vectors, entries, vectors + self.block_of(entries))
-        return group, np.arange(vectors + self.count) >= vectors
+        is_matrix = [np.full(cone.count, not isinstance(cone, Triples)) for cone in self.cones]
+        return group, np.concatenate([np.zeros(vectors, bool), *is_matrix])
 
     def block_norms(self, v: Array) -> Array:
         """Return the largest magnitude in each block of v, given in full or on the support."""

@@ -42,19 +42,16 @@ def further_variables(cone: LogDet) -> int:
 
 def doubled(cone: LogDet, entries: sp.csr_array, further: sp.csr_array) -> DoubledRows:
     """Combine the rows that give the `entries` of one block with those of its further variables."""
-    own, width = cone.coordinates, cone.stack.width
+    width = cone.stack.width
     order = width * cone.order
     place, sign = real_entries(cone.order, cone.stack.hermitian, cone.order)
-    coordinate, weight = np.zeros(width * cone.order**2, int), np.zeros(width * cone.order**2)
-    coordinate[own.upper] = coordinate[own.lower] = 2 + np.arange(len(own))
-    weight[own.upper], weight[own.lower] = own.weight, own.sign * own.weight
 
     # Each entry of the result is a multiple of one of these rows.
     rows, first = sp.vstack([entries, further], format="csr"), entries.shape[0]
     upper, is_upper = np.zeros((order, order), int), np.triu(np.ones((order, order)))
     upper[np.triu_indices(order)] = first + order + np.arange(order * (order + 1) // 2)
-    source = np.block([[upper, upper], [upper.T, coordinate[place]]])
-    factor = np.block([[np.eye(order), is_upper], [is_upper.T, sign * weight[place]]])
+    source = np.block([[upper, upper], [upper.T, cone.source[place]]])
+    factor = np.block([[np.eye(order), is_upper], [is_upper.T, sign * cone.factor[place]]])
     matrix = sp.diags_array(factor.ravel()) @ rows[source.ravel()]
     logs = first + np.arange(order)
     triples = np.column_stack((logs, np.ones(order, int), upper.diagonal()))

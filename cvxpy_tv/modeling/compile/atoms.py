@@ -7,7 +7,6 @@ freezes it. Those are done here.
 
 import warnings
 from collections.abc import Callable
-from typing import TypeAlias
 
 import cvxpy as cp
 import numpy as np
@@ -21,16 +20,17 @@ from cvxpy.atoms.affine.unary_operators import NegExpression
 from cvxpy.atoms.pnorm import Pnorm
 from cvxpy.atoms.quad_form import decomp_quad
 from cvxpy.constraints import PSD, SOC, Equality, Inequality, NonNeg, Zero
-from cvxpy.reductions.complex2real.canonicalizers.matrix_canon import expand_complex
 from cvxpy.reductions.dcp2cone.canonicalizers import CANON_METHODS
+from cvxpy.transforms.partial_optimize import PartialProblem
 
 from cvxpy_tv.conic.arrays import Array, Matrix, adjoint
 from cvxpy_tv.modeling.expressions import brief, dense_value, rebuilt
 from cvxpy_tv.modeling.leaves import LOCK
 
-from .curved import CURVED, LogDetCone
+from . import entropies
+from .curved import CURVED
+from .entropies import Graph
 
-Graph: TypeAlias = tuple[cp.Expression, list[cp.Constraint]]
 TRACKED = (Equality, Zero, Inequality, NonNeg, cp.NonPos, SOC, PSD, *CURVED)
 ENTRYWISE = (AddExpression, NegExpression, DivExpression, Promote, cp.multiply)
 # Negative eigenvalues within this fraction of the largest are errors in a semidefinite matrix.
@@ -54,15 +54,26 @@ def no_form(atom: cp.Expression) -> Untrackable:
     return Untrackable(f"{type(atom).__name__} has no form in our cones")
 
 
+def inner_problem(node: cp.Expression) -> Graph | None:
+    """Return the objective and the constraints of a node that holds the user's own, or None."""
+    if isinstance(node, cp.transforms.indicator):
+        return cp.Constant(0.0), list(node.args)
+    if isinstance(node, PartialProblem):
+        return node.args[0].objective.expr, node.args[0].constraints
+    return None
+
+
 def graph(atom: cp.Expression, args: list[cp.Expression], is_scaled: bool = False) -> Graph:
     """Return an expression and constraints that stand for the atom on these arguments.
 
     If it `is_scaled`, its constants will be multiplied by the variable of a perspective.
     """
     if isinstance(atom, cp.log_det) and args[0].ndim == 2 and not is_scaled:
-        return log_determinant(*args)
+        return entropies.log_determinant(*args)
     if isinstance(atom, cp.logistic):
-        return softplus(*args)
+        return entropies.softplus(*args)
+    if isinstance(atom, cp.quantum_rel_entr):
+        return entropies.relative_entropy(atom, *map(densified, args))
     if isinstance(atom, QuadForm):
         return quadratic_form(atom, *args)
     if isinstance(atom, cp.abs | cp.norm1) and atom.args[0].ndim == 2 and is_mirrored(atom.args[0]):
@@ -114,17 +125,6 @@ def mirrored_magnitudes(atom: cp.Expression, X: cp.Expression) -> Graph:
     bound = cp.Variable(X.shape, symmetric=True)
     total = bound if isinstance(atom, cp.abs) else cp.sum(bound, axis=atom.axis)
     return cp.reshape(total, atom.shape, order="C"), [bound >= X, bound >= -X]
-
-
-def log_determinant(W: cp.Expression) -> Graph:
-    bound = cp.Variable()
-    return bound, [LogDetCone(bound, cp.Constant(1.0), W)]
-
-
-def softplus(x: cp.Expression) -> Graph:
-    """Write `logistic` as the least s with exp(x − s) + exp(−s) ≤ 1, with no slack in that sum."""
-    bound, share, ones = cp.Variable(x.shape), cp.Variable(x.shape), np.ones(x.shape)
-    return bound, [cp.ExpCone(x - bound, ones, share), cp.ExpCone(-bound, ones, 1 - share)]
 
 
 def epigraph(f: cp.Expression) -> Graph:
@@ -230,10 +230,8 @@ def largest_eigenvalue(atom: cp.Expression, A: cp.Expression) -> Graph:
 
 
 def largest_eigenvalues(atom: cp.Expression, A: cp.Expression) -> Graph:
-    """Write the sum of the k largest eigenvalues as k·s + trace E, with E ⪰ 0, E + s·I ⪰ A."""
-    level, excess = cp.Variable(), hermitian(A.shape[0])
-    constraints = [excess >> 0, excess + level * np.eye(A.shape[0]) >> A, A == A.H]
-    return atom.k * level + cp.real(cp.trace(excess)), constraints
+    total, constraints = entropies.eigenvalue_sum(A, atom.k)
+    return total, [*constraints, A == A.H]
 
 
 def spectral_norm(atom: cp.Expression, A: cp.Expression) -> Graph:
@@ -256,13 +254,6 @@ def matrix_fraction(atom: cp.Expression, X: cp.Expression, P: cp.Expression) -> 
     return cp.real(cp.trace(bound)), [cp.bmat([[P, X], [X.H, bound]]) >> 0]
 
 
-def embedded(atom: cp.Expression, *args: cp.Expression) -> Graph:
-    """Apply a sum over eigenvalues to the real embedding, which has each of them twice."""
-    real = [cp.symmetric_wrap(expand_complex(cp.real(arg), cp.imag(arg))) for arg in args]
-    expr, constraints = CANON_METHODS[type(atom)](atom, real, solver_context=None)
-    return expr / 2, constraints
-
-
 # The rules for atoms with a complex argument.
 COMPLEX: dict[type, Callable[..., Graph]] = {
     cp.abs: modulus,
@@ -275,7 +266,6 @@ COMPLEX: dict[type, Callable[..., Graph]] = {
     cp.sigma_max: spectral_norm,
     cp.normNuc: nuclear_norm,
     MatrixFrac: matrix_fraction,
-    cp.log_det: embedded,
-    cp.von_neumann_entr: embedded,
-    cp.quantum_rel_entr: embedded,
+    cp.log_det: entropies.embedded,
+    cp.von_neumann_entr: entropies.complex_entropy,
 }

@@ -185,11 +185,10 @@ class ProgramBuilder:
         """Return the affine expression that replaces a nonlinear atom, and queue its cones."""
         outer = self._origin
         origin = replace(outer, atom=atom) if outer.atom is None else outer
-        if isinstance(atom, cp.transforms.indicator):
-            expr, constraints = cp.Constant(0.0), list(atom.args)
-            for constraint in constraints:
-                for arg in constraint.args:
-                    self.extractor.kind(arg)  # the atoms in there are the user's own
+        if (inner := atoms.inner_problem(atom)) is not None:
+            expr, constraints = inner
+            for part in (expr, *(arg for constraint in constraints for arg in constraint.args)):
+                self.extractor.kind(part)  # the atoms in there are the user's own
         elif isinstance(atom, cp.perspective):
             expr, constraints = atoms.epigraph(private_copy(atom.f))
             origin = replace(origin, scale=atom.args[0])
@@ -348,7 +347,9 @@ class ProgramBuilder:
             self.extractor.kind(arg)
         self._note_new_variables()
         outer, triple = self._origin, curved.triple(constraint, alpha)
-        self._origin = replace(outer, atom=constraint if outer.atom is None else outer.atom)  # it may bring variables
+        self._origin = replace(
+            outer, atom=constraint if outer.atom is None else outer.atom
+        )  # it may bring variables
         for arg, own in zip(triple.args, rows.T, strict=True):
             entries = np.arange(arg.size).reshape(arg.shape).ravel(order="F")
             self._emit(arg, selecting(entries).moved(row=own))

@@ -12,7 +12,7 @@ from cvxpy_tv.conic.cones.curved import Curved, Exponential, LogDet, Power
 
 
 class LogDetCone(Cone):
-    """The constraint u ≤ v·log det(W / v), on the Hermitian part of W. Only our compiler reads it."""
+    """Our compiler's constraint u ≤ v·log det(W / v), on the Hermitian part of W."""
 
     def __init__(self, u: cp.Expression, v: cp.Expression, W: cp.Expression) -> None:
         super().__init__([u, v, W])

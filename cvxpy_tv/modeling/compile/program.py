@@ -60,7 +60,7 @@ class Program:
     @property
     def cone_rows(self) -> Array:
         """The rows that are no equations, in the order of the standard form's compact vector."""
-        blocks = [*self.soc, *self.curved, *self.psd]
+        blocks: list[Block | CurvedBlocks] = [*self.soc, *self.curved, *self.psd]
         return np.concatenate([self.nonneg, *(block.rows.ravel() for block in blocks)])
 
 

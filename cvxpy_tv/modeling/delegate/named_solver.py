@@ -80,7 +80,8 @@ class ExportedPair:
             (kind, rows) for (kind, length), rows in zip(cones, spans, strict=True) if length
         ]
         self.slacks = [
-            in_cone(kind, self.c[rows] - self.A[rows] @ self.y, exponents) for kind, rows in self.cones
+            in_cone(kind, self.c[rows] - self.A[rows] @ self.y, exponents)
+            for kind, rows in self.cones
         ]
         # The multiplier of an empty equation would be undetermined, which some solvers refuse.
         empty = np.flatnonzero(abs(self.A).sum(axis=0) == 0)
@@ -95,7 +96,11 @@ class ExportedPair:
     def primal(self) -> tuple[cp.Problem, cp.Variable]:
         """Return the primal problem and its variable, which is laid out as the multipliers are."""
         x = cp.Variable(self.c.size)
-        constraints = [in_dual_cone(kind, x[rows], self.export.exponents) for kind, rows in self.cones if kind != "zero"]
+        constraints = [
+            in_dual_cone(kind, x[rows], self.export.exponents)
+            for kind, rows in self.cones
+            if kind != "zero"
+        ]
         return cp.Problem(cp.Minimize(self.c @ x), [self.A.T @ x == self.b, *constraints]), x
 
 

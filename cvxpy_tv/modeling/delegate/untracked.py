@@ -1,4 +1,4 @@
-"""A problem with cones that cannot be tracked: CVXPY solves it at each time."""
+"""A problem that our compiler cannot read: CVXPY compiles and solves it at each time."""
 
 from dataclasses import replace
 from typing import Any
@@ -10,12 +10,11 @@ from cvxpy.constraints import PSD
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
 from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts, without_solution
-from cvxpy_tv.modeling.compile.terms import new_terms, not_finite
+from cvxpy_tv.modeling.compile.terms import new_terms
 from cvxpy_tv.modeling.expressions import brief, dense_value
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 
 from .capabilities import general_solver, tolerance_options
-from .lifting import lifted_to_dpp
 from .loop import CvxpyLoop
 
 # An interior-point solver leaves eigenvalues that should vanish below this fraction of the largest.
@@ -31,21 +30,11 @@ class UntrackedModel(SolutionReader):
         self.work = WorkCounts()
         self.matrices = [v for v in problem.variables() if v.attributes["PSD"]]
         self.matrices += [c.expr for c in problem.constraints if isinstance(c, PSD)]
-        solver = solver or general_solver(problem)
-        if lifting := lifted_to_dpp(problem):
-            self.loop = CvxpyLoop(lifting.problem, solver)
-            self.lifted = lifting.parameters
-        else:
-            self.loop = CvxpyLoop(problem, solver, ignore_dpp=True)
-            self.lifted = []
+        self.loop = CvxpyLoop(problem, solver or general_solver(problem), ignore_dpp=True)
 
     def solve(self, t: float, resume: bool = False) -> tuple[Sample, None]:
         """Return the answer at t. There is never a state from which tracking could resume."""
         with self.terms.borrowed(t), np.errstate(all="ignore"):
-            for parameter, expr in self.lifted:
-                if not np.isfinite(value := dense_value(expr.value)).all():
-                    raise not_finite(expr, f" at t = {t:.12g}")
-                parameter.value = value
             # Solvers measure their errors differently, so they are asked for more at first.
             for accuracy in (self.tol / 30, max(self.tol, 1e-8)):
                 if (sample := self._attempt(t, accuracy)).status != SOLVER_ERROR:

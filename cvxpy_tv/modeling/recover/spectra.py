@@ -3,6 +3,7 @@
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.model import Model
@@ -60,15 +61,23 @@ def eigenvalues_of_z(form: ScaledForm, batch: Batch) -> Array:
     return sorted_together(len(z), block_eigenvalues(form, z, small))
 
 
+def vector_eigenvalues(form: ScaledForm, v: Array) -> Array:
+    """Return the eigenvalues of the log-determinants' matrices, or else of the symmetric cones."""
+    pieces = [(cone, v[at]) for cone, at in form.cones.pieces]
+    found = [
+        np.linalg.eigvalsh(cone.parts(cone.blocks(own))[2]).ravel()
+        for cone, own in pieces
+        if isinstance(cone, LogDet)
+    ] or [cone.spectrum(cone.identity(), own) for cone, own in pieces if cone.is_symmetric]
+    return np.sort(np.concatenate([np.zeros(0), *found]))
+
+
 def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
     """Return by time the eigenvalues of the model's matrices, and those of their duals.
 
     They are in the user's units. A model without matrices has those of its other cones.
     """
     form = model.form
-
-    def spectrum(compact: Array) -> Array:
-        return np.sort(form.cones.spectrum(form.cones.identity(), compact))
 
     of_x: list[Array] = []
     of_z: list[Array] = []
@@ -77,8 +86,9 @@ def eigenvalues(model: Model, samples: list[Sample]) -> tuple[Array, Array]:
             of_x.extend(eigenvalues_of_x(form, batch))
             of_z.extend(eigenvalues_of_z(form, batch))
         else:
-            of_x.extend(map(spectrum, form.unscaled_x(batch.x)))
-            of_z.extend(map(spectrum, form.unscaled_z(form.slack(batch.theta, batch.points))))
+            z = form.unscaled_z(form.slack(batch.theta, batch.points))
+            of_x.extend(vector_eigenvalues(form, x) for x in form.unscaled_x(batch.x))
+            of_z.extend(vector_eigenvalues(form, one) for one in z)
     most = max(map(len, of_x))
     X = np.array([np.pad(values, (most - len(values), 0)) for values in of_x])
     Z = np.array(of_z)

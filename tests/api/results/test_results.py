@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -129,7 +130,10 @@ def test_assign_on_the_boundary_of_an_atoms_domain():
 )
 def test_results_pickle_whatever_solver_the_problem_has_met(is_tracked, solver):
     t, x = cp.Parameter(value=0.5), cp.Variable()
-    problem = cp.Problem(cp.Minimize(x), [x >= t] if is_tracked else [cp.exp(t - x) <= 1])
+    gain = cp.CallbackParam(partial(float, 0.5))
+    problem = cp.Problem(
+        cp.Minimize(x), [x >= t] if is_tracked else [x >= t, cp.PowCone3D(9, 9, x, gain)]
+    )
     path, tracker = tv.track(problem, t, (0, 1), t_eval=[0, 1]), tv.Tracker(problem, t, 0.0)
     problem.solve(solver)
     results = path, path(0.25), tracker, x

@@ -34,13 +34,16 @@ cp.lambda_max(Q + cp.diag(x)) + cp.lambda_sum_largest(Q - cp.diag(x), 2)
 cp.sigma_max(K + cp.diag(z)) + cp.normNuc(K[:2] - cp.vstack([z, x]))
 cp.suppfunc(u, [cp.norm(u) <= 1])(x) + cp.perspective(cp.sum_squares(x) + 1, scale)
 cp.transforms.indicator([x >= -0.2, cp.norm(x) <= 1])
+cp.log_sum_exp(x) + t**3 - cp.sum(cp.entr(x + 3)) * cp.exp(t) + cp.sum(cp.logistic(A @ x))
+cp.sum(cp.exp(x) - cp.log(x + 3) - cp.log1p(x + 2) + cp.xexp(cp.pos(x)))
+cp.sum(cp.rel_entr(x + 3, 4 - x) + cp.kl_div(np.arange(3), x + 3) + cp.kl_div(x + 3, 1 + t))
+cp.sum(cp.power(x + 3, 1.7, approx=False) + cp.power(x + 3, -0.4, approx=False))
+cp.pnorm(x, 2.7, approx=False) - cp.pnorm(x + 3, 0.4, approx=False)
+-cp.geo_mean(x + 3, approx=False) - cp.von_neumann_entr(cp.hermitian_wrap(Q + cp.diag(x)))
+-cp.log_det(moved) - t * cp.log_det(Q + cp.diag(x)) - cp.log_det(P + A - A.T - cp.diag(x))
+cp.perspective(-cp.log_det(moved), scale) + cp.square(scale - 2)
+-cp.von_neumann_entr(cp.symmetric_wrap(moved))
 """
-PLAIN = [
-    (cp.log_sum_exp(x) + t**3, "log_sum_exp needs an exponential"),
-    (-cp.sum(cp.entr(x + 3)) * cp.exp(t), "entr needs an exponential"),
-    (cp.sum(cp.power(x + 3, 1.7, approx=False)), "Power needs a power"),
-    (-cp.geo_mean(x + 3, approx=False), "GeoMean needs a power"),
-]
 
 
 def problem_with(penalty, constraints=()):
@@ -61,12 +64,12 @@ def test_tracked_atoms(source):
     assert_agrees(problem, path)
 
 
-@pytest.mark.parametrize(("penalty", "message"), PLAIN)
-def test_other_cones_are_solved_at_each_time_with_one_warning(penalty, message):
-    problem = problem_with(penalty, [bound := x >= -1])
-    with pytest.warns(UserWarning, match=message) as caught:
-        path = tv.track(problem, t, (0, 1), t_eval=[0, 0.5, 1], tol=1e-7)
-    assert len(caught) == 1 and path.stats.ipm_solves == 3
+def test_what_we_cannot_compile_is_solved_at_each_time_with_one_warning():
+    t.value = 0.5
+    problem = problem_with(0, [bound := x >= -1, cp.PowCone3D(1 + x[0], 2, x[1], t)])
+    with pytest.warns(UserWarning, match="exponent that moves") as caught:
+        path = tv.track(problem, t, (0.2, 0.8), t_eval=[0.2, 0.5, 0.8], tol=1e-7)
+    assert len(caught) == 1 and path.stats.gears["cold"] == 3
     assert_agrees(problem, path)
     assert_close(path[x][-1], x.value, 1e-3)
     assert_close(path.dual(bound)[-1], bound.dual_value, 1e-3)

@@ -1,4 +1,4 @@
-"""Problems with exponential cones, which CVXPY solves at each time."""
+"""Unusual atoms, and problems that only CVXPY can compile and that it solves at each time."""
 
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -17,13 +17,19 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be tracked", "ignore:.*
 TIMES = np.array([1.0, 1.5, 2.0])
 
 
+def untrackable():
+    """A constraint that changes no optimum, and that our compiler cannot read."""
+    return cp.PowCone3D(1, 1, cp.Variable(), cp.CallbackParam(lambda: 0.5))
+
+
 @pytest.mark.parametrize("is_dpp", [True, False])
 def test_complex_values_and_duals_belong_to_their_own_time(is_dpp):
     t, H = cp.Parameter(), cp.Variable((2, 2), hermitian=True)
     C = np.array([[2, 1j], [-1j, 2]])
     weighted = t**2 * H if is_dpp else t * (t * H)
     budget = cp.real(cp.trace(C @ weighted)) <= 1
-    path = tv.track(cp.Problem(cp.Maximize(cp.log_det(H)), [budget]), t, (1, 2), t_eval=TIMES)
+    problem = cp.Problem(cp.Maximize(cp.log_det(H)), [budget, untrackable()])
+    path = tv.track(problem, t, (1, 2), t_eval=TIMES)
     assert_close(path[H], np.linalg.inv(C) / (2 * TIMES[:, None, None] ** 2), 1e-4)
     assert_close(path.dual(budget), 2, 1e-3)
 
@@ -74,7 +80,7 @@ def test_a_parameter_in_a_perspective_is_not_frozen():
 
 def test_no_worker_writes_into_a_parameter_that_the_caller_is_setting():
     t, a, x = cp.Parameter(), cp.Parameter(), cp.Variable()
-    problem = cp.Problem(cp.Minimize(x), [cp.exp(a + t - x) <= 1])
+    problem = cp.Problem(cp.Minimize(x), [x >= a + t, untrackable()])
 
     def jobs():
         for k in range(20):

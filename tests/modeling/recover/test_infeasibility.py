@@ -130,7 +130,7 @@ def test_without_a_ray_cvxpy_supplies_one(monkeypatch):
     assert problem.status == cp.INFEASIBLE and least_weighted_violation(problem) > 1e-2
 
 
-def test_an_untracked_problem_keeps_the_ray_of_its_solver():
+def test_an_exponential_cone_gives_a_ray_too():
     x = cp.Variable()
     problem = cp.Problem(cp.Minimize(x), [cp.exp(x) <= 1, x >= 1])
     assert problem.solve(method="tv") == np.inf

@@ -156,9 +156,11 @@ class Curved(Cone):
         """Return for each block nearly the longest step, up to the limit, that keeps it in K."""
         steps = np.full(self.count, limit)
         with np.errstate(all="ignore"):
-            blocked = np.flatnonzero(~self.line(X, dX)(steps[None])[0])
+            inside = self.line(X, dX)
+            blocked = np.flatnonzero(~inside(steps[None])[0])
             if len(blocked):
-                inside = self.take(blocked).line(X[blocked], dX[blocked])
+                if len(blocked) < self.count:
+                    inside = self.take(blocked).line(X[blocked], dX[blocked])
                 low, high, every = 0 * steps[blocked], steps[blocked], np.arange(len(blocked))
                 for shares in (FIRST_SHARES, *[CUTS] * ROUNDS):
                     tried = np.vstack((low, low + shares * (high - low)))

@@ -5,7 +5,6 @@ multiples of (L, 1, Ŵ) and (−1, L − n, Ŵ⁻¹). So on the boundary W·Z = 
 The compiler fixes v at one, so the edges of this cone do not occur.
 """
 
-import copy
 from typing import Self
 
 import numpy as np
@@ -38,20 +37,27 @@ class LogDet(Curved):
         centre = np.concatenate(([u, v], w * (self.coordinates.i == self.coordinates.j)))
         self.centre = np.broadcast_to(centre, (count, self.width))
         self.inward = np.concatenate(([-1.0, 0.0], np.sign(centre[2:])))
+        # Each real number of a matrix is a multiple of one entry of its block.
+        own, reals_of_one = self.coordinates, self.stack.width * n * n
+        self.source, self.factor = np.zeros(reals_of_one, int), np.zeros(reals_of_one)
+        self.source[own.upper] = self.source[own.lower] = 2 + np.arange(len(own))
+        self.factor[own.upper], self.factor[own.lower] = own.weight, own.sign * own.weight
         self.mirror = perspective.mirror(n, count)
 
     def take(self, chosen: Array) -> Self:
+        if len(chosen) == self.count:
+            return self
         return type(self)(self.order, len(chosen), self.stack.hermitian)
 
     def parts(self, X: Array) -> tuple[Array, Array, Array]:
         """Return the two numbers and the matrix of each block."""
-        stack = self.stack
-        flat = self.coordinates.unpack(X[..., 2:], stack.width * stack.n**2)
+        stack, flat = self.stack, X.take(self.source, axis=-1) * self.factor
         return X[..., 0], X[..., 1], flat.view(stack.dtype).reshape(*X.shape[:-1], stack.n, stack.n)
 
     def joined(self, u: Array | float, v: Array | float, W: Array) -> Array:
-        X = np.empty((*W.shape[:-2], self.width))
-        X[..., 0], X[..., 1], X[..., 2:] = u, v, self.coordinates.pack(reals(W, 2))
+        X, own = np.empty((*W.shape[:-2], self.width)), self.coordinates
+        X[..., 0], X[..., 1] = u, v
+        X[..., 2:] = reals(W + adjoint(W), 2).take(own.upper, axis=-1) / (2 * own.weight)
         return X
 
     def depth(self, X: Array) -> Array:
@@ -86,7 +92,7 @@ class LogDet(Curved):
         return self.joined(p, q, factor[:, None, None] * definite.inverse(W))
 
     def shape(self, X: Array, Z: Array) -> tuple[Array, Array, Array]:
-        """Return L, Ŵ and Ŵ⁻¹, from the side whose least eigenvalue stands out of the noise more."""
+        """Return L, Ŵ and Ŵ⁻¹, from the side whose least eigenvalue is farther from the noise."""
         (_, v, W), (p, _, slope) = self.parts(X), self.parts(Z)
         of_x, of_z = np.minimum(definite.lowest(W), v), np.minimum(definite.lowest(slope), -p)
         is_of_x = (of_x > of_z)[:, None, None]
@@ -119,7 +125,7 @@ class LogDet(Curved):
 
 
 def log_determinants(W: Array) -> tuple[Array, Array]:
-    """Return log det of each matrix, or −inf unless it is definite; and its least eigenvalue or 0."""
+    """Return log det of each matrix, or −inf unless it is definite; and min(λ_min, 0)."""
     try:
         roots = np.linalg.cholesky(W).diagonal(axis1=-2, axis2=-1).real
         return 2 * np.log(roots).sum(axis=-1), np.zeros(W.shape[:-2])
@@ -147,12 +153,12 @@ class LogDetRows(CurvedRows):
         order = np.lexsort((place, row[source]))
         self._source = source[order]
         self._factor = np.append(own.weight[first], (own.weight * own.sign)[second])[order]
-        self._matrices = block_rows(cone.stack, row[self._source], place[order], m)
+        self._matrices: ConeRows = block_rows(cone.stack, row[self._source], place[order], m)
 
     def load(self, values: Array) -> "LogDetRows":
-        loaded = copy.copy(super().load(values))
+        loaded = super().load(values)
         assert isinstance(loaded, LogDetRows)
-        vars(loaded)["_matrices"] = self._matrices.load(values[self._source] * self._factor)
+        loaded._matrices = self._matrices.load(values[self._source] * self._factor)
         return loaded
 
     @property
@@ -163,7 +169,7 @@ class LogDetRows(CurvedRows):
         return self._matrices.effort()
 
     def add_sandwich(self, M: Assembly, blocks: Array, left: Array, right: Array) -> None:
-        """Add the share of V ↦ left·V·right in these blocks, where one is a multiple of the other."""
+        """Add the share of V ↦ left·V·right in these blocks; the two are proportional."""
         both = np.array([self.cone.stack.eye()] * 2)
         both[0] = 0
         both[0, blocks], both[1, blocks] = left, right
@@ -205,7 +211,10 @@ class LogDetBarrier(Barrier):
         assert isinstance(rows, LogDetRows)
         every, inverse = np.arange(len(mu)), self._inverse
         rows.add_sandwich(M, every, mu[:, None, None] * self._kappa * inverse, inverse)
-        vectors, weights = np.vstack((self._vectors, vectors)), np.vstack((mu * self._weights, weights))
+        vectors, weights = (
+            np.vstack((self._vectors, vectors)),
+            np.vstack((mu * self._weights, weights)),
+        )
         rows.add_squares(M, every, vectors, weights)
 
 
