@@ -62,11 +62,13 @@ class CvxpyLoop:
 
     def solve(self, options: dict[str, Any]) -> CvxpyAnswer:
         """Solve with these solver options, warm where the solver can."""
+        # A solver that is kept warm takes new data, but keeps the exponents of its old cones.
+        is_warm = not self.ignore_dpp
         self.data, chain, inverse = self.compile(options)
         self.interface = chain.solver
         with quiet():
             result = chain.solve_via_data(
-                self.problem, self.data, warm_start=True, verbose=False, solver_opts=dict(options)
+                self.problem, self.data, is_warm, verbose=False, solver_opts=dict(options)
             )
             raw = chain.solver.invert(result, inverse[-1])
         raw.attr = {}  # it may hold objects of the solver that cannot be pickled
