@@ -1,17 +1,23 @@
 """Follow the solution of a CVXPY problem as a Parameter changes, and certify every point.
 
-`track` returns the whole path over a span of times, `Tracker` advances on demand, and `track_many`
-runs independent paths on an executor. Importing the package also registers the solve method
-``problem.solve(method="tv")``, which starts each solve of an existing loop from the last one.
+`track` returns the whole path over a span of times, and `sweep` does so for a function that builds
+problems. `Tracker` advances on demand, and `track_many` runs independent paths on an executor.
+Importing the package also registers the solve method ``problem.solve(method="tv")``, which starts
+each solve of an existing loop from the last one.
 """
+
+from importlib import metadata as _metadata
 
 from cvxpy_tv.api.many import track_many
 from cvxpy_tv.api.results.events import Event
 from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.api.results.point import Point
 from cvxpy_tv.api.standard_form import canonicalize
+from cvxpy_tv.api.storage.reading import load
+from cvxpy_tv.api.sweep import sweep
 from cvxpy_tv.api.track import track
 from cvxpy_tv.api.tracker import Tracker
+from cvxpy_tv.api.triggers import Trigger
 from cvxpy_tv.comparison.compare import compare
 from cvxpy_tv.modeling.functions import function, interpolate
 from cvxpy_tv.tracking.methods.central import Central
@@ -30,12 +36,20 @@ __all__ = [
     "Resolve",
     "Series",
     "Tracker",
+    "Trigger",
     "canonicalize",
     "compare",
     "function",
     "interpolate",
+    "load",
+    "sweep",
     "track",
     "track_many",
 ]
+
+try:
+    __version__ = _metadata.version("cvxpy-tv")
+except _metadata.PackageNotFoundError:  # a source tree that is not installed
+    __version__ = "0+unknown"
 
 _dropin.register()

@@ -42,12 +42,13 @@ graph.plot(path.t, path[x], label="x = y")
 graph.plot(path.t, path[z], label="z")
 graph.vlines(0, -1, 1, "C2", linewidth=2.5, alpha=0.5, label="optimal x at t = 0")
 graph.vlines([event.t for event in path.events], -1, 1, "k", ":", label="rank changes")
-graph.set(xlabel="t", ylabel="entry of X", ylim=(-1.1, 1.45))
-graph.legend(loc="upper center", ncols=4, frameon=False, columnspacing=1, fontsize="small")
+graph.set(xlabel="t", ylabel="entry of X")
+above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "frameon": False}
+graph.legend(ncols=4, columnspacing=1, fontsize="small", **above)
 figure.savefig("cayley.png", dpi=110)
 
-(dot,) = body.plot([], [], [], "C1o", markersize=10)
-cursor = graph.axvline(-3, color="C1")
+(dot,) = body.plot([], [], [], "o", color="magenta", markersize=10)
+cursor = graph.axvline(-3, color="magenta")
 
 
 def show(s):

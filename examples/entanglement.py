@@ -35,5 +35,5 @@ ax.set(
     xlabel="visibility of cos θ |00⟩ + i sin θ |11⟩ in white noise",
     ylabel="robustness of entanglement",
 )
-ax.legend()
+ax.legend(loc="upper left")
 ax.figure.savefig("entanglement.png", dpi=110)

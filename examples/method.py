@@ -1,6 +1,7 @@
-"""The method in four pictures: the horizontal space, the steps, the error, and the rank."""
+"""The method in pictures: the published steps and their error, the default's series, the rank."""
 
 import warnings
+from itertools import pairwise
 
 import cvxpy as cp
 import matplotlib.pyplot as plt
@@ -18,8 +19,8 @@ C = (
 unit = cp.diag(X) == 1
 problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [unit])
 exact = tv.track(problem, t, (-3, 3))
-figure, axes = plt.subplots(2, 2, figsize=(10, 8), layout="constrained")
-orbit, steps, error, rank = axes.flat
+figure, axes = plt.subplots(2, 3, figsize=(14, 9), layout="constrained")
+orbit, steps, error, series, value, eigenvalue = axes.flat
 
 # Y and YQ give the same X for every orthogonal Q. With one row and two columns, that orbit is a
 # circle, and the horizontal space {H : YᵀH = HᵀY} is the line that leaves it at a right angle.
@@ -31,14 +32,8 @@ orbit.annotate("", 1.6 * Y, Y, arrowprops={"arrowstyle": "-|>", "color": "k", "l
 orbit.plot(*Y, "ko")
 orbit.text(0.5, 0.52, "Y")
 orbit.text(1.03, 0.5, "ΔY")
-orbit.set(
-    xlabel="Y[0, 0]",
-    ylabel="Y[0, 1]",
-    xlim=(-2.8, 2.8),
-    ylim=(-1.8, 3),
-    title="A step is horizontal",
-)
-orbit.set_aspect("equal")
+orbit.set(xlabel="Y[0, 0]", ylabel="Y[0, 1]", title="A step is horizontal")
+orbit.set_aspect("equal", adjustable="datalim")
 
 # Each trial is `grow` times the last accepted step, times `shrink` for every rejection.
 method = tv.Newton(step=0.4, shrink=0.5, grow=1.5)
@@ -71,18 +66,32 @@ error.semilogy(path.t[1:], errors, "C0.-", label="‖X̂ − X‖")
 error.axhline(bound, color="k", linestyle="--", label="(2√Λ + δ)·δ")
 error.set(xlabel="t", ylabel="error", title="Tracking error at Δt = 0.05")
 
+# The default method gets a whole series from each factorization, so its steps are few and long.
+# A path reports their ends beside an even grid. This is max-cut on twenty nodes.
+W0, W1 = (M + M.T for M in np.random.default_rng(1).standard_normal((2, 20, 20)))
+G = cp.Variable((20, 20), PSD=True)
+path = tv.track(cp.Problem(cp.Minimize(cp.trace((W0 + t * W1) @ G)), [cp.diag(G) == 1]), t, (0, 1))
+ends = np.union1d(np.setdiff1d(path.t, np.linspace(0, 1, 101)), [0, 1])
+for k, step in enumerate(pairwise(ends)):
+    within = path(np.linspace(*step, 30))
+    lines = series.plot(within.t, within[G[0, 1:5]], ("C0", "C9")[k % 2])
+    lines[0].set_label("one series" if k == 0 else "the next" if k == 1 else None)
+series.plot(ends, path(ends)[G[0, 1:5]], "k.")[0].set_label("end of a step")
+title = f"The default, tv.Series: {path.stats.steps} steps at tol = 1e-8"
+series.set(xlabel="t", ylabel="four entries of X", title=title)
+
 # The factor of rank one from t = −3 satisfies Z·Y = 0 at every time. Only Z ⪰ 0 shows that it has
 # stopped being optimal.
 y = exact(-3).factor(X)[:, 0]
 costs = exact[C]
 lowest = [np.linalg.eigvalsh(cost - np.diag(y * (cost @ y)))[0] for cost in costs]
-rank.plot(exact.t, exact.value, "C0", label="optimal value")
-rank.plot(exact.t, y @ costs @ y, "C3--", label="value with the rank held at one")
-rank.plot(exact.t, lowest, "C3:", label="lowest eigenvalue of its Z")
-rank.set(xlabel="t", ylabel="value", title="What a fixed rank gets wrong")
+value.plot(exact.t, exact.value, "C0", label="optimal")
+value.plot(exact.t, y @ costs @ y, "C3--", label="with the rank held at one")
+value.set(xlabel="t", ylabel="objective value", title="What a fixed rank gets wrong")
+eigenvalue.plot(exact.t, lowest, "C3--", label="with the rank held at one")
+eigenvalue.axvline(exact.events[0].t, color="k", linestyle=":", label="the rank must rise")
+eigenvalue.set(xlabel="t", ylabel="lowest eigenvalue of Z", title="How Z ⪰ 0 reveals it")
 
-for ax, place in zip(
-    axes.flat, ("upper left", "upper right", "lower right", "upper left"), strict=True
-):
-    ax.legend(loc=place)
-figure.savefig("method.png", dpi=110)
+for ax in axes.flat:
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=2, frameon=False)
+figure.savefig("method.png", dpi=100)

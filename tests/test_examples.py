@@ -39,6 +39,12 @@ CLAIMS = {
         v["is_true"][v["entering"][: v["n"]]].all()
         and abs(v["times"][0] - abs(v["S"][v["rows"], v["cols"]]).max()) < 1e-7
     ),
+    "phase_diagram": lambda v: (
+        len(v["boundary"]) > 40
+        and np.allclose(
+            np.sort(np.insert(1 / v["boundary"], 0, 1, axis=1)) @ [1, 1, -1], 0, 0, 1e-6
+        )
+    ),
     "entanglement": lambda v: abs(v["threshold"] - v["known"]) < 1e-7,
 }
 

@@ -19,6 +19,7 @@ from cvxpy_tv.modeling.validation import (
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.resolve import Resolve
 from cvxpy_tv.tracking.methods.series import Series
+from cvxpy_tv.tracking.span import Span
 
 # Rounding errors leave residuals of about a tenth of this.
 TIGHTEST_TOL = 1e-14
@@ -62,26 +63,54 @@ def checked_options(method: Method | None, tol: float, solver: str | None) -> Op
     return Options(method, float(tol), solver, chooses)
 
 
-def checked_span(problem: cp.Problem, t: cp.Parameter, t_span: Any) -> tuple[float, float]:
-    """Return the span as two floats, or raise if the problem cannot be followed over it."""
+def checked_span(
+    problem: cp.Problem, t: cp.Parameter, t_span: Any, scale: Any = "linear", max_step: Any = np.inf
+) -> Span:
+    """Return the span, or raise if the problem cannot be followed over it."""
     check_parameter(t)
     check_problem(problem, t)
+    span = span_of(t, t_span, scale, max_step)
+    check_coverage(problem, t, tuple(span))
+    check_dependence(problem, t, span.start)
+    return span
+
+
+def check_scale(scale: Any, max_step: Any) -> None:
+    """Raise unless these are a scale and a longest step."""
+    if not isinstance(scale, str) or scale not in ("linear", "log"):
+        raise ValueError(f'`scale` must be "linear" or "log", not {scale!r}.')
+    if (
+        isinstance(max_step, bool)
+        or not isinstance(max_step, numbers.Real)
+        or not float(max_step) > 0
+    ):
+        raise ValueError(f"`max_step` must be a positive number, not {max_step!r}.")
+
+
+def span_of(t: cp.Parameter, t_span: Any, scale: Any, max_step: Any) -> Span:
+    """Return the span that the arguments describe, or raise unless t can run over it."""
     try:
         first, last = t_span
     except (TypeError, ValueError):
         raise ValueError(f"`t_span` must be a pair (start, end), not {t_span!r}.") from None
-    span = (
+    ends = (
         checked_time(t, first, "The start of `t_span`"),
         checked_time(t, last, "The end of `t_span`"),
     )
-    if not np.isfinite(span[1] - span[0]):
-        raise ValueError(f"The length of `t_span` {span} is not finite. Shorten it.")
-    check_coverage(problem, t, span)
-    check_dependence(problem, t, span[0])
-    return span
+    if not np.isfinite(ends[1] - ends[0]):
+        raise ValueError(f"The length of `t_span` {ends} is not finite. Shorten it.")
+    check_scale(scale, max_step)
+    if scale == "log" and min(ends) <= 0:
+        raise ValueError(
+            f'scale="log" needs a positive `t_span`, not {ends}. Start at a small positive time, '
+            'or use scale="linear".'
+        )
+    if max_step < TIME_ROUNDING * max(map(abs, ends)):
+        raise ValueError(f"`max_step` {max_step:g} is lost in the rounding of {ends}. Raise it.")
+    return Span(*ends, scale == "log", float(max_step))
 
 
-def snapped_to_span(times: Array, span: tuple[float, float]) -> Array:
+def snapped_to_span(times: Array, span: Span) -> Array:
     """Return the times as floats, with those that miss the span by rounding moved onto its end."""
     rounding = TIME_ROUNDING
     if times.dtype.kind == "f":  # it may be of single precision
@@ -89,11 +118,12 @@ def snapped_to_span(times: Array, span: tuple[float, float]) -> Array:
     low, high = sorted(span)
     times = times.astype(float)
     nearest = times.clip(low, high)
-    slack = rounding * np.abs(nearest) + ACCUMULATED_ROUNDING * (high - low)
+    lengths = np.where(nearest == low, span.length_at(low), span.length_at(high))
+    slack = rounding * np.abs(nearest) + ACCUMULATED_ROUNDING * lengths
     return np.where(np.abs(times - nearest) <= slack, nearest, times)
 
 
-def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
+def checked_times(t_eval: Any, span: Span) -> Array | None:
     """Return the requested times as floats, or raise unless they run through the span in order."""
     if t_eval is None:
         return None
@@ -107,10 +137,10 @@ def checked_times(t_eval: Any, span: tuple[float, float]) -> Array | None:
     inside = (times >= min(span)) & (times <= max(span))
     if not inside.all():
         raise ValueError(
-            f"`t_eval` holds {times[~inside][0]}, which is outside `t_span` {span}. Drop that "
-            "time, or widen the span."
+            f"`t_eval` holds {times[~inside][0]}, which is outside `t_span` {tuple(span)}. Drop "
+            "that time, or widen the span."
         )
-    if (np.diff(times) * (span[1] - span[0]) <= 0).any():
-        order = "increasing" if span[1] > span[0] else "decreasing"
+    if (np.diff(times) * (span.end - span.start) <= 0).any():
+        order = "increasing" if span.end > span.start else "decreasing"
         raise ValueError(f"`t_eval` must be sorted as `t_span` runs: strictly {order}.")
     return times

@@ -16,6 +16,7 @@ import cvxpy as cp
 from cvxpy_tv.conic.outcome import INACCURATE
 from cvxpy_tv.modeling.delegate.capabilities import is_installed
 from cvxpy_tv.modeling.delegate.handover import hand_over, store_result
+from cvxpy_tv.report.log import RunLog
 
 from .arguments import checked_options
 from .solve_cache import Refusal, SolveCache
@@ -56,9 +57,10 @@ def solve(
         The CVXPY solver that gets the solves from scratch first. Unless its answer can be refined
         to `tol`, the built-in solver follows.
     warm_start : bool
-        Whether to start from the last solution.
+        Whether to start from the last solution. A problem that has none starts from that of the
+        last problem of the same structure.
     verbose : bool
-        Whether to print the status and the work.
+        Whether to print the form, the status and the work, which also go to the logger "cvxpy_tv".
     bibtex, gp, qcp, requires_grad, enforce_dpp, ignore_dpp, canon_backend, nlp
         As in CVXPY. A call that needs one of its other modes is handed over.
     tol : float
@@ -168,8 +170,14 @@ def solve_and_store(
         store_result(prepared.model, problem, sample, stats)
     if note := prepared.notice([]):
         cache.warn_once(note, stacklevel=5)
-    if verbose:
-        print(f"{sample.status}, residual {sample.residual:.1e}: {work}")
+    if (log := RunLog(verbose)).is_heard:
+        for topic, text in prepared.description():
+            log.say(topic, text)
+        log.say(
+            "solve", f"{sample.status}, residual {sample.residual:.1e}, by {sample.gear}: {work}"
+        )
+        solving = stats[cp.settings.SOLVE_TIME]
+        log.say("time", f"{setup_time:.3g} s compiling, {solving:.3g} s solving")
     if sample.status.endswith(INACCURATE):
         warnings.warn(
             f"Solution may be inaccurate: its residual is {sample.residual:.1e}.", stacklevel=4

@@ -18,10 +18,13 @@ from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.expressions import all_parameters
 from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.report.log import described
+from cvxpy_tv.report.tables import counted
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .arguments import Options
@@ -100,6 +103,19 @@ class PreparedProblem:
         """Return a context in which the built-in solvers report the error of each iteration."""
         return self.parametric.listened_to(listener) if self.parametric else nullcontext()
 
+    def description(self) -> list[tuple[str, str]]:
+        """Return the size of the problem and its form, each with a topic for the log."""
+        problem = self.model.problem
+        entries = sum(variable.size for variable in problem.variables())
+        size = (
+            f"{counted(len(problem.variables()), 'variable')} of total size {entries:,}, "
+            f"{counted(len(problem.constraints), 'constraint')}"
+        )
+        if self.parametric is None:
+            return [("problem", size), ("form", f"none. {self.obstacle}.")]
+        on_face = "; reduced to a face" * isinstance(self.model, FaceModel)
+        return [("problem", size), ("form", described(self.parametric.form) + on_face)]
+
     def notice(self, samples: list[Sample]) -> str:
         """Return the text of the one warning that these samples call for, or an empty string."""
         notes = []
@@ -139,23 +155,24 @@ def compiled(
         return PreparedProblem(model, path_solver, options, obstacle=f"The problem's {obstacle}")
 
 
-def typical_terms(terms: Terms, span: tuple[float, float]) -> Array:
-    """Estimate the magnitudes of θ over the span, from its values near the start."""
-    start, end = span
-    theta = terms(np.array([start]))
+def typical_terms(terms: Terms, span: Span) -> Array:
+    """Estimate the magnitudes of θ over the span, from its values near the start.
+
+    Those of a logarithmic span differ so much that its middle serves better.
+    """
+    theta = terms(np.array([span.start]))
+    shares = SIZE_PROBES + 0.45 * span.is_log
     with suppress(Exception):  # the run reports such a failure when it gets there
-        theta = np.vstack((theta, terms(start + SIZE_PROBES * (end - start))))
+        probed = terms(np.array([span.between(span.start, span.end, share) for share in shares]))
+        theta = probed if span.is_log else np.vstack((theta, probed))
     farthest = max(span, key=lambda time: abs(time - terms.origin))
-    return terms.typical(theta, farthest)
+    return terms.typical(theta, span.between(*span) if span.is_log else farthest)
 
 
-def for_span(
-    problem: cp.Problem, t: cp.Parameter, span: tuple[float, float], options: Options
-) -> PreparedProblem:
+def for_span(problem: cp.Problem, t: cp.Parameter, span: Span, options: Options) -> PreparedProblem:
     """Compile and scale the problem for a run over the span."""
-    length = abs(span[1] - span[0])
     # Far from zero, powers of t would cancel, so the data are expanded about the start.
-    origin = span[0] if min(map(abs, span)) > length else 0.0
+    origin = span.start if min(map(abs, span)) > span.length else 0.0
     model = compiled(problem, t, options, origin)
     if isinstance(model, PreparedProblem):
         return model
@@ -163,6 +180,6 @@ def for_span(
         isinstance(parameter, cp.CallbackParam) and not len(getattr(parameter, "knots", ()))
         for parameter in all_parameters(problem)
     )
-    longest_step = CALLBACK_STEP * length if has_opaque_callback else np.inf
+    longest_step = CALLBACK_STEP * span.length if has_opaque_callback else np.inf
     scaled = model.scaled(typical_terms(model.terms, span))
     return PreparedProblem.tracked(scaled, InterpolatedCurve(model.terms, longest_step), options)

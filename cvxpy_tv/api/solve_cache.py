@@ -1,6 +1,7 @@
 """What the calls of `solve(method="tv")` on one problem share: its model and its last solution."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import astuple
 from typing import Any
 
@@ -9,18 +10,21 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.machine import blas_threads
-from cvxpy_tv.conic.outcome import SOLVER_ERROR
+from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, SOLVER_ERROR, UNBOUNDED
 from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.capabilities import default_solver, trial_failure
 from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.predecessor import Predecessor, structure
 from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.drivers.line import LineDriver
+from cvxpy_tv.tracking.gears.policy import is_start
 from cvxpy_tv.tracking.on_face import LastingFace
 
 from .arguments import Options
 from .prepared import PreparedProblem, compiled
+from .recent import RECENT, RecentSolve
 
 
 class Refusal(Exception):
@@ -37,6 +41,7 @@ class SolveCache:
         self._accepted_options = repr({})
         self._prepared: PreparedProblem | None = None
         self._driver: LineDriver | None = None
+        self._structure: Hashable = None
         self._has_warned = False
 
     def warn_once(self, message: str, stacklevel: int = 4) -> None:
@@ -111,8 +116,30 @@ class SolveCache:
         self, model: Model, warm_start: bool
     ) -> tuple[PreparedProblem, Sample, WorkCounts]:
         theta = model.terms(np.zeros(1))[0]
-        if not (warm_start and self._suits(theta)):
-            self._restart(model, theta)
+        if warm_start and self._suits(theta):
+            return self._move(theta)
+        is_first = self._prepared is None
+        scaled = model.scaled(model.terms.typical(theta[None], 1.0))
+        self._structure = self.options.tol, self.options.solver, structure(scaled.form)
+        if warm_start and is_first and self._inherit(scaled, theta):
+            prepared, sample, work = self._move(theta)
+            if sample.status in (OPTIMAL, INFEASIBLE, UNBOUNDED):
+                return prepared, sample, work
+        self._restart(scaled, theta)
+        return self._move(theta)
+
+    def _inherit(self, scaled: Model, theta: Array) -> bool:
+        """Start from the last solve of another problem of this structure, if there is one."""
+        recent = RECENT.get(self._structure)
+        if not (recent and (joined := recent.predecessor.joined(scaled, theta, self.options.tol))):
+            return False
+        driver = self._restart(joined[0], theta)
+        driver.last = joined[1]
+        driver.policy.adopt(recent.experience)
+        return True
+
+    def _move(self, theta: Array) -> tuple[PreparedProblem, Sample, WorkCounts]:
+        """Solve for these terms from the last solution, and leave the result to other problems."""
         prepared, driver = self._prepared, self._driver
         assert prepared is not None and driver is not None
         if prepared.skips_solver:
@@ -124,6 +151,9 @@ class SolveCache:
             prepared = self._prepared = prepared.on_face(face)
             driver = self._driver = LineDriver(prepared.path_solver)
             sample = moved(prepared, driver, theta)
+        assert isinstance(prepared.model, Model)
+        if is_start(sample) and (predecessor := Predecessor.of(prepared.model, sample)):
+            RECENT.put(self._structure, RecentSolve(predecessor, driver.policy.experience))
         return prepared, sample, work_since(before, prepared)
 
     def _suits(self, theta: Array) -> bool:
@@ -131,12 +161,12 @@ class SolveCache:
         model = None if self._prepared is None else self._prepared.model
         return isinstance(model, Model) and model.suits(theta)
 
-    def _restart(self, model: Model, theta: Array) -> None:
-        """Scale the model for these data, and forget the last solution."""
-        scaled = model.scaled(model.terms.typical(theta[None], 1.0))
+    def _restart(self, scaled: Model, theta: Array) -> LineDriver:
+        """Go on with a model that is scaled for these data, and forget the last solution."""
         curve = LinearCurve(theta, theta)
         self._prepared = PreparedProblem.tracked(scaled, curve, self.options, keeps_terms=True)
         self._driver = LineDriver(self._prepared.path_solver)
+        return self._driver
 
 
 def moved(prepared: PreparedProblem, driver: LineDriver, theta: Array) -> Sample:

@@ -2,95 +2,21 @@
 
 from __future__ import annotations
 
-import time
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from typing import Any
 
 import cvxpy as cp
 from numpy.typing import ArrayLike
 
 from cvxpy_tv.api.results.path import Path
-from cvxpy_tv.api.results.point import RunRecord
-from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.report.log import RunLog
 from cvxpy_tv.report.progress import Progress
-from cvxpy_tv.tracking.drivers.span import SpanDriver
 from cvxpy_tv.tracking.methods.base import Method
-from cvxpy_tv.tracking.on_face import LastingFace
-from cvxpy_tv.tracking.trajectory import Trajectory
 
-from .arguments import Options, checked_options, checked_span, checked_times
-from .prepared import PreparedProblem, for_span
-
-
-@dataclass(frozen=True)
-class Job:
-    """A job is a request for one path, checked and compiled. `seconds` is what that took."""
-
-    problem: cp.Problem
-    prepared: PreparedProblem
-    span: tuple[float, float]
-    times: Array | None
-    seconds: float
-
-    @staticmethod
-    def of(
-        problem: cp.Problem,
-        t: cp.Parameter,
-        t_span: ArrayLike,
-        t_eval: ArrayLike | None,
-        options: Options,
-    ) -> Job:
-        """Check the arguments and compile the problem."""
-        began = time.perf_counter()
-        span = checked_span(problem, t, t_span)
-        times = checked_times(t_eval, span)
-        with blas_threads(0):
-            prepared = for_span(problem, t, span, options)
-        return Job(problem, prepared, span, times, time.perf_counter() - began)
-
-    def driver(self) -> SpanDriver:
-        """Return a driver that is ready to compute the trajectory."""
-        return SpanDriver(self.prepared.path_solver, self.span, self.times)
-
-    def path(self, trajectory: Trajectory, seconds: float, whole: bool = True) -> Path:
-        """Wrap a trajectory as a path. One that is not `whole` spans only the times reached."""
-        start, end = self.span
-        if not whole:
-            end = trajectory.samples[-1].t if trajectory.samples else start
-        record = RunRecord(self.problem, self.prepared, trajectory, (start, end))
-        return Path(record, self.seconds + seconds)
-
-    def on_face(self, face: LastingFace, seconds: float) -> Job:
-        """Return the job that takes the place of this one, which ran for so long to find a face."""
-        return replace(self, prepared=self.prepared.on_face(face), seconds=self.seconds + seconds)
-
-    def run(
-        self, progress: Callable[[float], None], solving: Callable[[float], None] | None = None
-    ) -> Path:
-        """Compute the path, and tell `progress` the fraction of the span that is done.
-
-        `solving` is told the error at each iteration of a cold solve.
-        """
-        began = time.perf_counter()
-        driver, prepared = self.driver(), self.prepared
-        try:
-            with prepared.threads(), prepared.listened_to(solving), prepared.watching_faces():
-                driver.go(progress)
-        except LastingFace as face:
-            return self.on_face(face, time.perf_counter() - began).run(progress, solving)
-        except BaseException as error:
-            so_far = self.path(driver.trajectory, time.perf_counter() - began, whole=False)
-            attach_path(error, so_far)
-            raise
-        return self.path(driver.trajectory, time.perf_counter() - began)
-
-
-def attach_path(error: BaseException, path: Path) -> None:
-    """Let an exception carry the part of the path that was reached before it."""
-    error.path = path  # type: ignore[attr-defined]
-    error.add_note(f"The {len(path.t)} points that were reached are in this exception's `.path`.")
+from .arguments import checked_options
+from .job import Job, Request
+from .triggers import checked_watches
 
 
 def track(
@@ -103,6 +29,11 @@ def track(
     tol: float = 1e-8,
     solver: str | None = None,
     progress: bool | None = None,
+    events: Any = None,
+    scale: str = "linear",
+    max_step: float = float("inf"),
+    parameters: Mapping[cp.Parameter, Any] | None = None,
+    verbose: bool = False,
 ) -> Path:
     """Follow the solution of `problem` as the scalar Parameter `t` runs over `t_span`.
 
@@ -132,6 +63,20 @@ def track(
     progress : bool, optional
         Whether to show a bar. By default one appears after two seconds, on a terminal or in a
         notebook.
+    events : expression, callable, Trigger, or a list of them, optional
+        Quantities whose zeros are located on the path: real scalar expressions, or functions from a
+        `Point` to a number. Each zero gives an `Event` of the kind "trigger".
+    scale : "linear" or "log"
+        With "log", for a positive span, steps, default times, the resolution of events and plots
+        are geometric.
+    max_step : float
+        The longest step in time. Set it below the width of a spike in a callback, or below the
+        distance between two zeros of an event, that might be stepped over.
+    parameters : dict of cp.Parameter to value, optional
+        Values for other Parameters, which are not touched.
+    verbose : bool
+        Whether to print the size and form of the problem, the gears, the restarts and where the
+        time went. The same lines go to the logger "cvxpy_tv" at the level INFO.
 
     Returns
     -------
@@ -158,9 +103,16 @@ def track(
     >>> path.value.round(6)
     array([2., 3., 4.])
     """
-    job = Job.of(problem, t, t_span, t_eval, checked_options(method, tol, solver))
+    options = checked_options(method, tol, solver)
+    request = Request(options, t_eval, checked_watches(events), scale, max_step)
+    job = Job.of(problem, t, t_span, request, parameters)
+    return tracked(job, progress, RunLog(verbose))
+
+
+def tracked(job: Job, progress: bool | None, log: RunLog) -> Path:
+    """Run a job for the caller of an entry point, and warn once if anything is amiss."""
     with Progress(progress) as bar:
-        path = job.run(bar, bar.solving)
+        path = job.run(bar, bar.solving, log)
     if note := job.prepared.notice(path._samples):
-        warnings.warn(note, stacklevel=2)
+        warnings.warn(note, stacklevel=3)
     return path

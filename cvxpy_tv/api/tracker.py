@@ -7,7 +7,8 @@ import warnings
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_tv.api.results.point import Point, RunRecord
+from cvxpy_tv.api.results.point import Point
+from cvxpy_tv.api.results.run import RunRecord
 from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.handover import picklable
@@ -24,6 +25,7 @@ from cvxpy_tv.tracking.drivers.online import OnlineDriver
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series
 from cvxpy_tv.tracking.on_face import LastingFace
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import checked_options
@@ -179,13 +181,13 @@ class Tracker:
         self._lookback = min(wanted, abs(s - self._last_turn))
         self._last_time = s
 
-    def _surroundings(self) -> tuple[float, float]:
+    def _surroundings(self) -> Span:
         """Return the span in which a derivative may look: back along the way that was travelled."""
         now = self._last_time
         if self._online.foresight:  # nothing is evaluated, so it can look both ways
             reach = max(self._lookback, LEAST_LOOKAROUND)
-            return now - reach, now + reach
-        return now - np.copysign(self._lookback, now - self._last_turn), now
+            return Span(now - reach, now + reach)
+        return Span(now - np.copysign(self._lookback, now - self._last_turn), now)
 
     def _last_step(self) -> Trajectory:
         """Return the latest segment as a trajectory, from which a point takes its derivatives."""

@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxpy_tv.api.arguments import Options, checked_options, checked_span, checked_times
+from cvxpy_tv.api.job import Job, Request
 from cvxpy_tv.api.results.path import Path
-from cvxpy_tv.api.track import Job
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import kind
 from cvxpy_tv.modeling.delegate.capabilities import checked_solver
@@ -23,8 +23,10 @@ from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
+from cvxpy_tv.tracking.span import Span
 
 from .peers import Measurement, NotRun, Peer, Timing
+from .silence import silenced
 from .table import Comparison, Row
 
 # CVXPY installs the first two; the others are compared if they are installed and run.
@@ -105,10 +107,11 @@ def compare(
 
     def time_ours(options: Options, seconds: float) -> Timing:
         fresh = cp.Problem(problem.objective, problem.constraints)
-        return time_job(Job.of(fresh, t, span, times, options), seconds)
+        return time_job(Job.of(fresh, t, span, Request(options, times)), seconds)
 
     def time_theirs(name: str) -> Timing:
-        return Peer(problem, t, checked_solver(name), tol, budget).run(times)
+        with silenced():
+            return Peer(problem, t, checked_solver(name), tol, budget).run(times)
 
     reference = time_ours(settings[0], np.inf)
     rows = [summary_row(method_label(settings[0], reference), reference, reference)]
@@ -120,12 +123,12 @@ def compare(
     return Comparison(tuple(rows), len(times), tol)
 
 
-def checked_grid(t_eval: ArrayLike | None, span: tuple[float, float]) -> Array:
+def checked_grid(t_eval: ArrayLike | None, span: Span) -> Array:
     """Return the requested times, or by default even ones."""
     times = checked_times(t_eval, span)
     if times is not None:
         return times
-    return np.linspace(*span, DEFAULT_TIMES if span[0] != span[1] else 1)
+    return span.grid(DEFAULT_TIMES)
 
 
 def solver_names(solvers: Iterable[str] | None) -> list[str]:
@@ -134,7 +137,7 @@ def solver_names(solvers: Iterable[str] | None) -> list[str]:
         return [solvers] if isinstance(solvers, str) else list(solvers)
     names = list(USUAL_SOLVERS)
     for name in OPTIONAL_SOLVERS:
-        with suppress(cp.error.SolverError):
+        with suppress(cp.error.SolverError), silenced():
             names.append(checked_solver(name))
     return names
 
@@ -168,8 +171,8 @@ def time_job(job: Job, budget: float) -> Timing:
     except OutOfTime as stop:
         path, done = stop.path, stop.fraction
     timing = Timing(job.seconds + (path.stats.seconds - job.seconds) / done)
-    timing.has_warm_points = path._has_warm_points
-    model = path._model
+    timing.has_warm_points = not path._record.heading.method
+    model = path._record.model  # type: ignore[attr-defined]
     with job.prepared.threads():
         for index, sample in enumerate(path._samples):
             value = path.value[index] if sample.solved else np.nan

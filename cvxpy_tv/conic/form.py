@@ -156,6 +156,8 @@ class ScaledForm:
         self.dual_reading = coefficients.dual_reading
         A, b, c, offset = coefficients.pieces()
         A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
+        if scaling and (len(scaling.rows), len(scaling.columns)) != (self.m, layout.blocks.size):
+            scaling = None  # it is that of another splitting
         self.scaling = scaling = scaling or equilibrate(
             Tensor(A.row, A.col, np.zeros_like(A.term), A_size).merged(),
             sums(b.row, b_size, self.m),

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,18 +11,11 @@ from cvxpy_tv.conic.facial.exposing import Exposing
 from cvxpy_tv.conic.facial.reduction import FacialReduction
 from cvxpy_tv.conic.form import DataBatch, ScaledForm
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.conic.scaling import Scaling
+from cvxpy_tv.modeling.compile.terms import TermRange, Terms
 from cvxpy_tv.modeling.recover.batch import Batch
 
 from .model import Model
-
-
-@dataclass(frozen=True)
-class FaceSource:
-    """The terms of a moving face, which are evaluated like those of any other source."""
-
-    start: int
-    size: int
 
 
 class FaceTerms(Terms):
@@ -31,7 +24,7 @@ class FaceTerms(Terms):
     def __init__(self, own: Terms, reduction: FacialReduction) -> None:
         vars(self).update({name: copy.copy(value) for name, value in vars(own).items()}, t=own.t)
         self._own, self._reduction = own, reduction
-        self.sources.append(FaceSource(own.count, reduction.term_count))  # type: ignore[arg-type]
+        self.sources.append(TermRange(own.count, reduction.term_count))
         self.count += reduction.term_count
 
     def leaves(self, times: Array) -> Array:
@@ -47,8 +40,16 @@ class FaceModel(Model):
     The side that the face leaves free is brought within `tol` of its cone when it is read.
     """
 
-    def __init__(self, whole: Model, exposing: Exposing, projector: Array, tol: float) -> None:
+    def __init__(
+        self,
+        whole: Model,
+        exposing: Exposing,
+        projector: Array,
+        tol: float,
+        scaling: Scaling | None = None,
+    ) -> None:
         vars(self).update(vars(whole))
+        self.exposing, self.projector = exposing, projector
         self.whole, self.tol, typical = whole, tol, whole.typical
         first_term = None if exposing.is_constant(whole.form) else len(typical)
         self.reduction = FacialReduction(whole.form, exposing, projector, first_term)
@@ -57,7 +58,7 @@ class FaceModel(Model):
         terms = self.tracked_terms
         coefficients = self.reduction.coefficients(whole.reading.coefficients, terms.product)
         typical = terms.completed(np.append(typical, np.ones(terms.count - len(typical)))[None])
-        self.tracked_form = ScaledForm(coefficients, typical[0])
+        self.tracked_form = ScaledForm(coefficients, typical[0], scaling)
 
     def scaled(self, typical: Array) -> Model:
         """Return the whole model in another scaling; a run finds the face again."""

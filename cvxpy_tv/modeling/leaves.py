@@ -6,7 +6,7 @@ be setting for the next job meanwhile, so what runs on a worker must not write t
 
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any, TypeAlias
@@ -81,12 +81,12 @@ def shown(bindings: Bindings) -> Iterator[View]:
     """
     bindings = list(bindings)
     outer = _THREAD.view
-    with LOCK:
+    with LOCK if bindings else nullcontext():
         kinds: list[tuple[Leaf, Any]] = [(leaf, type(leaf)) for leaf, _ in bindings]
         try:
             _THREAD.view = View(outer.values | {id(leaf): value for leaf, value in bindings})
             for leaf, kind in kinds:
-                leaf.__class__ = _viewed(kind)
+                leaf.__class__ = kind if hasattr(kind, "_value") else _viewed(kind)
             yield _THREAD.view
         finally:
             for leaf, kind in kinds:

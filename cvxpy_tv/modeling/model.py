@@ -9,13 +9,14 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.certificate import batches
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
 from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
+from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.recover.completion import Completion, Eigenpairs
@@ -63,10 +64,15 @@ class Model(SolutionReader):
         with_patterns: bool = True,
     ) -> None:
         super().__init__(problem, new_terms(problem, t, origin))
-        self._compile(problem, with_patterns)
+        builder = ProgramBuilder(problem, self.terms, with_patterns)
+        self._presolve(builder, builder.program)
         if not patterns_pay(self.presolved.program):
             self.terms = new_terms(problem, t, origin)
-            self._compile(problem, with_patterns=False)
+            builder = ProgramBuilder(problem, self.terms, with_patterns=False)
+            self._presolve(builder, builder.program)
+        self._read()
+
+    def _read(self) -> None:
         self.reading = read(self.presolved.program, self.auxiliary, self.terms)
         self.completions: dict[cp.Variable | cp.Constraint, Completion] = {}
         for placed in self.placed:
@@ -77,21 +83,21 @@ class Model(SolutionReader):
             elif placed.pattern and placed.is_written:
                 self.completions[placed.constraint] = Completion(placed, self.presolved, None)
 
-    def _compile(self, problem: cp.Problem, with_patterns: bool) -> None:
-        builder = ProgramBuilder(problem, self.terms, with_patterns)
-        self.columns, self.program = builder.columns, builder.program
+    def _presolve(self, builder: ProgramBuilder, program: Program) -> None:
+        """Take a program with the builder's rows and columns, and simplify it."""
+        self.columns, self.program = builder.columns, program
         self.placed = [placed for placed in builder.placed if placed.subject is not None]
         self.atom_constraints = [placed for placed in builder.placed if placed.atom is not None]
         # By the object, as `Constraint.copy` gives two constraints one id.
         self._written = {placed.constraint: placed for placed in self.placed if placed.is_written}
-        visible = np.zeros(builder.program.size)
+        visible = np.zeros(program.size)
         for placed in self._written.values():
             visible[placed.rows] = 1
         self.auxiliary = np.arange(self.columns.count) > 0
-        for variable in problem.variables():
+        for variable in self.problem.variables():
             for part in self.columns.of(variable):
                 self.auxiliary[part.column] = False
-        self.presolved = presolve(builder.program, visible, self.auxiliary)
+        self.presolved = presolve(program, visible, self.auxiliary)
 
     def scaled(self, typical: Array) -> "Model":
         """Return a copy whose form is scaled for these magnitudes of θ."""
@@ -276,21 +282,29 @@ class Model(SolutionReader):
         except cp.error.SolverError:
             return None
 
-    def _eigenpairs(
+    def eigenpairs(
         self, sample: Sample, subject: cp.Expression | cp.Constraint
     ) -> list[Eigenpairs]:
         found = None if isinstance(subject, cp.Constraint) else signed_variable(subject)
         key, sign = found or (subject, 1)
         if key not in self.completions:
-            return super()._eigenpairs(sample, subject)
+            return super().eigenpairs(sample, subject)
         completion = self.completions[key]
         (batch,) = self.batches([sample])
-        if found:
-            on_pattern = sp.csr_array(self.columns.sparse_value(key, self.columns_of(batch)[0]))
-        else:
-            on_pattern = completion.from_rows(self.rows_of(batch)[0])
+        on_pattern = sp.csr_array(self._on_pattern(batch, key))
         blocks = completion.eigenpairs(on_pattern, self.form, batch)
         return [replace(block, values=sign * block.values) for block in blocks]
+
+    def on_pattern(self, sample: Sample, subject: cp.Variable | cp.Constraint) -> Matrix:
+        """Return the entries of a sparse variable or dual that the cone program holds."""
+        (batch,) = self.batches([sample])
+        return self._on_pattern(batch, subject)
+
+    def _on_pattern(self, batch: Batch, subject: cp.Variable | cp.Constraint) -> Matrix:
+        if isinstance(subject, cp.Variable):
+            return self.columns.sparse_value(subject, self.columns_of(batch)[0])
+        own = (each for each in self.completions.values() if each.placed.constraint is subject)
+        return next(own).from_rows(self.rows_of(batch)[0])
 
     def clear_ranks(self, samples: list[Sample]) -> list[Array]:
         """Return the ranks of X at solved samples, as the user's matrices show them."""

@@ -1,6 +1,7 @@
 """Refusals of problems that cannot be followed, before any work is done."""
 
-from collections.abc import Iterator
+import copy
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -78,6 +79,46 @@ def check_values(problem: cp.Problem, t: cp.Parameter | None) -> None:
                 f"The Parameter {parameter.name()} has no value. Set {parameter.name()}.value "
                 "before the call."
             )
+
+
+def checked_values(
+    problem: cp.Problem, t: cp.Parameter, parameters: Any
+) -> list[tuple[cp.Parameter, object]]:
+    """Return each of the given Parameters with its value as CVXPY would store it."""
+    if parameters is None or not isinstance(problem, cp.Problem):
+        return []
+    if not isinstance(parameters, Mapping):
+        raise ValueError(
+            f"`parameters` must be a dict such as {{p: 1.0}}, not a {type(parameters).__name__}."
+        )
+    own = all_parameters(problem)
+    for parameter in parameters:
+        if not isinstance(parameter, cp.Parameter) or is_callback(parameter):
+            raise ValueError(
+                f"A key of `parameters` must be a cp.Parameter, not {brief(repr(parameter))}. Pass "
+                "the very object that the problem was built with."
+            )
+        if parameter is t:
+            raise ValueError("`parameters` holds t, whose values come from `t_span`. Drop it.")
+        if not any(each is parameter or is_callback(each) for each in own):
+            raise ValueError(
+                f"The Parameter {parameter.name()} is not part of the problem. Pass the very "
+                "object that the problem was built with."
+            )
+    return [(parameter, as_stored(parameter, value)) for parameter, value in parameters.items()]
+
+
+def as_stored(parameter: cp.Parameter, value: Any) -> object:
+    """Return a private copy of what the Parameter would store, once CVXPY has checked the value."""
+    is_sparse = parameter.sparse_idx is not None and hasattr(value, "tocoo")
+    with shown([(parameter, None)]):
+        try:
+            setattr(parameter, "value_sparse" if is_sparse else "value", copy.deepcopy(value))
+        except (TypeError, ValueError) as error:
+            raise ValueError(
+                f"The value for {parameter.name()} in `parameters` does not suit it: {error}"
+            ) from None
+        return parameter._value
 
 
 def fits(needed: float) -> bool:

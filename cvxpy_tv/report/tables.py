@@ -27,3 +27,8 @@ def html(rows: Rows, caption: str, header: bool = True) -> str:
         cells = (f'<{tag} style="text-align: left">{escape(cell)}</{tag}>' for cell in row)
         lines.append(f"<tr>{''.join(cells)}</tr>")
     return f"<table>{''.join(lines)}</table>"
+
+
+def counted(count: int, noun: str) -> str:
+    """Return the count with its noun, in the singular or the plural."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

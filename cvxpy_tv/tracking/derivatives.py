@@ -16,6 +16,7 @@ from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment, SeriesStepper
 from cvxpy_tv.tracking.stepping.follower import Follower
 
 from .parametric import ParametricProblem
+from .span import Span
 from .trajectory import PathSolver, Trajectory
 
 # Within this fraction of the span, a time counts as the event itself.
@@ -52,16 +53,16 @@ def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
 
 
 def limits(
-    path_solver: PathSolver, trajectory: Trajectory, sample: Sample, span: tuple[float, float]
+    path_solver: PathSolver, trajectory: Trajectory, sample: Sample, span: Span
 ) -> list[OneSidedLimit | None]:
     """Return the limits from each side within the span; None where no path could be followed."""
     parametric = path_solver.parametric
     assert parametric is not None
-    t, length = sample.t, abs(span[1] - span[0])
+    t, length = sample.t, span.length_at(sample.t)
     found: list[OneSidedLimit | None] = []
     for end in span:
         if abs(end - t) > AT_END * length:
-            toward = t + np.copysign(min(abs(end - t), REACH * length), end - t)
+            toward = span.between(t, end, min(1.0, REACH / span.share(t, end)))
             segment = beside(trajectory, t, toward, length)
             if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 segment = fresh_segment(parametric, sample, toward, length)
@@ -77,14 +78,14 @@ def limits(
     return found
 
 
-def is_brief(segment: SeriesSegment, span: float) -> bool:
+def is_brief(segment: SeriesSegment, length: float) -> bool:
     """Whether the series is so short that it is all rounding, or lies beside a singularity."""
-    return abs(segment.reach) < NEAR * span
+    return abs(segment.reach) < NEAR * length
 
 
-def beside(trajectory: Trajectory, t: float, toward: float, span: float) -> Segment | None:
+def beside(trajectory: Trajectory, t: float, toward: float, length: float) -> Segment | None:
     """Return the segment of t; or the next on that side, if t is as good as its end."""
-    own, other = (trajectory.segment_at(s) for s in (t, t + np.copysign(NEAR * span, toward - t)))
+    own, other = (trajectory.segment_at(s) for s in (t, t + np.copysign(NEAR * length, toward - t)))
     if own is None or other is None or own is other:
         return own
     shorter = min(segment.length for segment in (own, other))
@@ -92,15 +93,16 @@ def beside(trajectory: Trajectory, t: float, toward: float, span: float) -> Segm
 
 
 def fresh_segment(
-    parametric: ParametricProblem, sample: Sample, toward: float, span: float
+    parametric: ParametricProblem, sample: Sample, toward: float, length: float
 ) -> SeriesSegment | None:
     """Compute a series from the sample on. A crossing at the sample is passed first."""
     assert sample.partition is not None and sample.point is not None
     if state := Corrector(parametric.at(sample.t), parametric.work).polish(
         sample.t, sample.partition, sample.point
     ):
-        for segment in islice(Follower(SeriesStepper(parametric), state).follow(toward, span), 2):
-            if not isinstance(segment, SeriesSegment) or is_brief(segment, span):
+        segments = Follower(SeriesStepper(parametric), state).follow(toward, Span(0.0, length))
+        for segment in islice(segments, 2):
+            if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 break
             if abs(segment.end - sample.t) > NEAR * abs(toward - sample.t) / REACH:
                 return segment

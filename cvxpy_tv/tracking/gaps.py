@@ -8,20 +8,21 @@ from .judge import Judge
 from .methods.base import Segment, reversed_run
 from .methods.series import SeriesStepper
 from .parametric import ParametricProblem
+from .span import Span
 from .stepping.follower import Follower
 from .trajectory import Trajectory
 
 
 def with_gaps_followed(
-    parametric: ParametricProblem, trajectory: Trajectory, span: tuple[float, float]
+    parametric: ParametricProblem, trajectory: Trajectory, span: Span
 ) -> Trajectory:
     """Return a copy of the trajectory with segments added wherever they can be made."""
     segments: list[Segment] = []
-    reached = span[0]
+    reached = span.start
     for segment in trajectory.segments:
         segments += [*followed(parametric, trajectory, (reached, segment.start), span), segment]
         reached = segment.end
-    segments += followed(parametric, trajectory, (reached, span[1]), span)
+    segments += followed(parametric, trajectory, (reached, span.end), span)
     return Trajectory(trajectory.direction, trajectory.work, trajectory.samples, segments)
 
 
@@ -29,10 +30,10 @@ def followed(
     parametric: ParametricProblem,
     trajectory: Trajectory,
     gap: tuple[float, float],
-    span: tuple[float, float],
+    span: Span,
 ) -> Iterator[Segment]:
     """Yield segments over one gap, both ways from each optimal sample that none has reached yet."""
-    (reached, end), length = gap, abs(span[1] - span[0])
+    reached, end = gap
     if reached == end:
         return
     for sample in trajectory.samples_between(*gap):
@@ -40,8 +41,8 @@ def followed(
             continue
         if reached != end and (found := Judge(parametric).resumed(sample)):
             state = found[1].with_jump(False)
-            behind = Follower(SeriesStepper(parametric), state).follow(reached, length)
+            behind = Follower(SeriesStepper(parametric), state).follow(reached, span)
             yield from reversed_run(list(behind), jumped=state.is_unique)
             ahead = Follower(SeriesStepper(parametric), state)
-            yield from ahead.follow(end, length)
+            yield from ahead.follow(end, span)
             reached = ahead.t

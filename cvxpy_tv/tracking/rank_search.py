@@ -16,6 +16,7 @@ from cvxpy_tv.conic.sample import Sample
 from .methods.base import Segment
 from .parametric import ParametricProblem
 from .rank_estimates import ranks_between
+from .span import Span
 from .trajectory import PathSolver, Trajectory
 
 # A face that lasts less than this fraction of the span is only a step within one event.
@@ -60,12 +61,12 @@ class RankSearch:
         path_solver: PathSolver,
         parametric: ParametricProblem,
         trajectory: Trajectory,
-        length: float,
+        span: Span,
         ranks_of: Callable[[list[Sample]], list[Array]],
         differ: Callable[[Array, Array], bool],
     ) -> None:
         self.path_solver, self.parametric, self.trajectory = path_solver, parametric, trajectory
-        self.length, self.sign = length, trajectory.direction
+        self.span, self.sign = span, trajectory.direction
         self.ranks_of, self.differ = ranks_of, differ
         self._solves_left = 0
 
@@ -77,7 +78,7 @@ class RankSearch:
         crossings = [
             run[-1].end
             for run, following in pairwise(runs)
-            if abs(following[0].start - run[-1].end) <= ADJACENT * self.length
+            if self.span.share(run[-1].end, following[0].start) <= ADJACENT
         ]
         for left, right in pairwise(sorted(known + inner, key=lambda seen: self.sign * seen.t)):
             if (
@@ -98,7 +99,7 @@ class RankSearch:
 
     def _runs(self, segments: list[Segment]) -> list[list[Segment]]:
         """Group the segments that are not fleeting into runs with the same ranks."""
-        lasting = [segment for segment in segments if segment.length > FLEETING * self.length]
+        lasting = [one for one in segments if self.span.share(one.start, one.end) > FLEETING]
         return [list(run) for _, run in groupby(lasting, lambda s: s.partition.ranks.tobytes())]
 
     def _middle(self, segment: Segment) -> Sample:
@@ -106,7 +107,7 @@ class RankSearch:
 
     def _crossing_within(self, crossings: list[float], first: float, last: float) -> float | None:
         """Return the time of a crossing between two times. One just outside is moved onto them."""
-        sign, slack = self.sign, FLEETING * self.length
+        sign, slack = self.sign, FLEETING * self.span.length_at(first)
         index = bisect_left(crossings, sign * first - slack, key=lambda t: sign * t)
         near = [t for t in crossings[index : index + 2] if sign * t <= sign * last + slack]
         if not near:
@@ -117,9 +118,9 @@ class RankSearch:
     def _bisected(self, left: Observation, right: Observation) -> Iterator[RankChange]:
         if left.ranks is None or right.ranks is None or not self.differ(left.ranks, right.ranks):
             return
-        t, half = (left.t + right.t) / 2, abs(right.t - left.t) / 2
+        t, half = self.span.between(left.t, right.t), abs(right.t - left.t) / 2
         segment = self.trajectory.segment_at(t)
-        if half <= FLEETING * self.length or not (segment or self._solves_left):
+        if half <= FLEETING * self.span.length_at(t) or not (segment or self._solves_left):
             yield RankChange(t, left.ranks, right.ranks, half)
             return
         if segment:

@@ -33,6 +33,7 @@ class Trajectory:
     """A trajectory is all that a run has found, as plain numbers in the order of the run.
 
     `direction` is the sign of the run's time.
+    The `unreported` samples are solves at times that nobody asked for, if those are kept.
     """
 
     direction: float
@@ -40,12 +41,26 @@ class Trajectory:
     samples: list[Sample] = field(default_factory=list)
     segments: list[Segment] = field(default_factory=list)
     changes: list[StatusChange] = field(default_factory=list)
+    unreported: list[Sample] = field(default_factory=list)
 
     def sample_at(self, t: float) -> Sample | None:
-        index = bisect_left(self.samples, self.direction * t, key=lambda s: self.direction * s.t)
-        if index < len(self.samples) and self.samples[index].t == t:
-            return self.samples[index]
+        for samples in (self.samples, self.unreported):
+            index = bisect_left(samples, self.direction * t, key=lambda s: self.direction * s.t)
+            if index < len(samples) and samples[index].t == t:
+                return samples[index]
         return None
+
+    def until(self, t: float) -> "Trajectory":
+        """Return the part of the trajectory up to a time."""
+        sign = self.direction
+        begun = [segment for segment in self.segments if sign * segment.start < sign * t]
+        return Trajectory(
+            sign,
+            self.work,
+            [sample for sample in self.samples if sign * sample.t <= sign * t],
+            [one.cut_at(t) if sign * one.end > sign * t else one for one in begun],
+            [change for change in self.changes if sign * change.t <= sign * t],
+        )
 
     def samples_between(self, first: float, last: float) -> list[Sample]:
         """Return the samples from the first time to the last, both included."""
@@ -110,11 +125,3 @@ class PathSolver:
         if fresh.solved:
             return min(sample, fresh, key=lambda s: s.residual)
         return sample if fresh.status == SOLVER_ERROR and sample.residual <= USABLE else fresh
-
-    def answer(self, trajectory: Trajectory, t: float) -> Sample:
-        """Return the sample at any time, reusing what the trajectory holds."""
-        if sample := trajectory.sample_at(t):
-            return sample
-        if segment := trajectory.segment_at(t):
-            return self.samples(segment, np.array([t]))[0]
-        return self.solve(t, False)[0]

@@ -1,3 +1,5 @@
+import os
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -27,6 +29,21 @@ def test_all_sides_agree_by_one_measure(name):
         assert (row.points, row.extrapolated, row.speedup) == (6, False, row.seconds / ours.seconds)
     assert model.t.value is None and model.problem.status is None
     assert all(variable.value is None for variable in model.problem.variables())
+
+
+def test_the_chatter_of_solvers_stays_off_the_screen(monkeypatch, capfd):
+    solve = loop.CvxpyLoop.solve
+
+    def chatty(self, options):
+        print("from Python")
+        os.write(1, b"from C")
+        os.write(2, b"a complaint")
+        return solve(self, options)
+
+    monkeypatch.setattr(loop.CvxpyLoop, "solve", chatty)
+    assert compare(classics.cayley(), 2, solvers=[cp.CLARABEL]).rows[1].points == 2
+    os.write(1, b"afterwards")
+    assert capfd.readouterr() == ("afterwards", "")
 
 
 def test_the_measure_sees_a_rough_answer():

@@ -5,6 +5,7 @@ import pytest
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.conic.certificate import Residuals, certify
+from cvxpy_tv.tracking.span import Span
 
 from ..models import classics
 from ..models.menagerie import symmetric
@@ -15,7 +16,7 @@ def eigenvalue_problem(n):
     C = symmetric(np.random.default_rng(n), n)
     model = classics.lowest_eigenvalue(lambda t: t * C, n)
     problem = for_span(
-        model.problem, model.t, model.span, checked_options(None, 1e-8, None)
+        model.problem, model.t, Span(*model.span), checked_options(None, 1e-8, None)
     ).parametric.at(1.0)
     values, vectors = np.linalg.eigh(problem.c.reshape(n, n))
     gain = problem.adjoint(np.ones(1))[0]
@@ -53,7 +54,7 @@ def test_judges_against_the_data_of_the_points_own_time():
 def test_a_loose_bound_hides_no_error_in_other_rows():
     t, x = cp.Parameter(), cp.Variable(3, nonneg=True)
     problem = cp.Problem(cp.Minimize(np.array([1.0, 2, 3]) @ x + t), [cp.sum(x) == 1, x[:2] <= 1e9])
-    prepared = for_span(problem, t, (0, 1), checked_options(None, 1e-8, None))
+    prepared = for_span(problem, t, Span(0, 1), checked_options(None, 1e-8, None))
     sample, _ = prepared.path_solver.solve(0.0, True)
     spoilt = np.where(abs(sample.point) < 1e3, 1.001, 1) * sample.point
     verdict = certify(

@@ -102,8 +102,8 @@ def test_the_certificate_rejects_a_stationary_point_that_is_not_optimal():
     cost = -t * cp.real(cp.trace(sp.csr_array(C + C.conj().T) @ X))
     problem = cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) == 1])
     path = tv.track(problem, t, (1, 2), t_eval=[1])
-    form, (sample,) = path._model.form, path._samples
-    (cone,), theta = [c for c, _ in form.cones.pieces], path._model.theta(sample)
+    form, (sample,) = path._record.model.form, path._samples
+    (cone,), theta = [c for c, _ in form.cones.pieces], path._record.model.theta(sample)
     snapshot = form.at(theta)
     size = np.sqrt(sample.partition.x(sample.point)[0])
     residuals = []
@@ -137,9 +137,9 @@ def test_either_start_serves_either_method(hermitian, start, method, monkeypatch
 def test_pieces_are_glued_into_an_optimal_matrix(hermitian, as_inequality):
     problem, t, subject = synchronisation(CACTUS, hermitian, as_inequality)
     path = tv.track(problem, t, (0, 1), t_eval=TIMES)
-    assert [len(pieces) for pieces in path._model.form.splitting.pieces.values()] == [6]
+    assert [len(pieces) for pieces in path._record.model.form.splitting.pieces.values()] == [6]
     assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
-    assert max(audited(path._model, sample) for sample in path._samples) < 1e-7
+    assert max(audited(path._record.model, sample) for sample in path._samples) < 1e-7
     point = path(0.5)
     X, Z = assert_optimal(problem, costs(CACTUS, hermitian, 0.5), point)
     ranks = [np.linalg.matrix_rank(one, 1e-6, hermitian=True) for one in (X, Z)]
@@ -157,7 +157,7 @@ def test_no_cut_at_a_diagonal_that_may_vanish():
     problem, t, X = synchronisation(CACTUS, False)
     problem = cp.Problem(problem.objective, [X >> 0, cp.trace(X) == 1])
     path = tv.track(problem, t, (0, 1), t_eval=TIMES)
-    assert not path._model.form.splitting.pieces and set(path.status) == {"optimal"}
+    assert not path._record.model.form.splitting.pieces and set(path.status) == {"optimal"}
 
 
 def test_a_bound_is_crossed_with_one_factorization():

@@ -164,7 +164,7 @@ def test_results_come_from_the_factor(solved):
         point = path(0.5)
         (y,) = point.factor(X).T
         assert "2 optimal" in repr(path) and not path.events
-        assert audited(path._model, point._sample) < 1e-7
+        assert audited(path._record.model, point._sample) < 1e-7
         np.testing.assert_allclose(point.derivative(), 3 * (n - 1), rtol=1e-6)
         if isinstance(X, cp.Variable):
             column = PHASES * PHASES[7].conj()

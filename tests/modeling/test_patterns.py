@@ -90,7 +90,7 @@ def dense(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(patterns, "PATTERN_ORDER", np.inf)
         path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
-    assert not path._model.form.layout.blocks.patterns
+    assert not path._record.model.form.layout.blocks.patterns
     return case, path
 
 
@@ -100,7 +100,7 @@ def both(request, dense):
     with pytest.MonkeyPatch.context() as patch:
         force_cone(patch, request.param)
         path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
-    form = path._model.form
+    form = path._record.model.form
     assert form.splitting.whole.blocks.patterns
     assert bool(form.layout.sparse or form.splitting.pieces) == request.param
     return case, path, reference
@@ -122,7 +122,7 @@ def test_values_duals_and_events_agree(both):
     changes = [[(e.kind, e.before, e.after) for e in one.events] for one in (path, reference)]
     assert changes[0] == changes[1]
     close([e.t for e in path.events], [e.t for e in reference.events])
-    assert max(audited(path._model, sample) for sample in path._samples) < 1e-7
+    assert max(audited(path._record.model, sample) for sample in path._samples) < 1e-7
 
 
 def test_factors_agree(both):
@@ -161,7 +161,7 @@ def test_diagnoses_agree(both):
         return
     assert not differing and found.rank == expected.rank
     close(found.lowest_eigenvalue, expected.lowest_eigenvalue)
-    spectra = [eigenvalues(one._model, one._samples) for one in (path, reference)]
+    spectra = [eigenvalues(one._record.model, one._samples) for one in (path, reference)]
     for own, whole in zip(*spectra, strict=True):
         close(own, whole[:, -own.shape[1] :])
 

@@ -1,9 +1,11 @@
 import sys
 
+import cvxpy as cp
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
+import cvxpy_tv as tv
 from cvxpy_tv.report import progress
 
 from ..checks import assert_close, track
@@ -50,6 +52,32 @@ def test_any_path_can_be_drawn(build):
     )
     assert path.plot(variable, ax=ax) is ax
     assert len(ax.lines) == variable.size * (1 + variable.is_complex())
+
+
+def test_the_axis_the_style_and_the_shades():
+    gain, x = cp.Parameter(name="gain"), cp.Variable(2, name="x")
+    problem = cp.Problem(cp.Minimize(cp.sum(x)), [x >= [1, 2], x <= gain])
+    with pytest.warns(UserWarning, match="infeasible"):
+        path = tv.track(problem, gain, (0.1, 100), t_eval=[0.1, 1, 10, 100], scale="log")
+    ax = plt.subplots()[1]
+    ax.set_title("a title")
+    path.plot("x", ax=ax, c="red", ls=":", label="mine")
+    assert (ax.get_xlabel(), ax.get_xscale()) == ("gain", "log")
+    assert {(line.get_color(), line.get_linestyle()) for line in ax.lines} == {("red", ":")}
+    assert ax.get_legend_handles_labels()[1] == ["mine[0]", "mine[1]", "infeasible"]
+    panels = path.plot(color="green")
+    assert panels[0].lines[0].get_color() == "green"
+    for panel in (ax, *panels):
+        panel.figure.canvas.draw()
+        (shade,) = panel.patches
+        assert_close(
+            [*np.unique(shade.get_patch_transform().transform(shade.get_path().vertices)[:, 0])],
+            [0.1, 2],
+            1e-4,
+        )
+        if legend := panel.get_legend():
+            covered = [panel.get_window_extent(), panel.title.get_window_extent()]
+            assert not legend.get_window_extent().count_overlaps(covered[: 1 + (panel is ax)])
 
 
 def test_names_the_extra(monkeypatch):

@@ -12,10 +12,12 @@ from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.names import named, variable_names
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.validation import FEWER_ENTRIES, SMALLER_PROBLEM, require_dense
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.derivatives import OneSidedLimit, limits, with_slope
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 # Two one-sided limits are the same within this relative difference: a series loses two or three
@@ -35,11 +37,11 @@ class LocalPath:
         prepared: PreparedProblem,
         trajectory: Trajectory,
         sample: Sample,
-        span: tuple[float, float],
+        span: Span,
     ) -> None:
         assert isinstance(prepared.model, Model) and prepared.parametric is not None
         self.model = prepared.model
-        self.path_solver = prepared.path_solver
+        self.path_solver, self.threads = prepared.path_solver, prepared.threads
         self.trajectory = trajectory
         self.sample = sample
         self.span = span
@@ -52,6 +54,8 @@ class LocalPath:
     def derivative(self, expr: Any) -> Any:
         """Return d/dt of an affine expression or of the objective, if both sides agree on it."""
         objective = self.model.problem.objective
+        if isinstance(expr, str):
+            expr = named(variable_names(self.model.problem), expr)
         if expr is None or expr is objective or expr is objective.expr:
             name = "The objective"
             sides = np.array([self._objective_limit(side) for side in self._sides()])
@@ -66,7 +70,7 @@ class LocalPath:
 
     def _require_smooth(self, name: str, here: Any, values: Array, slopes: Array) -> None:
         """Raise unless the one-sided values equal the value `here`, and the slopes each other."""
-        length = abs(self.span[1] - self.span[0])
+        length = self.span.length_at(self.sample.t)
         speed = np.abs(slopes).max(axis=0)
         # A constant in the expression says nothing about the size of its errors.
         variables = max(largest(self._columns(side)[0, 1:]) for side in self._sides())

@@ -6,6 +6,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array, Matrix, largest
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
@@ -16,10 +17,10 @@ from cvxpy_tv.tracking.gaps import with_gaps_followed
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.rank_search import ADJACENT, FLEETING, RankSearch
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .events import Event
-from .point import RunRecord
 
 # A variable jumps if it changes by this much of its size, beyond what its speed explains.
 JUMP = 1e-4
@@ -27,37 +28,41 @@ JUMP = 1e-4
 RECORDED_ENTRIES = 1000**2
 
 
-def find_events(record: RunRecord, samples: list[Sample], thorough: bool) -> list[Event]:
-    """List the events in the order of the run, such that they agree with the ranks of the samples.
+def find_events(
+    prepared: PreparedProblem,
+    trajectory: Trajectory,
+    span: Span,
+    samples: list[Sample],
+    thorough: bool,
+) -> list[Event]:
+    """List the events of a trajectory, such that they agree with the ranks of the samples.
 
     Unless `thorough`, nothing is solved, and a change between two samples is placed midway.
     """
-    prepared, trajectory = record.prepared, record.trajectory
     events = [
         Event(change.t, "status", None, change.before, change.after, _error=change.uncertainty)
         for change in trajectory.changes
     ]
     model, parametric = prepared.model, prepared.parametric
     if isinstance(model, Model) and parametric:
-        length = abs(record.span[1] - record.span[0])
         if thorough:
-            trajectory = with_gaps_followed(parametric, trajectory, record.span)
+            trajectory = with_gaps_followed(parametric, trajectory, span)
         sharper = [sharpened(model, parametric, trajectory, sample) for sample in samples]
         trajectory = replace(trajectory, samples=sharper)
         search = RankSearch(
             prepared.path_solver,
             parametric,
             trajectory,
-            length,
+            span,
             model.clear_ranks,
             model.rank_map.differ,
         )
-        events += jumps(model, parametric, trajectory.segments, length)
+        events += jumps(model, parametric, trajectory.segments, span)
         for change in search.changes(thorough):
             for seen in model.rank_map.changes(change.before, change.after):
                 name = short_name(seen.subject, model.problem)
                 events.append(Event(change.t, **vars(seen), _name=name, _error=change.uncertainty))
-    return sorted(events, key=lambda event: trajectory.direction * event.t)
+    return events
 
 
 def sharpened(
@@ -76,12 +81,13 @@ def ranks_differ(model: SolutionReader, first: Sample, second: Sample) -> bool:
 
 
 def jumps(
-    model: Model, parametric: ParametricProblem, segments: list[Segment], length: float
+    model: Model, parametric: ParametricProblem, segments: list[Segment], span: Span
 ) -> Iterator[Event]:
     """Yield the jumps of the variables, wherever the corrector or the data may have made one."""
     last, jumped = None, False
     for segment in segments:
         jumped |= segment.jumped
+        length = span.length_at(segment.start)
         if segment.length <= FLEETING * length:
             continue
         is_adjacent = last is not None and abs(segment.start - last.end) <= ADJACENT * length

@@ -13,6 +13,15 @@ from cvxpy_tv.modeling.expressions import brief
 TIME_DIGITS = 7
 # An event spells out this many of the entries that change.
 LISTED_ENTRIES = 4
+# What a trigger does, by its signs before and after.
+ZERO_VERBS = {
+    (-1, 1): "rises through",
+    (1, -1): "falls through",
+    (-1, 0): "rises to",
+    (1, 0): "falls to",
+    (0, 1): "rises from",
+    (0, -1): "falls from",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +40,9 @@ class Event:
         "breakpoint" for a nonsmooth atom, with the piece of it that is in force.
         "jump" for a variable, with its value on either side.
         "status" for no subject, with the status on either side.
-    subject : cvxpy.Expression, cvxpy.Constraint or None
-        The user's own object.
+        "trigger" for an entry of `events`, with its sign on either side: 1, -1, or 0 for none.
+    subject : cvxpy.Expression, cvxpy.Constraint, callable, Trigger, str or None
+        The user's own object; on a path that was loaded, its name.
     before, after
         As `kind` says.
 
@@ -47,14 +57,15 @@ class Event:
 
     t: float
     kind: str
-    subject: cp.Expression | cp.Constraint | None
+    subject: Any
     before: Any
     after: Any
     _name: str = field(default="", kw_only=True)
     _error: float = field(default=0.0, kw_only=True)  # of t
+    _text: str = field(default="", kw_only=True)  # the description of an event that was loaded
 
     def __str__(self) -> str:
-        return f"t = {known_digits(self.t, self._error)}: {self._description()}"
+        return f"t = {known_digits(self.t, self._error)}: {self._text or self._description()}"
 
     def __repr__(self) -> str:
         return f"<Event {self}>"
@@ -63,6 +74,8 @@ class Event:
         name, before, after = self._name or brief(self.subject, 40), self.before, self.after
         if self.kind == "status":
             return f"{before} → {after}"
+        if self.kind == "trigger":
+            return f"{name} {ZERO_VERBS.get((before, after), 'touches')} zero"
         if self.kind == "jump":
             return f"{name} jumps"
         if self.kind == "rank":

@@ -2,75 +2,38 @@
 
 from __future__ import annotations
 
-import numbers
-from collections import Counter
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+import os
+from collections.abc import Iterator, Mapping
+from fractions import Fraction
+from functools import cached_property
+from typing import IO, Any, overload
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxpy_tv.api.arguments import snapped_to_span
+from cvxpy_tv.api.storage.writing import save
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.sample import CENTRAL, GEARS, SCS, Sample
+from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.sample import GEARS, Sample
 from cvxpy_tv.modeling.expressions import brief
-from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.recover.solutions import cvxpy_status, spread
-from cvxpy_tv.modeling.recover.spectra import eigenvalues
-from cvxpy_tv.report import plots, tables
+from cvxpy_tv.modeling.recover.solutions import cvxpy_status
+from cvxpy_tv.report import tables
 from cvxpy_tv.report.plots import Axes
-from cvxpy_tv.tracking.rank_estimates import steadied
 
-from .event_search import find_events, ranks_differ
+from .display import Display
 from .events import Event
-from .point import Point, RunRecord
-
-# The summary of a path spells out this many events, and counts the rest.
-LISTED_EVENTS = 10
-
-
-@dataclass(frozen=True)
-class Stats:
-    """The statistics of a path count the work that it took.
-
-    Attributes
-    ----------
-    steps, rejected : int
-        The steps in time that were taken, and those that were tried and dropped.
-    factorizations : int
-        The factorizations of a Newton matrix, those of the built-in interior-point method included.
-    ipm_solves : int
-        The solves from scratch by any solver, the first included.
-    seconds : float
-        The wall time, with compiling.
-    gears : dict of str to int
-        How many of the reported points each gear gave: "faces" by following the factorization,
-        "central" by the central path, "scs" by SCS from a prediction, and "cold" from scratch.
-
-    Examples
-    --------
-    >>> import cvxpy as cp, cvxpy_tv as tv
-    >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
-    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
-    >>> tv.track(problem, t, (1, 2)).stats.ipm_solves
-    1
-    """
-
-    steps: int
-    rejected: int
-    factorizations: int
-    ipm_solves: int
-    seconds: float
-    gears: dict[str, int] = field(default_factory=dict, hash=False)
+from .point import Point
+from .record import Record, Stats
 
 
 class Path:
     """A path is the solution of a problem over a span of time, as `track` returns it.
 
     ``path[expr]`` gives the values of an expression at the reported times, and ``path(s)`` the
-    `Point` at any time. The path stores factors and series, and forms matrices only on request.
+    `Point` at any time. ``len(path)`` counts the reported times, and iteration yields their points.
+    The path stores factors and series, and forms matrices only on request.
 
     Attributes
     ----------
@@ -82,6 +45,8 @@ class Path:
         CVXPY's status at each time. It is "optimal" only where `residual` is at most `tol`.
     residual : ndarray
         The largest of the relative primal infeasibility, dual infeasibility and gap.
+    success : bool
+        Whether every point is optimal, and the run was not broken off by an exception.
     rank : ndarray of int
         The sum of the ranks of the semidefinite variables and matrix inequalities.
     events : list of Event
@@ -99,16 +64,28 @@ class Path:
     (array([2., 4.]), array([1, 1]), (2, 2, 2))
     """
 
-    def __init__(self, record: RunRecord, seconds: float) -> None:
-        self._record = record
-        self._model = record.prepared.model
-        self._samples = samples = record.trajectory.samples
+    def __init__(self, record: Record, samples: list[Sample], work: Mapping[str, Any]) -> None:
+        self._record, self._samples = record, samples
         self.t: Array = np.array([sample.t for sample in samples], float)
-        self.value: Array = self._model.sense * np.array([sample.value for sample in samples])
+        self.value: Array = record.heading.sense * np.array([sample.value for sample in samples])
         self.status: Array = np.array([cvxpy_status(sample.status) for sample in samples], object)
         self.residual: Array = np.array([sample.residual for sample in samples], float)
+        self.success: bool = record.is_whole and all(one.status == OPTIMAL for one in samples)
         gears = {gear: sum(sample.gear == gear for sample in samples) for gear in GEARS}
-        self.stats = Stats(**record.trajectory.work.counts(), seconds=seconds, gears=gears)
+        self.stats = Stats(**{**work, "gears": gears})
+
+    def __len__(self) -> int:
+        return len(self._samples)
+
+    def __bool__(self) -> bool:
+        """Return True: unlike an empty list, a path without points is still a result."""
+        return True
+
+    def __iter__(self) -> Iterator[Point]:
+        return (Point(self._record, sample) for sample in self._samples)
+
+    def __reversed__(self) -> Iterator[Point]:
+        return (Point(self._record, sample) for sample in reversed(self._samples))
 
     def __deepcopy__(self, memo: dict) -> Path:
         """Return the path itself: it never changes, and copied variables would be other ones."""
@@ -117,23 +94,7 @@ class Path:
     @cached_property
     def rank(self) -> np.ndarray:
         """The sum of the ranks of the semidefinite variables and matrix inequalities, by time."""
-        return self._model.ranks(self._ranked)
-
-    @cached_property
-    def _ranked(self) -> list[Sample]:
-        """The samples, polished wherever their rank is in doubt."""
-        return self._steadied(partial(ranks_differ, self._model))
-
-    @cached_property
-    def _roughly_ranked(self) -> list[Sample]:
-        return self._steadied(None)
-
-    def _steadied(self, differ: Callable[[Sample, Sample], bool] | None) -> list[Sample]:
-        prepared = self._record.prepared
-        if prepared.parametric is None:
-            return self._samples
-        with prepared.threads():
-            return list(steadied(prepared.parametric, self._samples, differ))
+        return self._record.ranks(self._samples, thorough=True)
 
     @cached_property
     def events(self) -> list[Event]:
@@ -141,26 +102,15 @@ class Path:
 
         Where the run solved time by time, the path is followed at the first use, to locate them.
         """
-        with self._record.prepared.threads():
-            return find_events(self._record, self._ranked, thorough=True)
+        return self._record.events(thorough=True)
 
-    @cached_property
-    def _rough_events(self) -> list[Event]:
-        """The events as far as they are known without further solves."""
-        with self._record.prepared.threads():
-            return find_events(self._record, self._roughly_ranked, thorough=False)
-
-    @property
-    def _known_events(self) -> list[Event]:
-        return self.events if "events" in vars(self) else self._rough_events
-
-    def __getitem__(self, expr: cp.Expression) -> np.ndarray:
+    def __getitem__(self, expr: cp.Expression | str) -> np.ndarray:
         """Evaluate an expression at the reported times.
 
         Parameters
         ----------
-        expr : cp.Expression
-            A variable, or any expression of the problem's variables and Parameters.
+        expr : cp.Expression or str
+            A variable or its name, or any expression of the problem's variables and Parameters.
 
         Returns
         -------
@@ -170,7 +120,8 @@ class Path:
         Raises
         ------
         ValueError
-            If `expr` is no expression, or holds a variable of another problem.
+            If `expr` is no expression or name, or holds a variable of another problem. Variables
+            that share the name "x" are "x#1", "x#2", in the order in which they were made.
 
         Examples
         --------
@@ -180,16 +131,15 @@ class Path:
         >>> tv.track(problem, t, (1, 2), t_eval=[1, 2])[t * X[0, 0]].round(6)
         array([1., 4.])
         """
-        with self._record.prepared.threads():
-            return self._model.values(self._samples, expr)
+        return self._record.values(self._samples, expr)
 
-    def dual(self, constraint: cp.Constraint) -> Any:
+    def dual(self, constraint: cp.Constraint | int | str) -> Any:
         """Return the dual values of a constraint at the reported times.
 
         Parameters
         ----------
-        constraint : cp.Constraint
-            One of the problem's constraints.
+        constraint : cp.Constraint, int or str
+            One of the problem's constraints, its index among them, or its label.
 
         Returns
         -------
@@ -210,57 +160,126 @@ class Path:
         >>> tv.track(problem, t, (1, 2), t_eval=[1, 2]).dual(problem.constraints[0]).round(6)
         array([-2., -2.])
         """
-        with self._record.prepared.threads():
-            return self._model.duals(self._samples, constraint)
+        return self._record.duals(self._samples, constraint)
 
-    def __call__(self, s: float) -> Point:
-        """Return the certified solution at any time of the span, reported or not.
+    @overload
+    def __call__(self, s: float) -> Point: ...  # type: ignore[overload-overlap]
+
+    @overload
+    def __call__(self, s: ArrayLike) -> Path: ...
+
+    def __call__(self, s: float | ArrayLike) -> Point | Path:
+        """Return the certified solution at any times of the span, reported or not.
 
         Parameters
         ----------
-        s : float
-            The time.
+        s : float or array_like
+            A time, or a vector of times in any order.
 
         Returns
         -------
-        Point
+        Point or Path
+            For a vector, the path with these reported times. It has the span and the events of this
+            one.
 
         Raises
         ------
         ValueError
-            If `s` is not one real number within the span.
+            If `s` is neither a real number nor a vector of them, or leaves the span.
 
         Examples
         --------
         >>> import cvxpy as cp, cvxpy_tv as tv
         >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
         >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
-        >>> round(tv.track(problem, t, (1, 2))(1.234).value, 6)
-        2.468
+        >>> path = tv.track(problem, t, (1, 2))
+        >>> round(path(1.234).value, 6), path([1.5, 1.25]).value.round(6)
+        (2.468, array([3. , 2.5]))
         """
-        record = self._record
-        if isinstance(s, np.ndarray) and not s.ndim:
-            s = s.item()
-        if not isinstance(s, numbers.Real):
+        record, span = self._record, self._record.span
+        given = real_times(s)
+        times = snapped_to_span(given.ravel(), span)
+        if len(outside := times[~((times >= min(span)) & (times <= max(span)))]):
             raise ValueError(
-                f"Call a path with one real time, not {brief(s)}. Pass `t_eval` for many."
+                f"t = {outside[0]} is outside the span {tuple(span)}. Track a wider span."
             )
-        (s,) = snapped_to_span(np.array([s]), record.span)
-        if not min(record.span) <= s <= max(record.span):
-            raise ValueError(f"t = {s} is outside the span {record.span}. Track a wider span.")
-        with record.prepared.threads():
-            return Point(record, record.prepared.path_solver.answer(record.trajectory, float(s)))
+        samples = record.samples_at(times.tolist())
+        return Path(record, samples, vars(self.stats)) if given.ndim else Point(record, samples[0])
 
-    def plot(self, expr: cp.Expression | None = None, ax: Axes | None = None) -> Axes:
-        """Draw an expression against time, or an overview of the path.
+    def to_frame(self, *exprs: cp.Expression | str) -> Any:
+        """Return a pandas table of the value, status, residual, rank and expressions, by time.
 
         Parameters
         ----------
-        expr : cp.Expression, optional
+        *exprs : cp.Expression or str
+            Expressions, or names of variables. Each entry gets a column, such as "x[0]", which is
+            named after the expression's label if it has one.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Raises
+        ------
+        ImportError
+            If pandas is not installed.
+        ValueError
+            As for ``path[expr]``.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable(2, name="x")
+        >>> path = tv.track(cp.Problem(cp.Minimize(cp.sum(x)), [x >= t]), t, (1, 2))
+        >>> list(path.to_frame(x).columns)
+        ['value', 'status', 'residual', 'rank', 'x[0]', 'x[1]']
+        """
+        return self._display.frame(exprs)
+
+    def save(self, file: str | os.PathLike | IO[bytes]) -> None:
+        """Write the path at its reported times to an .npz file, which `load` reads.
+
+        The file holds the events, every variable and every dual, with low-rank matrices as factors.
+
+        Parameters
+        ----------
+        file : str, os.PathLike or open binary file
+            The file; a name is used as it is. An old file stays whole until the new one is.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import tempfile, cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable()
+        >>> path = tv.track(cp.Problem(cp.Minimize(x), [x >= t]), t, (1, 2))
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path.save(f"{folder}/path.npz")
+        ...     len(tv.load(f"{folder}/path.npz"))
+        101
+        """
+        save(file, self._record, self._samples, self.stats)
+
+    def plot(
+        self, expr: cp.Expression | str | None = None, ax: Axes | None = None, **style: Any
+    ) -> Axes:
+        """Draw an expression against time, or an overview of the path.
+
+        Stretches without a solution are shaded.
+
+        Parameters
+        ----------
+        expr : cp.Expression or str, optional
             What to draw, with one curve for each entry. By default four panels show the value,
             the eigenvalues, the residual and the step sizes.
         ax : matplotlib.axes.Axes, optional
             Where to draw. The overview takes four, or one for the value alone.
+        **style
+            Keywords of Matplotlib's `plot`, such as `color` or `label`, for the curves of the
+            expression or of the value.
 
         Returns
         -------
@@ -283,77 +302,26 @@ class Path:
         >>> len(path.plot()), len(path.plot(cp.diag(X)).lines)
         (4, 2)
         """
-        plots.pyplot()  # fail before any work if Matplotlib is missing
-        if expr is None:
-            return self._overview().draw(ax)
-        if not isinstance(expr, cp.Expression | cp.Minimize | cp.Maximize):
-            raise ValueError(
-                "Plot one CVXPY expression; join several with cp.hstack, and pass axes as `ax=`."
-            )
-        return plots.curves(self.t, self[expr], brief(expr, 40), ax)
-
-    def _overview(self) -> plots.Overview:
-        record = self._record
-        solved = [sample for sample in self._samples if sample.solved]
-        X = Z = np.zeros((len(self.t), 0))
-        if solved and isinstance(self._model, Model):
-            with record.prepared.threads():
-                X, Z = (spread(self._samples, side) for side in eigenvalues(self._model, solved))
-        steps = np.reshape([(step.start, step.end) for step in record.trajectory.segments], (-1, 2))
-        events = [(event.t, event.kind) for event in self._known_events]
-        tol = record.prepared.options.tol
-        return plots.Overview(self.t, self.value, self.residual, tol, X, Z, steps, events)
+        return self._display.plot(expr, ax, style)
 
     @property
-    def _has_warm_points(self) -> bool:
-        return any(self.stats.gears[gear] for gear in (CENTRAL, SCS))
-
-    def _title(self) -> str:
-        start, end = self._record.span
-        title = f"Path of {len(self.t)} points from t = {start:g} to {end:g}"
-        options = self._record.prepared.options
-        if options.chooses and self._has_warm_points:
-            return title
-        return f"{title} by {type(options.method).__name__}"
-
-    def _summary(self) -> list[tuple[str, str]]:
-        """Return the rows of the printed summary, each as a label and a text."""
-        statuses = ", ".join(f"{n} {status}" for status, n in Counter(self.status).items())
-        rows = [("status", statuses)]
-        solved = np.array([sample.solved for sample in self._samples], bool)
-        if solved.any():
-            ranks = self.rank if "rank" in vars(self) else self._model.ranks(self._roughly_ranked)
-            value, rank = self.value[solved], ranks[solved]
-            tol = self._record.prepared.options.tol
-            rows += [
-                ("value", f"{value[0]:.8g} → {value[-1]:.8g}"),
-                ("residual", f"at most {self.residual[solved].max():.1e} (tol {tol:g})"),
-                ("rank", " to ".join(map(str, sorted({rank.min(), rank.max()})))),
-            ]
-        work = [
-            counted(self.stats.steps, "step"),
-            counted(self.stats.factorizations, "factorization"),
-            counted(self.stats.ipm_solves, "interior-point solve"),
-            f"{self.stats.seconds:.3g} s",
-        ]
-        if self._has_warm_points:
-            used = [f"{count} {gear}" for gear, count in self.stats.gears.items() if count]
-            rows.append(("gears", ", ".join(used)))
-        rows.append(("work", ", ".join(work)))
-        events = self._known_events
-        listed = [str(event) for event in events[:LISTED_EVENTS]] or ["none"]
-        if len(events) > LISTED_EVENTS:
-            listed.append(f"and {len(events) - LISTED_EVENTS} more")
-        rows.append(("events", listed[0]))
-        return rows + [("", line) for line in listed[1:]]
+    def _display(self) -> Display:
+        return Display(self._record, self._samples)
 
     def __repr__(self) -> str:
-        return f"{self._title()}\n{tables.text([('', *row) for row in self._summary()])}"
+        rows = [("", *row) for row in self._display.summary(self.stats)]
+        return f"{self._display.title()}\n{tables.text(rows)}"
 
     def _repr_html_(self) -> str:
-        return tables.html(self._summary(), self._title(), header=False)
+        return tables.html(self._display.summary(self.stats), self._display.title(), header=False)
 
 
-def counted(count: int, noun: str) -> str:
-    """Return the count with its noun, in the singular or the plural."""
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
+def real_times(s: Any) -> Array:
+    """Return a time or a vector of times as an array, or raise for anything else."""
+    try:
+        times = np.array(float(s) if isinstance(s, Fraction) else s)
+    except ValueError:  # ragged
+        times = np.array(None)
+    if times.dtype.kind not in "biuf" or times.ndim > 1:
+        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(s)}.")
+    return times

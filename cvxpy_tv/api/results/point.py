@@ -3,34 +3,17 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.modeling.delegate.handover import picklable, store_result
-from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
-from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .derivative import LocalPath
+from .record import Record
 from .regularity import Regularity, diagnose
-
-
-@dataclass(frozen=True)
-class RunRecord:
-    """The record of a run holds what its points need. They may evaluate the data within `span`."""
-
-    problem: cp.Problem
-    prepared: PreparedProblem
-    trajectory: Trajectory
-    span: tuple[float, float]
-
-    def __getstate__(self) -> dict:
-        return {**self.__dict__, "problem": picklable(self.problem)}
 
 
 class Point:
@@ -60,12 +43,11 @@ class Point:
     ('optimal', 3.0, True)
     """
 
-    def __init__(self, record: RunRecord, sample: Sample) -> None:
+    def __init__(self, record: Record, sample: Sample) -> None:
         self._record = record
         self._sample = sample
-        self._model = record.prepared.model
         self.t: float = float(sample.t)
-        self.value: float = self._model.sense * sample.value
+        self.value: float = record.heading.sense * sample.value
         self.status: str = cvxpy_status(sample.status)
         self.residual: float = sample.residual
 
@@ -73,13 +55,13 @@ class Point:
         found = f"value {self.value:.8g}, residual {self.residual:.1e}"
         return f"<Point t = {self.t:g}: {self.status}, {found}>"
 
-    def __getitem__(self, expr: cp.Expression) -> Any:
+    def __getitem__(self, expr: cp.Expression | str) -> Any:
         """Evaluate an expression at this point.
 
         Parameters
         ----------
-        expr : cp.Expression
-            A variable, or any expression of the problem's variables and Parameters.
+        expr : cp.Expression or str
+            A variable or its name, or any expression of the problem's variables and Parameters.
 
         Returns
         -------
@@ -99,16 +81,15 @@ class Point:
         >>> tv.track(problem, t, (1, 2))(1.5)[X].round(6).tolist()
         [[1.5, 1.5], [1.5, 1.5]]
         """
-        with self._record.prepared.threads():
-            return self._model.values([self._sample], expr)[0]
+        return self._record.values([self._sample], expr)[0]
 
-    def dual(self, constraint: cp.Constraint) -> Any:
+    def dual(self, constraint: cp.Constraint | int | str) -> Any:
         """Return the dual value of a constraint at this point.
 
         Parameters
         ----------
-        constraint : cp.Constraint
-            One of the problem's constraints.
+        constraint : cp.Constraint, int or str
+            One of the problem's constraints, its index among them, or its label.
 
         Returns
         -------
@@ -128,18 +109,17 @@ class Point:
         >>> print(tv.track(problem, t, (1, 2))(1.5).dual(problem.constraints[0]).round(6))
         -2.0
         """
-        with self._record.prepared.threads():
-            values = self._model.duals([self._sample], constraint)
+        values = self._record.duals([self._sample], constraint)
         return [part[0] for part in values] if isinstance(values, list) else values[0]
 
-    def factor(self, X: cp.Expression | cp.Constraint) -> np.ndarray:
+    def factor(self, X: cp.Expression | cp.Constraint | str) -> np.ndarray:
         """Factor a positive semidefinite matrix as X = Y·Yᴴ.
 
         Parameters
         ----------
-        X : cp.Expression or cp.Constraint
-            A square variable or expression, or a matrix inequality to factor its dual. A sparse
-            block is factored without forming the matrix.
+        X : cp.Expression, cp.Constraint or str
+            A square variable, its name or an expression, or a matrix inequality to factor its dual.
+            A sparse block is factored without forming the matrix.
 
         Returns
         -------
@@ -160,22 +140,19 @@ class Point:
         [[2.0], [2.0]]
         """
         self._require_solution("factor")
-        matrix = X.expr if isinstance(X, cp.constraints.PSD) else X
-        is_matrix = isinstance(matrix, cp.Expression) and matrix.ndim == 2
-        if not is_matrix or matrix.shape[0] != matrix.shape[1]:
-            raise ValueError(f"Only a square matrix has a factor, not {brief(X)}.")
-        with self._record.prepared.threads():
-            return self._model.factor(self._sample, X)
+        return self._record.factor(self._sample, X)
 
-    def derivative(self, expr: cp.Expression | cp.Minimize | cp.Maximize | None = None) -> Any:
+    def derivative(
+        self, expr: cp.Expression | cp.Minimize | cp.Maximize | str | None = None
+    ) -> Any:
         """Differentiate an expression, or the optimal value, with respect to time.
 
         At the ends of the span the derivative is one-sided.
 
         Parameters
         ----------
-        expr : cp.Expression, optional
-            An affine expression, or the problem's objective, which is the default.
+        expr : cp.Expression or str, optional
+            An affine expression, the name of a variable, or the objective, which is the default.
 
         Returns
         -------
@@ -197,8 +174,9 @@ class Point:
         >>> print(point.derivative().round(6), point.derivative(t * X[0, 0]).round(6))
         2.0 3.0
         """
-        with self._record.prepared.threads():
-            return self._local_path("derivative").derivative(expr)
+        local = self._local_path("derivative")
+        with local.threads():
+            return local.derivative(expr)
 
     def regularity(self) -> Regularity:
         """Test which assumptions of the theory hold at this point, and by what margin.
@@ -222,14 +200,15 @@ class Point:
         >>> tv.track(problem, t, (1, 2))(1.5).regularity().holds()
         True
         """
-        with self._record.prepared.threads():
-            return diagnose(self._local_path("regularity"))
+        local = self._local_path("regularity")
+        with local.threads():
+            return diagnose(local)
 
     def assign(self) -> None:
         """Set t, the variables, the duals and the problem's value and status as `solve` would.
 
-        At an infeasible point the duals get the proof of infeasibility. The call warns if another
-        Parameter has changed since the point was computed.
+        Values that were passed as `parameters` are set too. At an infeasible point the duals get
+        the proof of infeasibility. The call warns if another Parameter has changed since.
 
         Raises
         ------
@@ -245,17 +224,8 @@ class Point:
         >>> print(t.value, problem.status, X.value[0, 0].round(6))
         1.5 optimal 1.5
         """
-        model = self._model
-        with self._record.prepared.threads():
-            store_result(model, self._record.problem, self._sample, {})
-        if model.terms.outdated():
-            warnings.warn(
-                "Other Parameters have changed since this point was computed; it solves the "
-                "problem for their earlier values. Track again for the new ones.",
-                stacklevel=2,
-            )
-        assert model.terms.t is not None
-        model.terms.t.save_value(np.float64(self.t))
+        if note := self._record.assign(self._sample):
+            warnings.warn(note, stacklevel=2)
 
     def _require_solution(self, wanted: str) -> None:
         if not self._sample.solved:
@@ -266,10 +236,4 @@ class Point:
     def _local_path(self, wanted: str) -> LocalPath:
         """Return the path around this point, or raise an error that names what was `wanted`."""
         self._require_solution(wanted)
-        record = self._record
-        if record.prepared.parametric is None:
-            raise ValueError(
-                f"{record.prepared.obstacle}, so there is no series for the {wanted}. Write that "
-                "part with other atoms."
-            )
-        return LocalPath(record.prepared, record.trajectory, self._sample, record.span)
+        return self._record.local_path(self._sample, wanted)

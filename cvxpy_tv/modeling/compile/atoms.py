@@ -63,10 +63,16 @@ def inner_problem(node: cp.Expression) -> Graph | None:
     return None
 
 
-def graph(atom: cp.Expression, args: list[cp.Expression], is_scaled: bool = False) -> Graph:
+def graph(
+    atom: cp.Expression,
+    args: list[cp.Expression],
+    is_scaled: bool = False,
+    constants_move: bool = False,
+) -> Graph:
     """Return an expression and constraints that stand for the atom on these arguments.
 
     If it `is_scaled`, its constants will be multiplied by the variable of a perspective.
+    If `constants_move`, the result must be smooth in them.
     """
     if isinstance(atom, cp.log_det) and args[0].ndim == 2 and not is_scaled:
         return entropies.log_determinant(*args)
@@ -75,7 +81,7 @@ def graph(atom: cp.Expression, args: list[cp.Expression], is_scaled: bool = Fals
     if isinstance(atom, cp.quantum_rel_entr):
         return entropies.relative_entropy(atom, *map(densified, args))
     if isinstance(atom, QuadForm):
-        return quadratic_form(atom, *args)
+        return quadratic_form(atom, args[0], args[1], may_pivot=not constants_move)
     if isinstance(atom, cp.abs | cp.norm1) and atom.args[0].ndim == 2 and is_mirrored(atom.args[0]):
         return mirrored_magnitudes(atom, *args)
     args = [densified(arg) for arg in args]
@@ -162,10 +168,12 @@ class SquareRoot(AffAtom):
         return (vectors * np.sqrt(kept)) @ adjoint(vectors)
 
 
-def quadratic_form(atom: cp.Expression, x: cp.Expression, P: cp.Expression) -> Graph:
+def quadratic_form(
+    atom: cp.Expression, x: cp.Expression, P: cp.Expression, may_pivot: bool
+) -> Graph:
     """Write xᴴ·P·x as ±‖R·x‖², with Rᴴ·R the Hermitian part of ±P, which may move."""
     sign = 1 if atom.is_atom_convex() else -1
-    if isinstance(P, cp.Constant) and not P.is_complex():
+    if may_pivot and isinstance(P, cp.Constant) and not P.is_complex():
         scale, factor = triangular_factor(sign * (P.value + P.value.T) / 2)
         if factor is not None:
             return sign * scale * cp.sum_squares(factor.T @ x), []

@@ -87,11 +87,17 @@ class ProgramBuilder:
     """The compiler of one problem.
 
     Its result is `program`, and `placed` says where each constraint went. Unless `with_patterns`,
-    every matrix has all of its rows.
+    every matrix has all of its rows. If `constants_move`, the data are smooth in the constants.
     """
 
-    def __init__(self, problem: cp.Problem, terms: Terms, with_patterns: bool = True) -> None:
-        self._with_patterns = with_patterns
+    def __init__(
+        self,
+        problem: cp.Problem,
+        terms: Terms,
+        with_patterns: bool = True,
+        constants_move: bool = False,
+    ) -> None:
+        self._with_patterns, self._constants_move = with_patterns, constants_move
         self._postponed: list[Postponed] = []
         self._signs: dict[cp.Variable, int] = {}
         self.columns = Columns()
@@ -195,7 +201,9 @@ class ProgramBuilder:
             self.extractor.kind(origin.scale)
         elif isinstance(atom, cp.atoms.atom.Atom):
             args = [self._stand_in(arg) for arg in atom.args]
-            expr, constraints = atoms.graph(atom, args, is_scaled=origin.scale is not None)
+            expr, constraints = atoms.graph(
+                atom, args, origin.scale is not None, self._constants_move
+            )
         else:
             raise atoms.no_form(atom)
         atoms.require_tracked(constraints, atom)

@@ -29,8 +29,16 @@ VANISHING_ENTRY = 1e-12
 
 
 @dataclass(frozen=True)
-class Source:
-    """An expression without variables whose independent entries are `size` terms from `start` on.
+class TermRange:
+    """A range of `size` terms from `start` on that can only be evaluated, and share one scale."""
+
+    start: int
+    size: int
+
+
+@dataclass(frozen=True)
+class Source(TermRange):
+    """An expression without variables whose independent entries are a range of terms.
 
     `formula` is a private copy of it, in which all that does not move is a constant. The terms are
     the real parts of its entries `real`, and then the imaginary parts of its entries `imaginary`.
@@ -38,8 +46,6 @@ class Source:
 
     expr: cp.Expression
     formula: cp.Expression
-    start: int
-    size: int
     real: Array | slice
     imaginary: Array | slice
 
@@ -80,18 +86,23 @@ class Terms:
     """The list of a model's terms, and their evaluation at any time.
 
     `t` is None when every Parameter is a source. Otherwise the other Parameters are constants, and
-    `held` keeps their values. `knots` are the times at which a source is known not to be smooth.
+    `held` keeps their values, of which some were `given` in place of the Parameter's own.
+    `knots` are the times at which a source is known not to be smooth.
     """
 
     def __init__(self, t: cp.Parameter | None, origin: float) -> None:
         self.t, self.origin = t, origin
         self.count = 2
-        self.sources: list[Source] = []
+        self.sources: list[TermRange] = []
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
         self.held: list[tuple[cp.Parameter, object]] = []
+        self.given: list[tuple[cp.Parameter, object]] = []
         self.signs: list[ClaimedSign] = []
         self.has_callbacks = False
         self.knots = np.zeros(0)
+        self.rough: list[
+            tuple[float, float]
+        ] = []  # the stretches on which no series is to be tried
         self._known_products: dict[int, int] = {}
 
     def source(self, expr: cp.Expression, formula: cp.Expression) -> Tensor:
@@ -108,7 +119,7 @@ class Terms:
             self.count += entries.count
         if self.count > start:
             self.sources.append(
-                Source(expr, formula, start, self.count - start, picks[0], picks[-1])
+                Source(start, self.count - start, expr, formula, picks[0], picks[-1])
             )
         return Tensor.joined(pieces)
 
@@ -128,6 +139,19 @@ class Terms:
                 self.products.append((np.arange(first, self.count), new >> 32, new & (2**32 - 1)))
             result[both] = np.array([known[key] for key in keys.tolist()])[which]
         return result
+
+    def hold(self, given: list[tuple[cp.Parameter, object]]) -> None:
+        """Take note of given values. A callback may read a Parameter that the problem lacks."""
+        own = {id(parameter) for parameter, _ in self.held}
+        self.held += [pair for pair in given if id(pair[0]) not in own]
+        self.given = given
+
+    def store(self, time: float) -> None:
+        """Write the time and the given values into their Parameters, for good."""
+        assert self.t is not None
+        self.t.save_value(np.float64(time))
+        for parameter, value in self.given:
+            parameter._value = copy.deepcopy(value)
 
     def _bindings(self, time: float | None) -> list[tuple[cp.Parameter, object]]:
         if self.t is None:
@@ -174,17 +198,21 @@ class Terms:
         with viewing as view, np.errstate(all="ignore"):
             for row, time in zip(theta, times, strict=True):
                 evaluate = self._evaluator(time, view, {})
-                for source in self.sources:
+                for source in self._formulas:
                     row[source.start : source.start + source.size] = source.value(evaluate)
                 self._check(row, time, evaluate)
         return theta
+
+    @property
+    def _formulas(self) -> list[Source]:
+        return [source for source in self.sources if isinstance(source, Source)]
 
     def _check(self, theta: Array, time: float, evaluate: Evaluator) -> None:
         """Refuse a time at which the data are not finite, or the problem is not convex."""
         where = "" if self.t is None else f" at t = {time:.12g}"
         if not np.isfinite(theta).all():
             term = np.flatnonzero(~np.isfinite(theta))[0]
-            expr = next(s.expr for s in self.sources if s.start <= term < s.start + s.size)
+            expr = next(s.expr for s in self._formulas if s.start <= term < s.start + s.size)
             raise not_finite(expr, where)
         for claim in self.signs:
             claim.check(evaluate, where)

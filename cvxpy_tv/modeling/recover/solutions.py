@@ -126,11 +126,12 @@ class SolutionReader(ABC):
         expr = subject.expr if is_dual else subject
         rank = 0 if is_dual else self.rank_of(subject, sample)
         dtype = complex if expr.is_complex() else float
-        return factor(self._eigenpairs(sample, subject), expr.shape[0], dtype, rank, subject)
+        return factor(self.eigenpairs(sample, subject), expr.shape[0], dtype, rank, subject)
 
-    def _eigenpairs(
+    def eigenpairs(
         self, sample: Sample, subject: cp.Expression | cp.Constraint
     ) -> list[Eigenpairs]:
+        """Return the eigenpairs of a Hermitian matrix or dual, block by block."""
         find = self.duals if isinstance(subject, cp.Constraint) else self.values
         return dense_eigenpairs(find([sample], subject)[0])
 
@@ -138,16 +139,20 @@ class SolutionReader(ABC):
         """Return the duals of a constraint; for a cone, one array for each of its arguments."""
         if not isinstance(constraint, cp.Constraint):
             raise ValueError(f"Only a constraint has a dual, not a {type(constraint).__name__}.")
-        self.require_own([constraint])
-        require_dense(len(samples), constraint.args[0], "dual")
+        return self.all_duals(samples, [constraint])[0]
+
+    def all_duals(
+        self, samples: list[Sample], constraints: list[cp.Constraint]
+    ) -> list[Array | list[Array]]:
+        """Return the duals of each constraint, as `duals` does."""
+        self.require_own(constraints)
+        for constraint in constraints:
+            require_dense(len(samples), constraint.args[0], "dual")
         if solved := [sample for sample in samples if sample.solved]:
-            values = spread(samples, self._duals(solved, [constraint])[0])
-            if len(constraint.dual_variables) == 1:
-                return values
-            pieces_by_time = [dual_pieces(constraint, value) for value in values]
-            return [np.array(piece) for piece in zip(*pieces_by_time, strict=True)]
-        blanks = [self.blank(len(samples), dual) for dual in constraint.dual_variables]
-        return blanks if len(blanks) > 1 else blanks[0]
+            found = zip(constraints, self._duals(solved, constraints), strict=True)
+            return [in_pieces(constraint, spread(samples, own)) for constraint, own in found]
+        blanks = [[self.blank(len(samples), d) for d in one.dual_variables] for one in constraints]
+        return [parts if len(parts) > 1 else parts[0] for parts in blanks]
 
     def _as_stored(self, sample: Sample) -> tuple[dict, dict]:
         """Return the variables and the duals by id, in the types that CVXPY stores."""
@@ -223,6 +228,14 @@ def restoring(variables: list[cp.Variable]) -> Iterator[None]:
     finally:
         for variable, value in zip(variables, values, strict=True):
             variable._value = value
+
+
+def in_pieces(constraint: cp.Constraint, values: Array) -> Array | list[Array]:
+    """Return duals by time; those of a cone as one array for each of its arguments."""
+    if len(constraint.dual_variables) == 1:
+        return values
+    by_time = [dual_pieces(constraint, value) for value in values]
+    return [np.array(piece) for piece in zip(*by_time, strict=True)]
 
 
 def dual_pieces(constraint: cp.Constraint, value: Array) -> list[Array]:

@@ -30,11 +30,13 @@ class TermSource(Protocol):
 
     Term 0 is 1, and term 1 is t − origin. The others are entries of sources, which can only be
     evaluated, or products of two earlier terms.
+    The `rough` stretches, which lie between knots, have no series.
     """
 
     count: int
     origin: float
     knots: Array
+    rough: list[tuple[float, float]]
     products: list[tuple[Array, Array, Array]]
 
     @property
@@ -67,6 +69,8 @@ class InterpolatedCurve:
 
     def expand(self, origin: float, end: float, order: int) -> DataSeries | None:
         limit = self._before_knot(origin, end)
+        if any(first < (origin + limit) / 2 < last for first, last in self.terms.rough):
+            return None
         at_knot, at_kink = limit != end, False
         series = np.zeros((order + 1, self.terms.count))
         if len(self._source_terms):

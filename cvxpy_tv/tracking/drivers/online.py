@@ -9,6 +9,7 @@ from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
@@ -16,7 +17,7 @@ from cvxpy_tv.tracking.trajectory import PathSolver
 FORESIGHT = 200.0
 # One call asks for one time. Following is worth at least about CVXPY's own work on a call.
 # Beyond that it may lose about a cold solve.
-ONE_CALL = Stretch(length=1.0, points=1.0, least_worth=10 * MILLISECOND, least_reserve=10.0)
+ONE_CALL = Stretch(Span(0.0, 1.0), points=1.0, least_worth=10 * MILLISECOND, least_reserve=10.0)
 
 
 class OnlineDriver:
@@ -55,10 +56,10 @@ class OnlineDriver:
         """Follow the path until the segment covers t, and return whether that succeeded."""
         is_ahead = self.policy.is_following and not self._covers(t)
         if is_ahead and self.follower and self.sample and t != self.follower.t:
-            span = abs(t - self.sample.t) or abs(t - self.follower.t)
-            ahead = FORESIGHT * span if self.foresight else 0.0
+            advance = abs(t - self.sample.t) or abs(t - self.follower.t)
+            ahead = FORESIGHT * advance if self.foresight else 0.0
             end = t + np.copysign(ahead, t - self.follower.t)
-            self.policy.stretch = replace(ONE_CALL, length=span)
+            self.policy.stretch = replace(ONE_CALL, span=Span(0.0, advance))
             for self.segment in self.policy.follow(self.follower, end):  # noqa: B020
                 if self._covers(t):
                     break

@@ -1,7 +1,8 @@
 """The driver for a whole span: it follows the path where that works, and solves elsewhere."""
 
+import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -9,14 +10,16 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import FACES, Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment, reversed_run
 from cvxpy_tv.tracking.on_face import LastingFace
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver, StatusChange, Trajectory
 
+from .milestone import CERTIFYING, CLOSING_GAP, Milestone
 from .status_search import KnownStatus, brackets
 
 DEFAULT_TIMES = 101
@@ -28,8 +31,6 @@ FEWEST_POINTS = 21
 UNNOTICED = 300 * MILLISECOND
 # It may lose the effort of this many factorizations, which pays for a start and a few steps.
 LEAST_RESERVE = 30.0
-# Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
-RESOLUTION = 4e-7
 
 
 class SpanDriver:
@@ -37,62 +38,72 @@ class SpanDriver:
 
     It fills `trajectory` as it goes, so that an exception leaves the part that is done.
     Without `times` it reports an even grid, and the ends of all segments.
+    A run that `is_watched` for zeros leaves no long stretch without a segment or a solve.
     """
 
     def __init__(
-        self, path_solver: PathSolver, span: tuple[float, float], times: Array | None
+        self, path_solver: PathSolver, span: Span, times: Array | None, is_watched: bool = False
     ) -> None:
-        self.path_solver = path_solver
-        self.start, self.end = span
-        self.length = abs(self.end - self.start)
-        self.sign = 1.0 if self.end >= self.start else -1.0
+        self.path_solver, self.span, self.sign = path_solver, span, span.sign
         self.times_are_given = times is not None
         if times is None:
-            times = np.linspace(*span, DEFAULT_TIMES if self.length else 1)
+            times = span.grid(DEFAULT_TIMES)
         self.pending = deque(times.tolist())
-        stretch = Stretch(self.length, max(len(times), FEWEST_POINTS), UNNOTICED, LEAST_RESERVE)
-        self.policy = CostPolicy(path_solver, stretch)
+        self.widest_gap = 1 / (FEWEST_POINTS - 1) if is_watched else np.inf
+        self.runs_to_ends = bool(path_solver.stepper) or is_watched or span.max_step < np.inf
+        points = max(len(times), FEWEST_POINTS, span.length / span.max_step)
+        self.policy = CostPolicy(path_solver, Stretch(span, points, UNNOTICED, LEAST_RESERVE))
         self.trajectory = Trajectory(self.sign, path_solver.work)
         self.follower: Follower | None = None
         self.known: KnownStatus | None = None
 
-    def go(self, progress: Callable[[float], None]) -> Trajectory:
-        """Run over the span, and tell `progress` the fraction that is done."""
+    def milestones(self) -> Iterator[Milestone]:
+        """Run over the span, as far as the milestones are asked for."""
+        began = time.perf_counter()
         try:
-            self._go(progress)
+            for task, t, status in self._tasks():
+                yield Milestone(task, t, time.perf_counter() - began, status)
+                began = time.perf_counter()
         except LastingFace:
             raise
         except Exception:
             with suppress(Exception):
                 self._salvage()
+            if self.follower:  # the caller may want to stop within what was saved
+                yield Milestone(CERTIFYING, self.follower.t, time.perf_counter() - began)
             raise
-        return self.trajectory
 
-    def _go(self, progress: Callable[[float], None]) -> None:
-        stepper = self.path_solver.stepper if self.length else None
-        t: float | None = self.start if stepper else self.pending[0]
+    def _tasks(self) -> Iterator[tuple[str, float, str]]:
+        """Do the work, and yield each task that is done with its time and its status."""
+        span = self.span
+        stepper = self.path_solver.stepper if span.length else None
+        t: float | None = span.start if self.runs_to_ends else self.pending[0]
         while t is not None:
             was_following = self.policy.is_following
             sample, state = self.policy.solve(t)
+            yield sample.gear, t, sample.status
             state = self._arrive(sample, state if stepper else None, was_following)
+            yield CLOSING_GAP, t, sample.status
             reached = t
             if stepper and state and self.policy.is_following:
                 self.follower = Follower(stepper, state)
-                for segment in self.policy.follow(self.follower, self.end):
+                for segment in self.policy.follow(self.follower, span.end):
+                    yield FACES, segment.end, OPTIMAL
                     self._cover(segment)
-                    progress(abs(segment.end - self.start) / self.length)
+                    yield CERTIFYING, segment.end, OPTIMAL
                 reached = self.follower.t
-            progress(abs(reached - self.start) / (self.length or 1))
-            t = self._next_solve(reached, abs(reached - t) > self.length / DEFAULT_TIMES)
+            t = self._next_solve(reached, span.share(t, reached) > 1 / DEFAULT_TIMES)
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
         """Return the time of the next solve, or None if the run is over."""
-        if not self.pending and (reached == self.end or not self.path_solver.stepper):
+        span = self.span
+        if not self.pending and (reached == span.end or not self.runs_to_ends):
             return None
-        t = self.pending[0] if self.pending else self.end
-        gap = RESTART_GAP * self.length
-        restarts = headway and self.policy.is_following and abs(t - reached) > 2 * gap
-        return reached + self.sign * gap if restarts else t
+        t = self.pending[0] if self.pending else span.end
+        ahead = span.share(reached, t)
+        if headway and self.policy.is_following and ahead > 2 * RESTART_GAP:
+            t = span.between(reached, t, RESTART_GAP / ahead)
+        return span.within_max_step(reached, span.within_share(reached, t, self.widest_gap))
 
     def _arrive(self, sample: Sample, state: State | None, fills_gap: bool) -> State | None:
         """Take in a solve; if it `fills_gap`, follow the path backwards over the gap behind.
@@ -114,6 +125,8 @@ class SpanDriver:
             state = state.with_jump(jumped)
         for segment in reversed_run(behind, jumped):
             self._cover(segment, sample.t)
+        if self.widest_gap < np.inf and not (self.pending and self.pending[0] == sample.t):
+            self.trajectory.unreported.append(sample)
         while self.pending and self.pending[0] == sample.t:
             self._report([sample])
             self.pending.popleft()
@@ -151,20 +164,21 @@ class SpanDriver:
 
     def _locate(self, first: KnownStatus, last: KnownStatus) -> None:
         """Record the changes of status, each at the side that has a solution if one does."""
-        resolution = RESOLUTION * self.length
-        for left, right, width in brackets(self.path_solver.solve, first, last, resolution):
+        for left, right, width in brackets(self.path_solver.solve, first, last, self.span):
             edge = right if right.status == OPTIMAL else left
-            change = StatusChange(edge.t, left.status, right.status, max(width, resolution))
+            change = StatusChange(edge.t, left.status, right.status, width)
             self.trajectory.changes.append(change)
             if edge.sample and not self.times_are_given:
                 self._report([edge.sample])
+            elif edge.sample and self.widest_gap < np.inf:
+                self.trajectory.unreported.append(edge.sample)
 
     def _salvage(self) -> None:
         """The data may have failed far ahead, where a step looked: go on one time at a time."""
         while self.pending and self.follower:
             t, segments = self.pending[0], self.trajectory.segments
             if self.sign * t > self.sign * self.follower.t:
-                segments += self.follower.follow(t, self.length)
+                segments += self.follower.follow(t, self.span)
             if not (segment := self.trajectory.segment_at(t)):
                 return
             self._report(self.path_solver.samples(segment, np.array([t])))

@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-import numpy as np
-
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Solve
+
+# Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
+RESOLUTION = 4e-7
 
 
 @dataclass(frozen=True)
@@ -25,19 +27,18 @@ class KnownStatus:
 
 
 def brackets(
-    solve: Solve, left: KnownStatus, right: KnownStatus, resolution: float
+    solve: Solve, left: KnownStatus, right: KnownStatus, span: Span
 ) -> Iterator[tuple[KnownStatus, KnownStatus, float]]:
-    """Yield the two sides of each change of status that is found, at most `resolution` apart.
+    """Yield the two sides of each change of status that is found, within the resolution.
 
     The search bisects. If one end is near a change, it starts beside that end and widens.
     With the sides comes the distance between the nearest times whose status is not a guess.
     """
-    reach, proved_left, proved_right = resolution, left.t, right.t
-    while left.status != right.status and (gap := abs(right.t - left.t)) > 1.01 * resolution:
-        step = min(reach, gap / 2) if left.near_change or right.near_change else gap / 2
-        step = np.copysign(step, right.t - left.t)
+    reach, proved_left, proved_right = RESOLUTION, left.t, right.t
+    while left.status != right.status and (gap := span.share(left.t, right.t)) > 1.01 * RESOLUTION:
+        near, far = (left, right) if left.near_change else (right, left)
+        t = span.between(near.t, far.t, min(reach / gap, 0.5) if near.near_change else 0.5)
         reach *= 10
-        t = left.t + step if left.near_change else right.t - step
         if t in (left.t, right.t):
             break
         sample, _ = solve(t, False)
@@ -54,7 +55,7 @@ def brackets(
             right = KnownStatus(t, status, right.near_change, sample)
         else:
             middle = KnownStatus(t, status, False, sample)
-            yield from brackets(solve, left, middle, resolution)
+            yield from brackets(solve, left, middle, span)
             left, proved_left = middle, t
     if left.status != right.status:
-        yield left, right, abs(proved_right - proved_left)
+        yield left, right, max(abs(proved_right - proved_left), RESOLUTION * span.length_at(left.t))

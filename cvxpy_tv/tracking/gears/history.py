@@ -36,6 +36,11 @@ class History:
     def __bool__(self) -> bool:
         return bool(self._entries)
 
+    def __copy__(self) -> "History":
+        twin = History()
+        twin._entries.extend(self._entries)
+        return twin
+
     def add(self, t: float, partition: Partition, point: Array) -> None:
         """Take in the solution at t, in place of any earlier one for that time."""
         others = [entry for entry in self._entries if entry[0] != t]

@@ -6,6 +6,7 @@ taken. As it works, the prices of the others sink back, so a gear that has lost 
 that is a small share of the whole.
 """
 
+import copy
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,11 +15,12 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import COLD, Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
@@ -34,16 +36,26 @@ RESERVE_SHARE, UNNOTICED_SHARE = 0.1, 0.25
 
 @dataclass(frozen=True)
 class Stretch:
-    """A stretch is what a driver asks for: so many `points` on a time of some `length`.
+    """A stretch is what a driver asks for: so many `points` on a `span`.
 
     Following it is worth at least `least_worth`, an effort too small to notice. It may lose the
     effort of `least_reserve` factorizations at least.
     """
 
-    length: float
+    span: Span
     points: float
     least_worth: float
     least_reserve: float
+
+
+@dataclass(frozen=True)
+class Experience:
+    """The experience of a policy is what it has learnt. It serves any form of that structure."""
+
+    history: History
+    account: FaceAccount
+    prices: dict[str, Price]
+    ranks: Array | None
 
 
 def is_start(sample: Sample) -> bool:
@@ -54,12 +66,26 @@ def is_start(sample: Sample) -> bool:
 class CostPolicy:
     """The cost policy answers a driver's requests in the cheapest of the path solver's gears."""
 
-    def __init__(self, path_solver: PathSolver, stretch: Stretch) -> None:
+    def __init__(self, path_solver: PathSolver, stretch: Stretch, may_follow: bool = True) -> None:
         self.path_solver, self.work, self.stretch = path_solver, path_solver.work, stretch
         self.history = History()
-        self._cold = Price(np.inf, np.inf)
-        self._account = FaceAccount(is_open=path_solver.stepper is not None)
+        self._prices = {COLD: Price(np.inf, np.inf)}
+        self._account = FaceAccount(is_open=may_follow and path_solver.stepper is not None)
         self._ranks: Array | None = None  # of the last sample, if that is a start
+
+    @property
+    def experience(self) -> Experience:
+        """What the policy has learnt so far. It goes on learning in these very objects."""
+        return Experience(self.history, self._account, self._prices, self._ranks)
+
+    def adopt(self, experience: Experience) -> None:
+        """Start from a copy of another policy's experience."""
+        self.history, self._ranks = copy.copy(experience.history), experience.ranks
+        self._account, self._prices = copy.deepcopy((experience.account, experience.prices))
+
+    @property
+    def _cold(self) -> Price:
+        return self._prices[COLD]
 
     @property
     def is_following(self) -> bool:
@@ -90,7 +116,7 @@ class CostPolicy:
     def follow(self, follower: Follower, end: float) -> Iterator[Segment]:
         """Yield the follower's segments towards the end, as long as they pay."""
         before, ranks = self.work.effort, None
-        segments = follower.follow(end, self.stretch.length)
+        segments = follower.follow(end, self.stretch.span)
         while segment := self._next(follower.parametric, segments):
             is_event = ranks is not None and not np.array_equal(ranks, segment.partition.ranks)
             self._charge(self.work.effort - before, segment, is_event)
@@ -124,7 +150,10 @@ class CostPolicy:
     @cached_property
     def _warm_prices(self) -> dict[WarmGear, Price]:
         gears = warm_gears(self.path_solver, self.history)
-        return {gear: Price(gear.usual_effort, gear.usual_effort) for gear in gears}
+        return {
+            gear: self._prices.setdefault(gear.name, Price(gear.usual_effort, gear.usual_effort))
+            for gear in gears
+        }
 
     @property
     def _face_worth(self) -> float:
@@ -151,7 +180,7 @@ class CostPolicy:
         sample, state = self.path_solver.solve(t, self.is_following and is_first)
         effort = self.work.effort - before
         if is_first:
-            self._cold = Price(effort, effort)
+            self._prices[COLD] = Price(effort, effort)
         self._cold.note(effort)
         self.remember([sample])
         return sample, state
@@ -183,6 +212,6 @@ class CostPolicy:
     def _charge(self, effort: float, step: Segment | None = None, is_event: bool = False) -> None:
         """Book an effort of following, and the step that it gave, if the policy may choose."""
         if self.path_solver.chooses and self.is_following:
-            points = self.stretch.points * step.length / self.stretch.length if step else 0.0
-            done = FaceWork(effort, points, step is not None, is_event)
+            share = self.stretch.span.share(step.start, step.end) if step else 0.0
+            done = FaceWork(effort, self.stretch.points * share, step is not None, is_event)
             self._account.book(done, self._face_worth, self._reserve)

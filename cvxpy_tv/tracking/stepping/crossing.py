@@ -9,6 +9,7 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import NOISE
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.span import Span
 
 # A segment is probed at this many times, or at its share of this many a span if that is more.
 USUAL_PROBES, PROBES_PER_SPAN = 12, 200
@@ -55,14 +56,16 @@ def margins(
     return segment.partition.margins(points, form.slack(theta, points), exact)
 
 
-def probe_count(parametric: ParametricProblem, segment: Segment, span: float) -> int:
+def probe_count(parametric: ParametricProblem, segment: Segment, span: Span) -> int:
     if not segment.has_dense_output:
         return 1
-    wanted = max(USUAL_PROBES, int(PROBES_PER_SPAN * min(segment.length / span, 1)))
+    wanted = max(
+        USUAL_PROBES, int(PROBES_PER_SPAN * min(span.share(segment.start, segment.end), 1))
+    )
     return min(wanted, max(FEWEST_PROBES, PROBED_ENTRIES // parametric.form.cones.size))
 
 
-def first_crossing(parametric: ParametricProblem, segment: Segment, span: float) -> Crossing | None:
+def first_crossing(parametric: ParametricProblem, segment: Segment, span: Span) -> Crossing | None:
     """Find the first crossing that a grid of probes over the segment reveals."""
     times = np.linspace(segment.origin, segment.end, probe_count(parametric, segment, span) + 1)
     crossed = margins(parametric, segment, times[1:]) < -NOISE

@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
+from cvxpy_tv.tracking.span import Span
 
 from .crossing import Crossing, first_crossing, margins
 from .exchange import exchanged
@@ -67,9 +68,9 @@ class Follower:
         self._approached = state.t  # the time of the last crossing that was only approached
         stepper.forget()
 
-    def follow(self, end: float, span: float) -> Iterator[Segment]:
-        """Yield segments towards the end. `span` is the length of time that counts as long."""
-        headway = Headway(self.stepper.shortest_step * span)
+    def follow(self, end: float, span: Span) -> Iterator[Segment]:
+        """Yield segments towards the end. The span says how long they may be, and what is short."""
+        headway = Headway(span, self.stepper.shortest_step)
         while self.t != end and not self.stuck:
             if headway.has_stalled or (step := self._step(end, span)) is None:
                 self.stuck = True
@@ -81,9 +82,9 @@ class Follower:
             headway.note(segment)
             yield segment
 
-    def _step(self, end: float, span: float) -> tuple[State, Segment] | None:
+    def _step(self, end: float, span: Span) -> tuple[State, Segment] | None:
         """Step from the front, or from the first place beyond its crossing that has room."""
-        if turned := self._turned(end):
+        if turned := self._turned(span.step_end(self.t, end)):
             return turned
         best: tuple[State, Segment] | None = None
         for state in self._next_states(end, span):
@@ -93,7 +94,7 @@ class Follower:
             if (
                 segment := StationarySegment.at(state)
                 if at_end
-                else self.stepper.extend(state, end)
+                else self.stepper.extend(state, span.step_end(state.t, end))
             ):
                 best = state, segment
                 if not segment.was_shortened or segment.length > ROOM * abs(state.t - self.t):
@@ -127,7 +128,7 @@ class Follower:
             return state, segment
         return None
 
-    def _next_states(self, end: float, span: float) -> Iterator[State]:
+    def _next_states(self, end: float, span: Span) -> Iterator[State]:
         """Yield states to step from, ever farther from the front; each is computed on demand."""
         last, crossing, known = self._front.segment, self._front.crossing, self._front.state
         if not (last and crossing and crossing.delay * (end - self.t) > 0):
@@ -147,7 +148,7 @@ class Follower:
                 yield state
             elif factor > 1:
                 return
-            if abs(factor * crossing.delay) > LONG_DELAY * span:
+            if abs(factor * crossing.delay) > LONG_DELAY * span.length_at(self.t):
                 return
 
     def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
@@ -156,7 +157,7 @@ class Follower:
         return self.parametric.correct(t, last.partition, last.guess(self.parametric, t))
 
     def _cut(
-        self, state: State, segment: Segment, end: float, span: float
+        self, state: State, segment: Segment, end: float, span: Span
     ) -> tuple[Segment, Crossing | None, State | None]:
         """End the segment where it leaves its face; add the crossing and the state beyond it."""
         crossing = first_crossing(self.parametric, segment, span) if segment.length else None
@@ -164,7 +165,7 @@ class Follower:
         if crossing is None:
             return segment, None, None
         segment = segment.cut_at(crossing.t)
-        if segment.length > ARRIVED * span and state.loose[crossing.which].any():
+        if span.share(segment.start, segment.end) > ARRIVED and state.loose[crossing.which].any():
             if 0 < (crossing.t - state.t) / (self._approached - state.t or np.inf) < POSTPONED:
                 beyond = self._cross(segment, crossing, 1.0, end)
             if not (beyond and beyond.is_strict):

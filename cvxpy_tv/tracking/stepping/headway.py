@@ -3,6 +3,7 @@
 from collections import deque
 
 from cvxpy_tv.tracking.methods.base import Segment
+from cvxpy_tv.tracking.span import Span
 
 # This many steps in a row may be too short.
 SHORT_STEPS = 24
@@ -11,10 +12,10 @@ RECENT_FACES, NEW_FACE_SHARE = 16, 0.02
 
 
 class Headway:
-    """The headway counts the steps since the last one that was longer than `shortest`."""
+    """The headway counts the steps since the last one that covered the `shortest` share."""
 
-    def __init__(self, shortest: float) -> None:
-        self.shortest = shortest
+    def __init__(self, span: Span, shortest: float) -> None:
+        self.span, self.shortest = span, shortest
         self._short_steps = 0.0
         self._recent: deque[bytes] = deque(maxlen=RECENT_FACES)
 
@@ -26,7 +27,8 @@ class Headway:
         is_new = (face := segment.partition.ranks.tobytes()) not in self._recent
         if is_new:
             self._recent.append(face)
-        if segment.length > self.shortest:
+        enough = min(self.shortest * self.span.length_at(segment.end), self.span.max_step / 4)
+        if segment.length > enough:
             self._short_steps = 0.0
         elif not segment.ends_on_schedule:
             self._short_steps += NEW_FACE_SHARE if is_new else 1.0

@@ -99,7 +99,7 @@ def test_foreign_objects_and_times():
         (lambda: path[0], "variable or expression"),
         (lambda: path(3.1), "outside the span"),
         (lambda: path(np.nan), "outside the span"),
-        (lambda: path([0, 1]), "one real time"),
+        (lambda: path([[0, 1]]), "a real time or a vector"),
         (lambda: path(1).factor(-X), "no factor"),
     ):
         with pytest.raises(ValueError, match=message):

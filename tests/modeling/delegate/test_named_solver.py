@@ -8,6 +8,7 @@ import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.modeling.delegate.named_solver import ExportedPair, NamedSolver
+from cvxpy_tv.tracking.span import Span
 
 from ...checks import assert_close
 
@@ -55,7 +56,7 @@ def test_a_solver_without_duals_solves_the_primal_too(monkeypatch):
     X = cp.Variable((3, 3), hermitian=True)
     cost = cp.real(t * X[0, 1] + 1j * X[1, 2]) + cp.norm(u - 1)
     problem = cp.Problem(cp.Minimize(cost), [X >> 0, cp.diag(X) == 1, u <= 0, u[0] == u[1]])
-    parametric = for_span(problem, t, (1, 2), checked_options(None, 1e-8, None)).parametric
+    parametric = for_span(problem, t, Span(1, 2), checked_options(None, 1e-8, None)).parametric
     snapshot = parametric.at(1.0)
     answer = NamedSolver(cp.CLARABEL, {})(snapshot, 1e-9)
     assert np.abs(snapshot.apply(answer.x) - snapshot.b).max() < 1e-7

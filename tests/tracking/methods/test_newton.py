@@ -10,6 +10,7 @@ from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.tracking.corrector.linearization import Linearization
 from cvxpy_tv.tracking.methods import newton
 from cvxpy_tv.tracking.methods.horizontal import newton_step
+from cvxpy_tv.tracking.span import Span
 
 from ...checks import assert_close, times_of, track
 from ...models import classics, zoo
@@ -23,7 +24,7 @@ def everything_moves():
     C0, C1, B = (abs(symmetric(rng, N)) for _ in range(3))
     constraints = [cp.diag(X) + t / 10 * cp.diag(B @ X) == 1 + t * rng.random(N)]
     problem = cp.Problem(cp.Minimize(cp.trace((C0 + t * C1) @ X)), constraints)
-    prepared = for_span(problem, t, (0, 1), checked_options(None, 1e-8, None))
+    prepared = for_span(problem, t, Span(0, 1), checked_options(None, 1e-8, None))
     return prepared.parametric, prepared.path_solver.solve(0.2, True)[1]
 
 

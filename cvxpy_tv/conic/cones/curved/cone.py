@@ -44,9 +44,11 @@ class Curved(Cone):
     `mirror` holds the leading 2 × 2 corner of T for each block.
     `signs` are those that the entries have on an edge; zero for one that vanishes there.
     `inward` is the sign in which an entry alone can always move within K, and otherwise zero.
+    `fingerprint` tells cones of one name and size apart, by their exponents.
     """
 
     is_symmetric = False
+    fingerprint = b""
     name: str
     order: int
     centre: Array

@@ -35,6 +35,7 @@ class Power(Triples):
     def __init__(self, alpha: Array) -> None:
         super().__init__(len(alpha))
         self.alpha, self.beta = alpha, 1 - alpha
+        self.fingerprint = alpha.tobytes()
         self.centre = np.stack((np.sqrt(1 + alpha), np.sqrt(2 - alpha), 0 * alpha), axis=-1)
         self.mirror = np.eye(2) / np.stack((alpha, self.beta), axis=-1)[:, None]
         self.generator = np.eye(3) * np.stack((self.beta, -alpha, 0 * alpha), axis=-1)[:, None]

@@ -1,0 +1,1 @@
+"""Paths in files: the format, and its writing and reading."""

@@ -1,0 +1,1 @@
+"""A model from a function that builds a problem for each time."""
