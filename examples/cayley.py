@@ -26,7 +26,7 @@ body = figure.add_subplot(1, 2, 1, projection="3d", computed_zorder=False)
 graph = figure.add_subplot(1, 2, 2)
 
 # The surface is where three unit vectors lie in a plane, at the angles a, b and a − b.
-a, b = np.meshgrid(np.linspace(0, np.pi, 25), np.linspace(-np.pi, np.pi, 49))
+a, b = np.meshgrid(np.linspace(0, np.pi, 17), np.linspace(-np.pi, np.pi, 33))
 body.plot_surface(np.cos(a), np.cos(b), np.cos(a - b), color="lightsteelblue", alpha=0.35)
 body.plot(*path[position].T, "C3", linewidth=2.5, label="path of the optimum")
 body.plot([-1, 1], [1, -1], [-1, -1], "C2", linewidth=2.5, label="all optimal at t = 0")
@@ -57,4 +57,4 @@ def show(s):
 
 
 figure.set_layout_engine("none")
-FuncAnimation(figure, show, np.linspace(-3, 3, 37)).save("cayley.gif", PillowWriter(fps=8), dpi=70)
+FuncAnimation(figure, show, np.linspace(-3, 3, 25)).save("cayley.gif", PillowWriter(fps=6), dpi=70)

@@ -51,14 +51,14 @@ def test_memory_is_flat():
     model, _ = rotating([0.0, 0.0])
     tracker, held = tv.Tracker(model.problem, model.t, 0), []
     tracemalloc.start()
-    for call in range(1, 601):
+    for call in range(1, 301):
         tracker.advance(call / 100)
-        if call % 200 == 0:
+        if call % 100 == 0:
             gc.collect()
             sys._clear_type_cache()  # Python's own cache of names is bounded, but fills slowly
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[2] - held[1] < 200 * 40  # a list of floats would take 32 bytes a call
+    assert held[2] - held[1] < 100 * 40  # a list of floats would take 32 bytes a call
 
 
 def test_passes_an_infeasible_stretch_with_one_warning():

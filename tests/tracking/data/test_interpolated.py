@@ -16,7 +16,7 @@ class OneSource:
     products = [(np.array([3]), np.array([1]), np.array([2]))]
 
     def __init__(self, f, knots=()):
-        self.f, self.knots = f, np.array(knots, float)
+        self.f, self.knots, self.rough = f, np.array(knots, float), []
 
     def leaves(self, times):
         return np.column_stack((times**0, times, self.f(times), 0 * times))
