@@ -3,18 +3,25 @@
 from __future__ import annotations
 
 import time
+from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 from numpy.typing import ArrayLike
 
+from cvxpy_tv.api.results.joined import JoinedRecord
 from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.api.results.run import RunRecord
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.modeling.joints import joints
 from cvxpy_tv.modeling.leaves import shown
+from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import checked_values
 from cvxpy_tv.report.log import COMPILING, WATCHING, RunLog
 from cvxpy_tv.tracking.drivers.milestone import Milestone
@@ -49,6 +56,7 @@ class Job:
     times: Array | None
     watches: tuple[Watch, ...]
     seconds: float
+    may_split: bool = True
 
     def __post_init__(self) -> None:
         for watch in self.watches:
@@ -69,13 +77,20 @@ class Job:
         prepared.model.terms.hold(given)
         return Job(problem, prepared, span, times, request.watches, time.perf_counter() - began)
 
+    @cached_property
+    def joints(self) -> tuple[float, ...]:
+        """The times at which the run must go on in other units."""
+        model = self.prepared.model
+        return joints(model, self.span) if self.may_split and isinstance(model, Model) else ()
+
     def driver(self) -> SpanDriver:
         """Return a driver that is ready to compute the trajectory."""
         return SpanDriver(self.prepared.path_solver, self.span, self.times, bool(self.watches))
 
     def on_face(self, face: LastingFace, seconds: float) -> Job:
         """Return the job that takes the place of this one, which ran for so long to find a face."""
-        return replace(self, prepared=self.prepared.on_face(face), seconds=self.seconds + seconds)
+        prepared = self.prepared.on_face(face)
+        return replace(self, prepared=prepared, seconds=self.seconds + seconds, may_split=False)
 
     def introduce(self, log: RunLog) -> None:
         """Tell the log what is to be solved."""
@@ -95,6 +110,8 @@ class Job:
         `solving` is told the error at each iteration of a cold solve.
         """
         began, heard = time.perf_counter(), log or RunLog()
+        if self.joints:
+            return self._run_in_stretches(progress, solving, heard)
         driver, prepared = self.driver(), self.prepared
 
         def listener(error: float) -> None:
@@ -108,6 +125,57 @@ class Job:
                 return self.path(driver.trajectory, driver.milestones(), heard, progress)
         except LastingFace as face:
             return self.on_face(face, time.perf_counter() - began).run(progress, solving, heard)
+
+    def _run_in_stretches(
+        self,
+        progress: Callable[[float], None],
+        solving: Callable[[float], None] | None,
+        log: RunLog,
+    ) -> Path:
+        """Run from joint to joint, and join the paths."""
+        paths: list[Path] = []
+        span, watches = self.span, self.watches
+        try:
+            for start, end in pairwise((span.start, *self.joints, span.end)):
+                job = replace(self._stretch(start, end), watches=watches)
+                told = partial(
+                    progress_of_part,
+                    progress,
+                    span.share(span.start, start),
+                    span.share(start, end),
+                )
+                paths.append(job.run(told, solving, log))
+                if paths[-1]._record.span.end != end:  # a trigger has ended it
+                    break
+                events = paths[-1]._record.events(thorough=False) if watches else []
+                watches = tuple(watch.after(events) for watch in watches)
+        except BaseException as error:
+            if reached := [
+                p for p in (*paths, getattr(error, "path", None)) if isinstance(p, Path)
+            ]:
+                attach_path(error, self._joined(reached, is_whole=False))
+            raise
+        return self._joined(paths, is_whole=True)
+
+    def _stretch(self, start: float, end: float) -> Job:
+        """Return the job for a part of the span. It reports both ends, to miss no change."""
+        span, times = replace(self.span, start=start, end=end), self.times
+        if times is not None:
+            times = np.hstack((start, times[(times - start) * (times - end) < 0], end))
+        return Job(
+            self.problem, self.prepared.rescaled(span), span, times, (), 0.0, may_split=False
+        )
+
+    def _joined(self, paths: list[Path], is_whole: bool) -> Path:
+        parts = [path._record for path in paths if isinstance(path._record, RunRecord)]
+        span = replace(self.span, end=parts[-1].span.end)
+        record = JoinedRecord(parts, self.times, span, is_whole)
+        work = Counter(seconds=self.seconds)  # type: ignore[call-overload]
+        for path in paths:
+            work.update(
+                {name: value for name, value in vars(path.stats).items() if name != "gears"}
+            )
+        return Path(record, record.samples, work)
 
     def path(
         self,
@@ -151,7 +219,14 @@ class Job:
         return path
 
 
+def progress_of_part(
+    progress: Callable[[float], None], done: float, share: float, fraction: float
+) -> None:
+    progress(done + share * fraction)
+
+
 def attach_path(error: BaseException, path: Path) -> None:
     """Let an exception carry the part of the path that was reached before it."""
+    if not isinstance(getattr(error, "path", None), Path):
+        error.add_note("The points that were reached are in this exception's `.path`.")
     error.path = path  # type: ignore[attr-defined]
-    error.add_note(f"The {len(path.t)} points that were reached are in this exception's `.path`.")

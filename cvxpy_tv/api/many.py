@@ -112,7 +112,7 @@ class PendingJob:
         For a problem that is not tracked, CVXPY needs values written into the user's Parameters,
         which the caller may be setting for the next job.
         """
-        if job.prepared.parametric is None:
+        if job.prepared.parametric is None or job.joints:
             return
         shares_memory = isinstance(executor, ThreadPoolExecutor)
         payload = job.driver() if shares_memory else pickled(job, job.driver())

@@ -69,6 +69,15 @@ class PreparedProblem:
             model, path_solver, options, parametric, skips_solver=named != options.solver
         )
 
+    def rescaled(self, span: Span) -> "PreparedProblem":
+        """Prepare the same tracked problem in units that suit a part of its span."""
+        assert isinstance(self.model, Model) and self.parametric is not None
+        assert isinstance(curve := self.parametric.curve, InterpolatedCurve)
+        with self.threads():
+            scaled = self.model.scaled(typical_terms(self.model.terms, span))
+        curve = InterpolatedCurve(scaled.terms, curve.longest)
+        return PreparedProblem.tracked(scaled, curve, self.options)
+
     def watching_faces(self) -> AbstractContextManager[None]:
         """Return a context in which a cold solve raises `LastingFace`, unless we are on one."""
         if self.parametric is None or isinstance(self.model, FaceModel):

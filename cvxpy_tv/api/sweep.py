@@ -43,8 +43,9 @@ def sweep(
     """Follow the solution of the problems that a function builds, from a few calls of it.
 
     The compiled data are interpolated between the builds, and points are certified against that
-    interpolant. It is accepted if further builds agree with it to a hundredth of `tol`. Where none
-    does, as at a kink, each time is built and certified against its own data.
+    interpolant. It is accepted if further builds, at most an eighth of the span apart, agree with
+    it to a hundredth of `tol`. Where none does, as at a kink, each time is built and certified
+    against its own data.
 
     Parameters
     ----------
@@ -91,7 +92,7 @@ def sweep(
     times = checked_times(t_eval, span)
     builds, log = Builds(build, t), RunLog(verbose)
     with blas_threads(0):
-        model = SweptModel(builds, span, options.tol)
+        model = SweptModel(builds, span, options.tol, [] if times is None else times.tolist())
         scaled = model.scaled(typical_terms(model.terms, span))
     log.spend(BUILDING, builds.seconds)
     summary = (

@@ -23,6 +23,8 @@ from cvxpy_tv.tracking.zeros import Zero, ZeroFinder
 
 # A trigger's name is cut to this many characters.
 LONGEST_NAME = 40
+# The variables of a solver's point can be off by this many times the root of the tolerance.
+DOUBTFUL = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,12 +92,29 @@ class Watch:
     trigger: Trigger
     name: str
 
+    def after(self, events: Iterable[Event]) -> Watch:
+        """Return the watch for the rest of a run that has had these events."""
+        seen = sum(event.subject is self.subject for event in events)
+        left = self.trigger.terminal and self.trigger.terminal - seen
+        return replace(self, trigger=replace(self.trigger, terminal=left))
+
     def counts(self, zero: Zero) -> bool:
         direction = self.trigger.direction
         return not direction or direction * (zero.after - zero.before) > 0
 
     def values(self, record: RunRecord, samples: list[Sample]) -> list[float]:
-        """Return the quantity at each sample, and NaN where there is no solution."""
+        """Return the quantity at each sample, and NaN where there is no solution.
+
+        A solver's point is polished first if the error of its variables could decide the sign.
+        """
+        values = self._values(record, samples)
+        for k, (value, sample) in enumerate(zip(values, samples, strict=True)):
+            is_doubtful = abs(value) <= DOUBTFUL * np.sqrt(record.tol)
+            if is_doubtful and (better := record.polished(sample)) is not sample:
+                (values[k],) = self._values(record, [better])
+        return values
+
+    def _values(self, record: RunRecord, samples: list[Sample]) -> list[float]:
         either = self.trigger.either
         if isinstance(either, cp.Expression):
             return record.values(samples, either).ravel().tolist()

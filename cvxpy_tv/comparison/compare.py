@@ -19,8 +19,6 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import kind
 from cvxpy_tv.modeling.delegate.capabilities import checked_solver
 from cvxpy_tv.modeling.expressions import brief
-from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.span import Span
@@ -172,14 +170,9 @@ def time_job(job: Job, budget: float) -> Timing:
         path, done = stop.path, stop.fraction
     timing = Timing(job.seconds + (path.stats.seconds - job.seconds) / done)
     timing.has_warm_points = not path._record.heading.method
-    model = path._record.model  # type: ignore[attr-defined]
-    with job.prepared.threads():
-        for index, sample in enumerate(path._samples):
-            value = path.value[index] if sample.solved else np.nan
-            residual = sample.residual
-            if sample.solved and isinstance(model, Model):
-                residual = audited(model, sample)
-            timing.found[index] = Measurement(sample.status, value, residual)
+    for index, sample in enumerate(path._samples):
+        value = path.value[index] if sample.solved else np.nan
+        timing.found[index] = Measurement(sample.status, value, path._record.audited(sample))
     return timing
 
 

@@ -110,6 +110,10 @@ def checked_values(
 
 def as_stored(parameter: cp.Parameter, value: Any) -> object:
     """Return a private copy of what the Parameter would store, once CVXPY has checked the value."""
+    if value is None:
+        raise ValueError(
+            f"The value for {parameter.name()} in `parameters` is None. Drop the entry."
+        )
     is_sparse = parameter.sparse_idx is not None and hasattr(value, "tocoo")
     with shown([(parameter, None)]):
         try:

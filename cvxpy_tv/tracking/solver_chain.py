@@ -15,6 +15,7 @@ from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.solvers.cliques import clique_entries
 from cvxpy_tv.conic.solvers.export import Clarabel, clarabel_effort
 from cvxpy_tv.conic.solvers.factorized import has_factors
+from cvxpy_tv.conic.solvers.inequalities import InequalityBarrier
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.conic.solvers.rays import refined_ray
 from cvxpy_tv.conic.solvers.scs import Scs, scs_effort
@@ -162,6 +163,18 @@ class SolverChain:
         self.parametric.work.ipm_solves += 1
         yield self._translated(problem, given, solver(given, max(accuracy, 1e-13)))
 
+    def _with_inequalities_sorted(
+        self, problem: Snapshot, partition: Partition, point: Array
+    ) -> tuple[Partition, Array]:
+        """Take a point that was joined from cliques on, until it shows which inequalities bind."""
+        if not InequalityBarrier.suits(problem):
+            return partition, point
+        method = InequalityBarrier(problem, partition, point, self.parametric.report_start)
+        found = method.solved()
+        effort = problem.form.face_effort(method.partition)
+        self.parametric.work.add_factorizations(method.iterations, effort)
+        return found or (partition, point)
+
     def _translated(
         self, problem: Snapshot, given: Snapshot, answer: SolverAnswer
     ) -> Candidate | Refutation:
@@ -172,7 +185,7 @@ class SolverChain:
         if answer.status == OPTIMAL:
             point = partial(blocks.point, problem, answer.x, answer.y)
             faithful = partial(point, self.accuracy / 10) if problem.form.layout.sparse else None
-            return Candidate(*point(), faithful=faithful)
+            return Candidate(*self._with_inequalities_sorted(problem, *point()), faithful=faithful)
         error = ray_error(given, answer)
         if FINAL_RAY < error <= ROUGH_RAY and given.cones.is_symmetric:
             answer, error = refined_ray(given, answer, FINAL_RAY)

@@ -77,6 +77,7 @@ def test_bad_values():
         ({p: 1, t: 1}, "holds t"),
         ({p: 1, cp.Parameter(): 1}, "not part of the problem"),
         ({p: [1, 2]}, "value for p"),
+        ({p: None}, "is None"),
         ({p: -1}, "nonnegative"),
     ):
         with pytest.raises(ValueError, match=message):

@@ -38,14 +38,14 @@ def largest_eigenvalue(matrix):
 @pytest.mark.parametrize(
     ("f", "span", "options", "builds"),
     [
-        (lambda s: s, (0, 2), {}, 5),
-        (lambda s: s * s - s, (2, 0), {}, 6),
-        (np.cos, (0, 3), {}, 20),
-        (lambda s: np.exp(1j * s) * (1 + s), (0, 1), {}, 20),
-        (lambda s: 3 * s, (1e-4, 1e3), {"scale": "log"}, 5),
-        (np.log, (1e-4, 1e3), {"scale": "log"}, 5),
+        (lambda s: s, (0, 2), {}, 10),
+        (lambda s: s * s - s, (2, 0), {}, 11),
+        (np.cos, (0, 3), {}, 25),
+        (lambda s: np.exp(1j * s) * (1 + s), (0, 1), {}, 25),
+        (lambda s: 3 * s, (1e-4, 1e3), {"scale": "log"}, 10),
+        (np.log, (1e-4, 1e3), {"scale": "log"}, 10),
         (lambda s: 1 / s, (1e-2, 1e2), {"scale": "log"}, 70),
-        (lambda s: abs(s - 0.5), (0, 1), {}, 45),
+        (lambda s: abs(s - 0.5), (0, 1), {}, 50),
         (lambda s: abs(s - 0.3), (0, 1), {}, 130),
         (lambda s: np.sqrt(1 - s), (0, 1), {}, 160),
         (lambda s: float(s > 0.7), (0, 1), {}, 130),
@@ -152,12 +152,20 @@ def bounded(f):
     return build
 
 
+def test_a_window_is_met_if_it_is_wide_or_asked_for():
+    for width, t_eval in ((0.13, np.linspace(0, 1, 21)), (0.02, np.array([0.2, 0.6]))):
+        path = tv.sweep(
+            bounded(lambda s, w=width: s + (0.59 < s < 0.59 + w)), (0, 1), t_eval=t_eval
+        )
+        assert_close(path.value, t_eval + ((t_eval > 0.59) & (t_eval < 0.59 + width)), 1e-8)
+
+
 def test_max_step_meets_a_narrow_feature():
     def bump(s):
         return s + max(0.0, 0.02 - abs(s - 0.6))
 
-    path = tv.sweep(bounded(bump), (0, 1), t_eval=[0.3, 0.6], max_step=0.02)
-    assert_close(path.value, [0.3, 0.62], 1e-8)
+    path = tv.sweep(bounded(bump), (0, 1), max_step=0.02)
+    assert_close(path([0.3, 0.6]).value, [0.3, 0.62], 1e-8)
 
 
 def changing(change):
@@ -175,7 +183,7 @@ def changing(change):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (changing("size"), r"structure.* \(2,\) as its variable, but at t = 1 \(3,\)"),
+        (changing("size"), r"structure.* \(2,\) as its variable, but at t = 0.92275 \(3,\)"),
         (changing("count"), "structure.* 1 constraint, but at t = 1 2 constraints"),
         (changing("atom"), "structure.*nonlinear atom"),
         (changing("exponent"), "structure.*another exponent"),

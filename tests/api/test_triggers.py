@@ -1,5 +1,6 @@
 """`events=`, `max_step` and `scale="log"`, against closed forms."""
 
+import io
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
@@ -89,6 +90,12 @@ def test_a_quantity_that_rests_at_zero_arrives_and_leaves_once():
         assert abs(event.t - 1) < 1e-7 and (event.before, event.after) == signs
 
 
+@pytest.mark.parametrize("method", [tv.Central(), tv.Resolve()])
+def test_the_error_of_a_solver_is_not_taken_for_a_sign(method):
+    (event,) = triggered(tv.track(SHRUNK, t, (3, -1), events=x, method=method))
+    assert abs(event.t - 1) < 1e-6
+
+
 def test_zeros_on_the_grid_and_at_the_ends_count_once():
     path = tv.track(SHRUNK, t, (2, 3), events=[x - 1, x - 1.5, x - 2])
     assert_close(times(path), [2, 2.5, 3], 1e-9)
@@ -144,6 +151,33 @@ def test_a_logarithmic_span_resolves_every_decade(span):
     found = sorted(event.t for event in path.events)
     np.testing.assert_allclose(found, [2e-6, *sizes], rtol=1e-4)
     assert_close(path(1e-5).derivative(z), -np.ones(4), 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("span", "scale"), [((1, 1e7), "linear"), ((1e8, 1e-4), "log"), ((-1e7, 1e7), "linear")]
+)
+def test_a_square_that_outgrows_its_units_is_run_in_stretches(span, scale):
+    floor = x >= 0
+    problem = cp.Problem(cp.Minimize(cp.square(x - t)), [floor, x <= 2])
+    t_eval = sorted([1, 3, 1e3, 5e6], reverse=span[0] > span[1])
+    path = tv.track(problem, t, span, t_eval=t_eval, scale=scale, events=t - 2e6)
+    assert path.success and list(path.t) == t_eval and path.stats.ipm_solves > 1
+    assert_close(path.value, np.maximum(path.t - 2, 0) ** 2, 1e-8)
+    assert_close([path(1.5)[x], path(3).derivative(), *times(path) / 2e6], [1.5, 2, 1], 1e-6)
+    path.save(file := io.BytesIO())
+    loaded = tv.load(io.BytesIO(file.getvalue()))
+    assert_close(loaded["x"], np.minimum(path.t, 2), 1e-6)
+    assert path.dual(floor).shape == path.rank.shape == (4,) and "4 optimal" in repr(path)
+
+
+def test_stretches_count_triggers_together_and_keep_what_was_reached():
+    problem = cp.Problem(cp.Minimize(cp.square(x - t)), [x <= 2])
+    second = tv.Trigger((t - 3) * (t - 1e6) * (t - 5e7), terminal=2)
+    assert_close(tv.track(problem, t, (1, 1e8), scale="log", events=second).t[-1], 1e6, 1e-9)
+    with pytest.raises(ZeroDivisionError) as caught:
+        tv.track(problem, t, (1, 1e8), scale="log", events=lambda point: 1 / (point.t < 1e6))
+    reached = caught.value.path
+    assert reached.t[0] == 1 and 2e5 < reached.t[-1] < 1e7 and (np.diff(reached.t) > 0).all()
 
 
 def test_a_change_of_status_is_located_relative_to_its_time():

@@ -44,4 +44,4 @@ def test_the_other_entry_points_log_too(caplog):
         tv.sweep(lambda s: cp.Problem(HOLED.objective, [cp.trace(X) == s]), (1, 2))
         t.value = 2
         HOLED.solve(method="tv")
-    assert "job 0: form" in caplog.text and "5 builds" in caplog.text and "by cold" in caplog.text
+    assert "job 0: form" in caplog.text and "10 builds" in caplog.text and "by cold" in caplog.text

@@ -81,6 +81,14 @@ class Path:
         """Return True: unlike an empty list, a path without points is still a result."""
         return True
 
+    def __contains__(self, name: object) -> bool:
+        """Tell whether a variable has this name."""
+        try:
+            self._record.values([], name if isinstance(name, str) else None)
+        except ValueError:
+            return False
+        return True
+
     def __iter__(self) -> Iterator[Point]:
         return (Point(self._record, sample) for sample in self._samples)
 

@@ -140,6 +140,10 @@ class Record(ABC):
         """Yield the duals of every constraint, to be stored."""
 
     @abstractmethod
+    def audited(self, sample: Sample) -> float:
+        """Return the residual of a sample by the measure that other solvers' answers get."""
+
+    @abstractmethod
     def local_path(self, sample: Sample, wanted: str) -> LocalPath:
         """Return the path around a solved sample, or raise an error that names what is `wanted`."""
 

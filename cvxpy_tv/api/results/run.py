@@ -16,9 +16,11 @@ from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.names import constraint_index, mark, named, time_name, variable_names
 from cvxpy_tv.modeling.recover.compression import Compressor
+from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.modeling.recover.solutions import SolutionReader, spread
 from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.tracking.drivers.lookup import samples_at
+from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.rank_estimates import steadied
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
@@ -27,6 +29,9 @@ from .derivative import LocalPath
 from .event_search import find_events, ranks_differ
 from .events import Event
 from .record import Heading, Quantity, Record
+
+# A polish is cheap up to the effort of this many factorizations.
+CHEAP_POLISH = 12.0
 
 
 @dataclass(frozen=True)
@@ -160,6 +165,20 @@ class RunRecord(Record):
         with self.prepared.threads():
             for constraint, parts in zip(own, duals, strict=True):
                 yield Quantity(constraint.label or "", mark(constraint), parts)
+
+    def polished(self, sample: Sample) -> Sample:
+        """Return a solver's sample with variables as accurate as its value, if that is cheap."""
+        if (parametric := self.prepared.parametric) is None or sample.ranks is None:
+            return sample
+        with self.prepared.threads():
+            found = Judge(parametric).resumed(sample, CHEAP_POLISH * parametric.form.effort)
+        return found[0] if found else sample
+
+    def audited(self, sample: Sample) -> float:
+        if not (sample.solved and isinstance(self.model, Model)):
+            return sample.residual
+        with self.prepared.threads():
+            return audited(self.model, sample)
 
     def local_path(self, sample: Sample, wanted: str) -> LocalPath:
         if self.prepared.parametric is None:

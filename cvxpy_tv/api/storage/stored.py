@@ -124,6 +124,9 @@ class StoredRecord(Record):
     def constraints(self, samples: list[Sample]) -> Iterator[Quantity]:
         return (chosen(quantity, samples) for quantity in self.stored_duals)
 
+    def audited(self, sample: Sample) -> float:
+        return sample.residual
+
     def local_path(self, sample: Sample, wanted: str) -> LocalPath:
         raise ValueError(f"A loaded path has no problem, and so no {wanted}. Track again for it.")
 

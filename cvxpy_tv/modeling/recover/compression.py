@@ -61,11 +61,14 @@ class Compressor:
                 with suppress(ValueError):
                     values[constraint] = model.duals(self.samples, constraint)
             if constraint in values:
-                parts = values[constraint]
-                yield list(map(self._of_array, parts if isinstance(parts, list) else [parts]))
+                yield self.parts(values[constraint])
             else:
                 assert isinstance(model, Model)
                 yield [self._large_dual(model, constraint)]
+
+    def parts(self, values: Array | list[Array]) -> list[Compressed]:
+        """Compress dense values by time, or each of several."""
+        return list(map(self._of_array, values if isinstance(values, list) else [values]))
 
     def _large_dual(self, model: Model, constraint: cp.Constraint) -> Compressed:
         if constraint in model.completions:

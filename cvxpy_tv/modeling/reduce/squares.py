@@ -62,12 +62,13 @@ def light_cone(program: Program, first: Array, sign: float) -> Tensor:
     return Tensor.joined(both).merged(CANCELLED)
 
 
-def angles(program: Program, first: Array, typical: Array) -> Array:
+def balancing_angles(program: Program, typical: Array) -> Array:
     """Return ± log k for each cone that stands for a square, and zero for the others.
 
     Such a cone is known by the sum or the difference of its first two rows being a constant.
     """
     tensor, size = program.tensor, program.size + 1
+    first = np.array([block.rows[0] for block in program.soc])
     is_constant = tensor.col == CONSTANT
     value = tensor.value * typical[tensor.term]
     constant = sums(tensor.row[is_constant], value[is_constant], size)
@@ -89,7 +90,7 @@ def angles(program: Program, first: Array, typical: Array) -> Array:
 def balanced(program: Program, typical: Array) -> tuple[Program, ConeRotation | None]:
     """Rotate the cones of squares for these magnitudes of θ; return the rotation too, if any."""
     first = np.array([block.rows[0] for block in program.soc])
-    if not len(first) or not (angle := angles(program, first, typical)).any():
+    if not len(first) or not (angle := balancing_angles(program, typical)).any():
         return program, None
     first, angle = first[angle != 0], angle[angle != 0]
     pieces = [program.tensor[~np.isin(program.tensor.row, [first, first + 1])]]

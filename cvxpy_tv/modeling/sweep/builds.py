@@ -17,6 +17,7 @@ from cvxpy_tv.modeling.validation import check_problem
 from .build import Build
 
 IN_A_LOOP = 'call problem.solve(method="tv") in a loop'
+REMEDY = f"Sweep only spans that are clear of the change, or {IN_A_LOOP}."
 
 
 class OtherForm(ValueError):
@@ -26,7 +27,7 @@ class OtherForm(ValueError):
         super().__init__(
             f"The structure of the problem changes: at t = {reference.t:g} and t = {other.t:g} it "
             "compiles to different cones, as with another exponent, bound or number of atoms. "
-            f"Sweep each side of the change by itself, or {IN_A_LOOP}."
+            + REMEDY
         )
         self.has_patterns = reference.has_patterns or other.has_patterns
 
@@ -112,8 +113,7 @@ class Builds:
         if difference := reference.outline.difference(build.outline):
             raise ValueError(
                 f"The structure of the problem changes: at t = {reference.t:g} it has "
-                f"{difference[0]}, but at t = {t:g} {difference[1]}. Sweep each side of the change "
-                f"by itself, or {IN_A_LOOP}."
+                f"{difference[0]}, but at t = {t:g} {difference[1]}. {REMEDY}"
             )
         if build.form != reference.form:
             raise OtherForm(reference, build)

@@ -1,5 +1,6 @@
 """The model whose data are interpolated between the problems that a function builds."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from cvxpy_tv.modeling.model import Model
@@ -7,7 +8,7 @@ from cvxpy_tv.modeling.recover.solutions import SolutionReader
 from cvxpy_tv.tracking.span import Span
 
 from .builds import Builds, MoreRows, OtherForm
-from .pieces import TESTS, Piece, PieceFinder
+from .pieces import SPAN_TESTS, Piece, PieceFinder
 from .terms import SweptTerms
 
 # The data are resolved to this share of the tolerance, but no better than rounding allows.
@@ -19,9 +20,9 @@ class SweptModel(Model):
 
     terms: SweptTerms
 
-    def __init__(self, builds: Builds, span: Span, tol: float) -> None:
+    def __init__(self, builds: Builds, span: Span, tol: float, times: Sequence[float]) -> None:
         accuracy = max(DATA_SHARE * tol, FINEST)
-        pieces = resolved(builds, span, accuracy)
+        pieces = resolved(builds, span, accuracy, times)
         SolutionReader.__init__(self, builds.problem, SweptTerms(builds, pieces, accuracy))
         if span.length and not len(self.terms.entries):
             raise ValueError(
@@ -34,16 +35,16 @@ class SweptModel(Model):
         self._read()
 
 
-def resolved(builds: Builds, span: Span, accuracy: float) -> list[Piece]:
+def resolved(builds: Builds, span: Span, accuracy: float, times: Sequence[float]) -> list[Piece]:
     """Return the pieces of the span, for a reference that has room for the data of every time."""
-    references = [span.between(min(span), max(span), TESTS[0])]
+    references = [span.between(min(span), max(span), SPAN_TESTS[3])]
     builds.refer_to(references[0])
     if builds.reference.has_patterns and not Model(builds.problem, builds.t).largest_pattern:
         builds.with_patterns = False
         builds.refer_to(references[0])
     while True:
         try:
-            return PieceFinder(builds, span, accuracy).pieces()
+            return PieceFinder(builds, span, accuracy).pieces(times)
         except MoreRows as error:
             if error.t in references:
                 raise

@@ -1,6 +1,6 @@
 """The pieces of a span on which polynomials through a few builds resolve the data."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,8 +13,11 @@ from .builds import Builds, Data, MoreRows, OtherForm
 # The numbers of Chebyshev nodes that are tried; each set holds the one before.
 NODE_COUNTS = (2, 3, 5, 9, 17, 33)
 NODES = (1 + np.sin(np.linspace(-np.pi / 2, np.pi / 2, NODE_COUNTS[-1]))) / 2
-# An interpolant is tested at these fractions of its piece, off the nodes and round numbers.
-TESTS = (0.382, 0.113, 0.854)
+# An interpolant is tested at these fractions of the span, off the nodes and round numbers, and one
+# on a part of the span also at the second ones of that.
+SPAN_TESTS, PIECE_TESTS = (np.arange(8) + 0.382) / 8, (0.382, 0.113, 0.854)
+# Up to this many requested times are tests too.
+TESTED_TIMES = 8
 # A piece that is not resolved is halved this many times. More would cost more builds than a loop.
 HALVINGS = 3
 # A node at which zeros change the compiled form moves this fraction of the piece away.
@@ -66,18 +69,21 @@ class PieceFinder:
     span: Span
     accuracy: float
 
-    def pieces(self) -> list[Piece]:
+    def pieces(self, requested: Sequence[float]) -> list[Piece]:
         """Return the pieces of the whole span, in the order of time."""
         low, high = sorted(self.span)
         if low == high:
             return [Piece(low, high, [self.builds.at(low)])]
-        count = strides(high - low, self.span.max_step)
-        for k in range(count if count > 1 else 0):
-            self._node(low + (k + TESTS[0]) * (high - low) / count, low, high)
+        tests = [self.span.between(low, high, share) for share in SPAN_TESTS]
+        tests += requested if len(requested) <= TESTED_TIMES else []
+        if (count := strides(high - low, self.span.max_step)) > 1:
+            tests += [low + (k + PIECE_TESTS[0]) * (high - low) / count for k in range(count)]
+        for t in tests:
+            self._node(t, low, high)
         return list(self._within(low, high, HALVINGS))
 
     def _within(self, start: float, end: float, halvings: int) -> Iterator[Piece]:
-        for share in TESTS:
+        for share in PIECE_TESTS if halvings < HALVINGS else ():
             self._node(self.span.between(start, end, share), start, end)
         for count in NODE_COUNTS if halvings == HALVINGS else NODE_COUNTS[:-1]:
             shares = NODES[:: (len(NODES) - 1) // (count - 1)]

@@ -48,6 +48,7 @@ def test_other_times_in_any_order(method):
 
 def test_names_indices_and_labels(path):
     assert_close(path["x"], exact(path.t), 1e-8)
+    assert "x" in path and "y" not in path
     for key in ("floor", 0, -1):
         assert_close(path.dual(key)[:, 1], [0, 1, 2], 1e-7)
     for attempt, message in (

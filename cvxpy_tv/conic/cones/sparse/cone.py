@@ -135,6 +135,17 @@ class SparseFace(FactoredFace):
         face, new = cone.of_eigenpairs(values[order], U[:, order])
         return Split(face, new, z + 2 * shift * cone.identity())
 
+    def held(self, part: Array, z: Array) -> Split:
+        """Stay on this face, with a guide that is definite off it even if Z is not."""
+        shift = self.cone.algebra.definite_shift(z, NOISE, self._pins(part))
+        return Split(self, part, z + 2 * shift * self.cone.identity())
+
+    def narrowed(self, part: Array) -> tuple[Face, Array]:
+        """Return the face and the part without the least eigenvalue."""
+        values, U = self.eigenpairs(part)
+        kept = np.argsort(-values)[:-1]
+        return self.cone.of_eigenpairs(values[kept], U[:, kept])
+
     def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
         assert isinstance(rows, PatternRows)
         return SparseChart(self, part, z, rows, M)
