@@ -27,6 +27,8 @@ Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
 
 # Newton's method tries to take over from the interior-point method at these errors.
 HANDOVERS = [1e-4, 1e-7]
+# At this gap it is clear which inequalities bind.
+SORTING_GAP = 1e-10
 # Solvers aim at this share of the tolerance, or of the default one if that is tighter.
 DEFAULT_ACCURACY = 1e-8
 # By the effort of an iteration against the built-in method's: up to the first figure, Clarabel is
@@ -167,12 +169,11 @@ class SolverChain:
         self, problem: Snapshot, partition: Partition, point: Array
     ) -> tuple[Partition, Array]:
         """Take a point that was joined from cliques on, until it shows which inequalities bind."""
-        if not InequalityBarrier.suits(problem):
+        if not (problem.form.layout.sparse and InequalityBarrier.suits(problem.form)):
             return partition, point
         method = InequalityBarrier(problem, partition, point, self.parametric.report_start)
-        found = method.solved()
-        effort = problem.form.face_effort(method.partition)
-        self.parametric.work.add_factorizations(method.iterations, effort)
+        found = next(method.points([SORTING_GAP], is_predicted=False), None)
+        self.parametric.work.add_factorizations(method.iterations, method.effort)
         return found or (partition, point)
 
     def _translated(

@@ -12,9 +12,10 @@ from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.elimination import Elimination
-from cvxpy_tv.conic.solvers import dense_blocks
+from cvxpy_tv.conic.solvers import dense_blocks, inequalities
+from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.modeling.recover.residual import audited
-from tests.checks import assert_close
+from tests.checks import assert_close, clarabel
 
 TIMES = np.linspace(0, 1, 5)
 
@@ -175,6 +176,49 @@ def test_the_central_path_follows_the_cliques():
     path = tv.track(problem, t, (0, 0.1), t_eval=TIMES / 10, method=tv.Central())
     assert path.stats.gears["central"] == 4 and path.stats.ipm_solves == 2
     assert_optimal(problem, costs(ring(30), False, 0.1), path(0.1))
+
+
+def bounded_synchronisation():
+    """Its diagonal lies between bounds, many of which bind, and it has a free variable."""
+    t, X, level = cp.Parameter(), cp.Variable((30, 30), hermitian=True), cp.Variable()
+    diagonal, prices = cp.real(cp.diag(X)), 4 + 3 * np.cos(np.arange(30) ** 2)
+    cost = cp.real(cp.trace(costs(ring(30), True, t) @ X)) + (1 - t / 5) * prices @ diagonal
+    rows = [X >> 0, diagonal >= 1, diagonal <= 2, level == cp.sum(diagonal[::2] - diagonal[1::2])]
+    return cp.Problem(cp.Minimize(cost + cp.square(level)), rows), t
+
+
+@pytest.mark.parametrize("iterations", [0, inequalities.MOST_ITERATIONS])
+def test_the_inequalities_descend_on_the_factor_or_else_on_cliques(iterations, monkeypatch):
+    monkeypatch.setattr(inequalities, "MOST_ITERATIONS", iterations)
+    problem, t = bounded_synchronisation()
+    path = tv.track(problem, t, (0, 0.4), t_eval=0.4 * TIMES, method=tv.Central())
+    assert path.success and path.stats.gears["central"] == 4
+    assert path.stats.ipm_solves == (1 if iterations else 2)
+    t.value = 0.4
+    assert_close(path.value[-1], clarabel(problem), 1e-6)
+
+
+def test_a_rough_point_on_cliques_is_enough_to_find_the_binding_inequalities():
+    problem, t = bounded_synchronisation()
+    path = tv.track(problem, t, (0, 0), method=tv.Series())
+    parametric = path._record.prepared.parametric
+    blocks, snapshot = parametric.dense_blocks, parametric.at(0.0)
+    rough = next(InteriorPoint(blocks.expanded(snapshot)).guesses([1e-3]))
+    method = inequalities.InequalityBarrier(snapshot, *blocks.point(snapshot, rough.x, rough.y), id)
+    partition, point = next(method.points([1e-11], is_predicted=False))
+    (sample,) = parametric.certified(np.zeros(1), partition, point[None])
+    assert sample.status == cp.OPTIMAL and method.iterations <= 12
+    assert_close(sample.value, path.value[0], 1e-8)
+
+
+def test_a_trend_filter_takes_few_iterations_a_point():
+    signal = np.abs(np.linspace(-3, 3, 600)) + np.random.default_rng(0).standard_normal(600)
+    t, x = cp.Parameter(nonneg=True), cp.Variable(600)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + t * cp.norm1(cp.diff(x, 2))))
+    path = tv.track(problem, t, (50, 40), t_eval=np.linspace(50, 40, 11), method=tv.Central())
+    assert path.success and path.stats.ipm_solves == 1 and path.stats.factorizations < 100
+    t.value = 40
+    assert_close(path.value[-1], clarabel(problem), 1e-7)
 
 
 def test_cliques_that_are_nearly_singular_still_complete_to_a_solution():

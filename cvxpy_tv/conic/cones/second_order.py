@@ -65,7 +65,7 @@ class SecondOrder(Cone):
         return self.head.copy()
 
     def inverse(self, z: Array) -> Array:
-        return self.J * z / self.determinant(z)[self.owner]
+        return self.J * z / self.spread(self.determinant(z))
 
     def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
         head, radius = v[self.starts], self.radius(v)
@@ -78,27 +78,28 @@ class SecondOrder(Cone):
         wv, xv, xw = (self.spread(self.dot(*pair)) for pair in ((w, v), (x, v), (self.J * x, w)))
         return x * wv + w * xv - xw * self.J * v
 
-    def triple_deviations(self, x: Array, w: Array, gain: Array) -> list[tuple[Array, Array]]:
+    def triple_deviations(self, x: Array, w: Array, gain: Array) -> tuple[Array, Array]:
         """Write v ↦ triple(x, v, w) as `gain`·I plus three orthogonal terms of rank one.
 
-        Return for each term its unit vector, and its weight in each block.
+        Return the unit vector of each term, and for each block the weights of the terms.
         """
 
         def normalized(v: Array) -> Array:
-            return v / np.maximum(np.sqrt(self.dot(v, v)), np.finfo(float).tiny)[self.owner]
+            return v / self.spread(np.maximum(np.sqrt(self.dot(v, v)), np.finfo(float).tiny))
 
         first = normalized(x * self.tail)
         second = w * self.tail
         for _ in range(2):  # once leaves rounding along the first, where x and w are parallel
-            second = second - self.dot(first, second)[self.owner] * first
+            second = second - self.spread(self.dot(first, second)) * first
         basis = np.array([self.head, first, normalized(second)])
         of_x, of_w = self.dot(basis, x).T, self.dot(basis, w).T
         core = of_x[:, :, None] * of_w[:, None, :]
         core = core + core.swapaxes(1, 2)
         core[:, 0, 0] -= 2 * gain
         weights, rotation = np.linalg.eigh(core)
-        directions = np.einsum("bn,nbk->kn", basis, rotation[self.owner])
-        return list(zip(directions, weights.T, strict=True))
+        if self.count == 1:
+            return rotation[0].T @ basis, weights
+        return np.einsum("bn,nbk->kn", basis, rotation[self.owner]), weights
 
     def spectrum(self, x: Array, dx: Array) -> Array:
         determinant = self.determinant(x)
@@ -136,6 +137,8 @@ class SecondOrderRows(MatrixRows):
         cone = self.cone
         if isinstance(self.A, np.ndarray):
             return cone.dot(self.A, v)
+        if cone.count == 1:
+            return (self.A @ v)[:, None]
         slot, blocks, starts = self._block_pattern
         values = sums(slot, self.A.data * v[self.A.indices], len(blocks))
         return sp.csr_array((values, blocks, starts), shape=(self.A.shape[0], cone.count))
@@ -167,8 +170,19 @@ class SecondOrderRows(MatrixRows):
             return
         # Lifted out, the terms above would make the system indefinite; these keep it definite.
         self.add_gram(M, gain[cone.owner])
-        for direction, excess in cone.triple_deviations(x, w, gain):
-            M.add_gram(self.by_block(direction), excess)
+        directions, excess = cone.triple_deviations(x, w, gain)
+        M.add_gram(self._by_block_of_each(directions), excess.ravel())
+
+    def _by_block_of_each(self, vectors: Array) -> Matrix:
+        """Return `by_block` of several vectors, with the columns of one block side by side."""
+        (m, _), count = self.A.shape, len(vectors)
+        if isinstance(self.A, np.ndarray) or self.cone.count == 1:
+            return np.stack([dense(self.by_block(v)) for v in vectors], axis=-1).reshape(m, -1)
+        slot, blocks, starts = self._block_pattern
+        values = [sums(slot, self.A.data * v[self.A.indices], len(blocks)) for v in vectors]
+        columns = count * blocks[:, None] + np.arange(count, dtype=blocks.dtype)
+        entries = np.ravel(values, order="F"), columns.ravel(), count * starts
+        return sp.csr_array(entries, shape=(m, count * self.cone.count))
 
 
 class SecondOrderFace(Face):

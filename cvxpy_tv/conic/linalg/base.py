@@ -93,7 +93,7 @@ class Assembly(ABC):
         """Factor the system of a face, whose N is these columns side by side."""
 
     @abstractmethod
-    def interior(self, N: Matrix) -> Solver:
+    def interior(self, *columns: Matrix) -> Solver:
         """Factor a system of the interior-point method, which needs no null space."""
 
     @abstractmethod

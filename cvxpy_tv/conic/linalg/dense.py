@@ -61,8 +61,9 @@ class DenseAssembly(Assembly):
     def saddle(self, columns: list[Matrix]) -> SaddleSystem:
         return Saddle(self.M, joined(columns), stiffness(columns))
 
-    def interior(self, N: Matrix) -> Solver:
-        return ShiftedSaddle(self.M, dense(N)) if N.shape[1] else ShiftedCholesky(self.M)
+    def interior(self, *columns: Matrix) -> Solver:
+        N = np.hstack([dense(N) for N in columns])
+        return ShiftedSaddle(self.M, N) if N.shape[1] else ShiftedCholesky(self.M)
 
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         K = bordered(self.M, joined(columns))

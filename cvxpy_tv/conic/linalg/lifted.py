@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, positions, sums
+from cvxpy_tv.conic.arrays import Array, positions
 
 # Peeling goes on for this many rounds: a slack, the epigraph variable behind it, and one more.
 PEELING_ROUNDS = 3
@@ -53,15 +53,16 @@ class LiftedMatrix:
         `counts_columns` also its squared row of N.
         """
         K, m, is_lifted = self.K, self.m, self.is_lifted
-        diagonal, squares = np.abs(self.diagonal), K.data**2
+        diagonal = np.abs(self.diagonal)
+        squares = sp.csr_array((K.data**2, K.indices, K.indptr), K.shape)
         weights = np.full(self.size, float(counts_columns))
         weights[:m] = 0
         weights[is_lifted] = 1 / diagonal[is_lifted]
-        of_rows = diagonal[:m] + sums(self.rows, squares * weights[K.indices], self.size)[:m]
+        of_rows = diagonal[:m] + (squares @ weights)[:m]
         of_rows = np.maximum(of_rows, smallest)
         of_rows[of_rows == 0] = of_rows.max(initial=0.0) or 1.0
         inverse = np.concatenate((1 / of_rows, np.zeros(self.size - m)))
-        sizes = sums(self.rows, squares * inverse[K.indices], self.size)
+        sizes = squares @ inverse
         sizes = np.maximum(sizes, smallest / of_rows.max(initial=1.0))
         sizes[sizes == 0] = 1.0
         sizes[:m], sizes[is_lifted] = of_rows, diagonal[is_lifted]
@@ -69,7 +70,7 @@ class LiftedMatrix:
 
     def scaled(self, scale: Array) -> "LiftedMatrix":
         K = self.K
-        values = K.data * scale[self.rows] * scale[K.indices]
+        values = K.data * scale.repeat(np.diff(K.indptr)) * scale.take(K.indices)
         return replace(self, K=sp.csr_array((values, K.indices, K.indptr), K.shape))
 
     def padded(self, rhs: Array) -> Array:

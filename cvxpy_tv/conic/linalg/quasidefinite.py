@@ -21,10 +21,11 @@ UNSTABLE = 1e-7
 class Workspace:
     """A workspace keeps the analysis of a pattern from one system of a run to the next.
 
-    Each system overwrites the factors of the one before.
+    Each system overwrites the factors of the one before. One that has a border gets the `shift`.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, shift: float = QUASIDEFINITE_SHIFT) -> None:
+        self.shift = shift
         self._row = self._col = np.zeros(0, int)
         self._solver: qdldl.Solver | None = None
 
@@ -64,7 +65,7 @@ class QuasidefiniteSystem:
         self.scale = matrix.scale(0.0, counts_columns=False)
         self.matrix = matrix = matrix.scaled(self.scale)
         self._is_definite = matrix.visible == matrix.m
-        shift = DEFINITE_SHIFT if self._is_definite else QUASIDEFINITE_SHIFT
+        shift = DEFINITE_SHIFT if self._is_definite else workspace.shift
         try:
             self._factors = workspace.factors(matrix.K, shift * matrix.signs)
         except RuntimeError:  # a zero pivot

@@ -51,20 +51,22 @@ class SparseAssembly(Assembly):
     def add_gram(self, A: Matrix, weights: Array) -> None:
         entries = Triplets.of(A)
         root = np.sqrt(np.abs(weights))
-        used = root[entries.col] != 0
-        row, col = entries.row[used], entries.col[used]
-        value = entries.value[used] * root[col]
+        row, col, value = entries.row, entries.col, entries.value * root[entries.col]
+        if not root.all():
+            used = root[col] != 0
+            row, col, value = row[used], col[used], value[used]
         is_dense = np.bincount(col, minlength=len(weights)) > DENSE_COLUMN
-        lifted = is_dense[col]
-        if lifted.any():
+        if is_dense.any():
+            lifted = is_dense[col]
             own = np.arange(is_dense.sum())
             B = Triplets(row[lifted], (is_dense.cumsum() - 1)[col[lifted]], value[lifted])
             H = Triplets(own, own, np.sign(weights[is_dense]))
             self._lifted.append(LiftedColumns(np.zeros((self.m, 0)), B, H, len(own)))
             row, col, value = row[~lifted], col[~lifted], value[~lifted]
         if len(row):
-            left = sp.csr_array((value, (row, col)), shape=A.shape)
-            right = sp.csr_array((value * np.sign(weights)[col], (col, row)), shape=A.shape[::-1])
+            shape = self.m, len(weights)
+            left = sp.csr_array((value, (row, col)), shape=shape)
+            right = sp.csr_array((value * np.sign(weights)[col], (col, row)), shape=shape[::-1])
             self._shares.append(Triplets.of(left @ right))
 
     def add_diagonal(self, value: float) -> None:
@@ -79,8 +81,8 @@ class SparseAssembly(Assembly):
     def saddle(self, columns: list[Matrix]) -> SaddleSystem:
         return SparseSaddle(self._matrix(columns))
 
-    def interior(self, N: Matrix) -> Solver:
-        return QuasidefiniteSystem(self._matrix([N], keeps_pattern=True), self._workspace)
+    def interior(self, *columns: Matrix) -> Solver:
+        return QuasidefiniteSystem(self._matrix(list(columns), keeps_pattern=True), self._workspace)
 
     def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
         return SparseSaddle(self._matrix(columns, Triplets.of(corner).shifted(self.m, self.m)))

@@ -3,28 +3,39 @@
 On cliques, the Schur matrix runs out of digits long before it shows which inequalities bind, and
 Newton's method cannot sort out dozens of them by pivots. On the factor of a sparse block the system
 stays well conditioned. So here only x·z = μ is kept for the inequalities, and μ goes to zero.
+
+The same serves a prediction: a cone on its face neither shortens the steps nor loses digits.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
 from cvxpy_tv.conic.cones import Face, Linear, OffFace, Partition
 from cvxpy_tv.conic.cones.base import Chart, Split
 from cvxpy_tv.conic.cones.linear import MatrixRows
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
-from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.linalg.base import Assembly, SaddleSystem, Solver
+from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
 
-# It gives up after this many factorizations, and ends at this relative gap.
-MOST_ITERATIONS, FINAL_GAP = 25, 1e-10
+# It gives up after this many factorizations.
+MOST_ITERATIONS = 25
+# A direction is corrected at most this often, while that lengthens the step.
+CORRECTORS = 3
+# From a prediction, the gap starts at this share of what its residuals can change the value by.
+GAP_SHARE = 0.03
 # A step aims at no less than this share of the gap, so that the nonlinear equations keep up.
 LEAST_CENTRING = 0.02
 # A step goes between these shares of the way to the boundary, by the length of its predictor.
 TIMID_STEP, BOLD_STEP = 0.9, 0.99
 # An eigenvalue of a sparse block that a step would take this many times over is dropped at once.
 SPURIOUS = 10.0
+# Bordered by faces alone, M is nearly definite, and its factorization needs only this shift.
+FACE_SHIFT = 1e-13
 # At the start, no product x·z is left below this share of their mean.
 LEAST_PRODUCT = 1e-2
 
@@ -51,33 +62,42 @@ class InequalityBarrier:
     ) -> None:
         cones, self.problem, self.report, self.iterations = problem.cones, problem, report, 0
         assert isinstance(cones.cones[0], Linear)
+        self._workspace = Workspace(QUASIDEFINITE_SHIFT if cones.free else FACE_SHIFT)
+        self._free_columns = (
+            problem.A[:, : cones.free] if cones.free else np.zeros((partition.m, 0))
+        )
         self.linear, self.y = cones.cones[0], point[: partition.m]
         (face, own, at), *others = partition.pieces
         self.x, self.z = face.x(point[own]), self._slack()[at] * self.linear.signed
         self.faces = [Split(face, point[own], self._slack()[at]) for face, own, at in others]
 
     @staticmethod
-    def suits(problem: Snapshot) -> bool:
-        layout = problem.form.layout
-        return bool(layout.sparse and layout.blocks.nonneg)
+    def suits(form: ScaledForm) -> bool:
+        """Tell whether the form is sparse, and has inequalities beside cones of a steady face."""
+        blocks = form.layout.blocks
+        is_steady = bool(form.layout.sparse) or bool(blocks.soc) and not blocks.psd
+        return form.is_sparse and blocks.nonneg > 0 and is_steady
 
     @property
-    def partition(self) -> Partition:
-        return self._joined()[0]
+    def effort(self) -> float:
+        """The effort of one iteration."""
+        form = self.problem.form
+        return form.face_effort(self._joined()[0]) if form.layout.sparse else form.effort
 
-    def solved(self, least_mu: float = 0.0) -> tuple[Partition, Array] | None:
-        """Return a point at which it is clear which inequalities bind, or None."""
-        try:
+    def points(self, gaps: list[float], is_predicted: bool) -> Iterator[tuple[Partition, Array]]:
+        """Yield the point each time it has met the next of the relative gaps."""
+        with suppress(OffFace, np.linalg.LinAlgError):
             with np.errstate(all="ignore"):
-                self._enter(least_mu)
-                while not (gap := self._gap()) <= FINAL_GAP:
+                self._enter(is_predicted)
+            for wanted in gaps:
+                before = self.iterations
+                while not (gap := self._gap()) <= wanted or self.iterations == before:
                     if self.iterations == MOST_ITERATIONS or not np.isfinite(gap):
-                        return None
+                        return
                     self.report(gap)
-                    self._step()
-        except (OffFace, np.linalg.LinAlgError):
-            return None
-        return self._joined()
+                    with np.errstate(all="ignore"):
+                        self._step()
+                yield self._joined()
 
     def _joined(self) -> tuple[Partition, Array]:
         pieces: list[tuple[Face, Array]] = [(split.face, split.part) for split in self.faces]
@@ -89,10 +109,18 @@ class InequalityBarrier:
     def _gap(self) -> float:
         return float(self.x @ self.z / (1 + abs(self.problem.b @ self.y)))
 
-    def _enter(self, least_mu: float) -> None:
+    def _enter(self, is_predicted: bool) -> None:
         """Move the inequalities inside their cone, and give each other cone a face."""
         x, z, signed = self.x, self.z, self.linear.signed
-        mu = max(LEAST_PRODUCT * np.abs(x * z)[signed].mean(), least_mu, np.finfo(float).tiny)
+        if is_predicted:
+            x, z = self.linear.complementary(x, z)
+            partition, point = self._joined()
+            excess = self.problem.A @ partition.supported(point) - self.problem.b
+            error = np.abs(excess) @ np.abs(self.y) + np.abs(self.z - z) @ np.abs(x)
+            mu = float(GAP_SHARE * error / self.linear.degree)
+        else:
+            mu = LEAST_PRODUCT * np.abs(x * z)[signed].mean()
+        mu = max(mu, float(np.finfo(float).eps * (1 + abs(self.problem.b @ self.y)) / len(x)))
         is_low = signed & ((x * z < mu) | (x <= 0))
         centred = self.linear.centred(x, z, mu)[0]
         self.x, self.z = np.where(is_low, centred, x), np.where(is_low, mu / centred, z)
@@ -109,13 +137,19 @@ class InequalityBarrier:
         left = (x + reach * first.dx) @ (z + reach * first.dz) / (x @ z)
         centring = max(min(left, 1.0) ** max(1.0, 3 * reach**2), LEAST_CENTRING)
         mu = centring * (x @ z) / self.linear.degree
-        direction = direction_for(aim + (mu - first.dx * first.dz) * inverse)
+        share = TIMID_STEP + (BOLD_STEP - TIMID_STEP) * reach
+        direction, length = first, 0.0
+        for _ in range(CORRECTORS):
+            better = direction_for(aim + (mu - direction.dx * direction.dz) * inverse)
+            if (longer := share * self._reach(better, 1 / share)) <= length:
+                break
+            direction, length = better, longer
+            if length >= TIMID_STEP:
+                break
         pairs = zip(charts, direction.within, strict=True)
-        blocking = [-chart.primal_spectrum(s).min(initial=0.0) for chart, s in pairs]
+        blocking = [overshoot(chart, s) for chart, s in pairs]
         if not self._dropped(blocking):
-            share = TIMID_STEP + (BOLD_STEP - TIMID_STEP) * reach
-            length = min(share * self._reach(direction, 1 / share), 1 / max(*blocking, 1.0))
-            self._move(charts, direction, length, blocking)
+            self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
 
     def _reach(self, direction: Direction, limit: float) -> float:
         ruler = self.linear.ruler
@@ -151,7 +185,7 @@ class InequalityBarrier:
     def _factored(self) -> tuple[list[Chart], Callable[[Array], Direction]]:
         """Factor the Newton system. Return the charts, and the direction for any dx + H·dz."""
         problem, linear, z = self.problem, self.linear, self._slack()
-        cones, m, M = problem.cones, problem.form.m, problem.form.assembly()
+        cones, m, M = problem.cones, problem.form.m, problem.form.assembly(self._workspace)
         own, *places = cones.slices
         own_rows, *other_rows = problem.rows
         assert isinstance(own_rows, MatrixRows)
@@ -164,7 +198,7 @@ class InequalityBarrier:
             except OffFace:
                 split = self.faces[k] = resplit(Split(split.face, split.part, z[at]))
                 charts.append(split.face.chart(split.part, split.guide, rows, M))
-        saddle = M.saddle([own_rows.A[:, : linear.free], *(chart.N for chart in charts)])
+        saddle = self._system(M, [self._free_columns, *(chart.N for chart in charts)])
         spans = consecutive([chart.N.shape[1] for chart in charts], m + linear.free)
         x = np.concatenate([self.x, *(chart.face.supported(chart.part) for chart in charts)])
         missed = z[own] - self.z
@@ -181,10 +215,25 @@ class InequalityBarrier:
             dx[: linear.free] = solution[m : m + linear.free]
             within = [solution[span] for span in spans]
             pieces = zip(charts, cones.supports[1:], within, strict=True)
-            parts = [chart.complete(1, w[at], s) for chart, at, s in pieces]
+            parts = [chart.complete(1, w[at], s).copy() for chart, at, s in pieces]
             return Direction(solution[:m], dx, dz, parts, within)
 
         return charts, direction_for
+
+    def _system(self, M: Assembly, columns: list[Matrix]) -> Solver | SaddleSystem:
+        """Factor M with its border. Only the factor of a sparse block needs pivots."""
+        if self.problem.form.layout.sparse:
+            return M.saddle(columns)
+        return M.interior(*columns)
+
+
+def overshoot(chart: Chart, s: Array) -> float:
+    """Return how many times over a step within a sparse block's face takes an eigenvalue to zero.
+
+    A small block may step out of its face, since it is cheap to give it a new one.
+    """
+    is_sparse = isinstance(chart.face, SparseFace)
+    return -chart.primal_spectrum(s).min(initial=0.0) if is_sparse else 0.0
 
 
 def resplit(split: Split) -> Split:

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from scipy.linalg.blas import daxpy
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.form import Snapshot
@@ -288,25 +289,25 @@ class InteriorPoint:
         """
         weight = 1 + np.abs(self.y)
         harmless = HARMLESS_GAP_SHARE * self.gap
-        searched: list[tuple[Direction, Array]] = []
+        searched: list[tuple[Array, Array]] = []
         missed = self.primal_residual - self.problem.apply(direction[0])
+        no_residual, total = np.zeros_like(self.x), None
         while len(searched) < REFINEMENTS and np.abs(missed) @ weight > harmless:
-            correction = self._response(system, missed, np.zeros_like(self.x))
-            image = weight * self.problem.apply(correction[0])
+            parts = self._response(system, missed, no_residual)
+            correction, image = np.concatenate(parts), weight * self.problem.apply(parts[0])
             for earlier, earlier_image in searched:
                 overlap = earlier_image @ image / (earlier_image @ earlier_image)
-                correction = add_multiple(correction, -overlap, earlier)
-                image = image - overlap * earlier_image
+                correction = daxpy(earlier, correction, a=-overlap)
+                image -= overlap * earlier_image
             if not image @ image > 0:
                 break
             searched.append((correction, image))
             length = image @ (weight * missed) / (image @ image)
-            direction = add_multiple(direction, length, correction)
+            total = daxpy(
+                correction, np.concatenate(direction) if total is None else total, a=length
+            )
             missed = missed - length * image / weight
-        return direction
-
-
-def add_multiple(first: Direction, factor: float, second: Direction) -> Direction:
-    """Return first + factor·second."""
-    dx, dy, dz = (a + factor * b for a, b in zip(first, second, strict=True))
-    return dx, dy, dz
+        if total is None:
+            return direction
+        dx, dy, dz = np.split(total, [len(self.x), len(self.x) + len(self.y)])
+        return dx, dy, dz

@@ -32,6 +32,7 @@ class History:
 
     def __init__(self) -> None:
         self._entries: deque[tuple[float, Solution]] = deque(maxlen=REMEMBERED)
+        self.latest: Solution | None = None  # in the tracked form, even if that has sparse blocks
 
     def __bool__(self) -> bool:
         return bool(self._entries)
@@ -39,6 +40,7 @@ class History:
     def __copy__(self) -> "History":
         twin = History()
         twin._entries.extend(self._entries)
+        twin.latest = self.latest
         return twin
 
     def add(self, t: float, partition: Partition, point: Array) -> None:
@@ -48,6 +50,7 @@ class History:
 
     def clear(self) -> None:
         self._entries.clear()
+        self.latest = None
 
     def shift(self, delay: float) -> None:
         """Move all times by the delay, as when the clock is set anew."""

@@ -25,7 +25,7 @@ from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .account import FaceAccount, FaceWork
-from .history import History
+from .history import History, Solution
 from .price import Price
 from .warm import WarmGear, warm_gears
 
@@ -142,8 +142,10 @@ class CostPolicy:
         for sample in samples:
             if not is_start(sample):
                 self.history.clear()
-            elif not is_in_history and not parametric.form.layout.sparse:
-                assert sample.partition is not None and sample.point is not None
+                continue
+            assert sample.partition is not None and sample.point is not None
+            self.history.latest = Solution(sample.partition, sample.point)
+            if not is_in_history and not parametric.form.layout.sparse:
                 self.history.add(sample.t, sample.partition, sample.point)
         self._ranks = samples[-1].block_ranks if is_start(samples[-1]) else None
 

@@ -10,6 +10,7 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
 from cvxpy_tv.conic.solvers.descent import Breadth, Descent, Guess
+from cvxpy_tv.conic.solvers.inequalities import InequalityBarrier
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.conic.solvers.scs import Scs, scs_effort
 from cvxpy_tv.tracking.judge import Judge
@@ -75,6 +76,30 @@ class CentralGear(WarmGear):
     @property
     def usual_effort(self) -> float:
         return USUAL_DESCENT * self.form.effort
+
+    def sample(self, t: float, allowance: float) -> Sample | None:
+        suits = InequalityBarrier.suits(self.parametric.form)
+        return (self._on_faces(t) if suits else None) or super().sample(t, allowance)
+
+    def _on_faces(self, t: float) -> Sample | None:
+        """Descend with only the inequalities on their central path."""
+        problem, history, judge = self.parametric.at(t), self.history, Judge(self.parametric)
+        if problem.form.layout.sparse and history.latest:
+            start = history.latest.partition, history.latest.point
+        elif history and not problem.form.layout.sparse:
+            guess = Guess.best(problem, history.predictions(t))
+            start = problem.cones.whole(guess.y, guess.x)
+        else:
+            return None
+        method = InequalityBarrier(problem, *start, lambda gap: None)
+        points = method.points([gap / 3 for gap in self._accuracies()], is_predicted=True)
+        sample = next(filter(None, (judge.optimal(t, problem, *point) for point in points)), None)
+        self.work.add_factorizations(method.iterations, method.effort)
+        if sample is None or sample.partition is None or sample.point is None:
+            return None
+        if not problem.form.layout.sparse:
+            history.add(t, sample.partition, sample.point)
+        return replace(sample, gear=self.name)
 
     def _answers(self, t: float, given: Snapshot, limit: float) -> Iterator[SolverAnswer]:
         for method in self._starts(t, given):
