@@ -95,17 +95,25 @@ class _LogScaling:
         rows = maxima(self.row, size, len(self.r))
         return np.log(np.where(rows == 0, 1, rows)), np.log(np.where(columns == 0, 1, columns))
 
-    def remove_units(self, b: Array) -> None:
+    def remove_units(self, b: Array, costs: tuple[Array, Array, Array]) -> None:
         """Bring the logarithms near zero in least squares; b counts as one more column.
 
         An entry that looks negligible may only be in other units. It is left out if it still looks
-        so after a fit that includes it.
+        so after a fit that includes it, or if that fit spreads the `costs` much more widely. They
+        are the left and right factors and the sizes of the nonzero entries of C.
         """
-        counts = self._significant()
-        self._fit(np.ones(len(counts)), b)
-        if not (counts := counts | self._significant()).all():
-            self.r[:], self.d[:] = 0, 0
-            self._fit(counts.astype(float), b)
+        left, right, sizes = costs
+
+        def spread(counts: Array) -> float:
+            self._fit(counts, b)
+            return np.ptp(np.log(sizes) + self.d[left] + self.d[right]) if len(sizes) else 0.0
+
+        plain = self._significant()
+        self._fit(np.ones(len(plain), bool), b)
+        if not plain.all():
+            wider = plain | self._significant()
+            is_worse = spread(wider) > spread(plain) + np.log(BALANCED_SPREAD)
+            self._fit(plain if is_worse else wider, b)
         if np.ptp(self.d) < np.log(BALANCED_SPREAD) / 2:
             self.d[:] = 0
 
@@ -114,8 +122,9 @@ class _LogScaling:
         reference = np.minimum(rows[self.row], np.minimum(columns[self.left], columns[self.right]))
         return self.current() > reference + np.log(NEGLIGIBLE_ENTRY)
 
-    def _fit(self, weight: Array, b: Array) -> None:
-        """Fit the factors to the entries that have a weight, by alternating sweeps."""
+    def _fit(self, counts: Array, b: Array) -> None:
+        """Fit the factors anew to the entries that count, by alternating sweeps."""
+        self.r[:], self.d[:], weight = 0, 0, counts.astype(float)
         given = b > DATA_ROUNDING * b.max(initial=0.0)
         constant = np.log(b, out=np.zeros(len(b)), where=given)
         per_row = np.maximum(sums(self.row, weight, len(self.r)) + given, 1)
@@ -218,7 +227,7 @@ def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool
         if b_with_units.any():
             spread = max(spread, np.ptp(np.log(b_with_units[b_with_units > 0])))
         if spread > np.log(BALANCED_SPREAD):
-            logs.remove_units(b_with_units)
+            logs.remove_units(b_with_units, (left[c > 0], right[c > 0], c[c > 0]))
         logs.ruiz()
         on_diagonal = np.flatnonzero((left == right) & (c > 0))
         on_diagonal = on_diagonal[on_diagonal >= layout.blocks.vector_size]

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.constraints import PSD, SOC, Equality, NonNeg, Zero
+from cvxpy.constraints import SOC
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
@@ -16,11 +16,12 @@ from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
 from . import atoms, curved, patterns
 from .attributes import attribute_constraints, declared_cone
 from .audit import TranslationError, audit
-from .curved import CURVED, CurvedBlocks, LogDetCone, Triple
-from .extractor import CONSTANT, MANY_PARTS, Extractor, part_weights, selecting
+from .curved import CURVED, LogDetCone, Triple
+from .extractor import CONSTANT, MANY_PARTS, Extractor, selecting
 from .patterns import cone_signs, is_large_matrix, pattern_of, signed_variable
-from .program import Block, PlacedConstraint, Program, coordinates
+from .program import PlacedConstraint, Program
 from .rounding import CANCELLED
+from .rows import RowWriter, row_count
 from .templates import Repeats
 from .terms import Terms
 from .variables import Columns, declared_entries
@@ -52,37 +53,6 @@ class Postponed:
     pattern: Pattern | None = None
 
 
-def cone_entries(constraint: SOC) -> Array:
-    """Return for each cone of the constraint the entries of its second argument."""
-    bound, X = constraint.args
-    if X.ndim > 2:
-        raise TranslationError(
-            f"The cones of {brief(constraint)} are ambiguous, as its second argument has {X.ndim} "
-            "axes. Reshape that to a matrix, or use cp.norm with an axis."
-        )
-    entries = np.arange(X.size).reshape(X.shape)
-    by_cone = entries.T if constraint.axis == 0 else entries
-    return by_cone.reshape(bound.size, X.size // bound.size)
-
-
-def row_count(constraint: cp.Constraint, pattern: Pattern | None = None) -> int:
-    """Return the number of rows that a constraint takes."""
-    if isinstance(constraint, SOC):
-        bound, X = constraint.args
-        return bound.size + len(part_weights(X)) * X.size
-    if isinstance(constraint, LogDetCone):
-        return curved.determinant_cone(constraint).size
-    if isinstance(constraint, CURVED):
-        return 3 * curved.cone_count(constraint)
-    expr = constraint.expr
-    if pattern is not None:
-        return pattern.coordinate_count(expr.is_complex())
-    if isinstance(constraint, PSD) and expr.size:
-        n = expr.shape[-1]
-        return expr.size if expr.is_complex() else expr.size // n * (n + 1) // 2
-    return len(part_weights(expr)) * expr.size
-
-
 class ProgramBuilder:
     """The compiler of one problem.
 
@@ -109,20 +79,13 @@ class ProgramBuilder:
         self._origins: list[Origin] = []  # one for each of the extractor's variables
         self._pending: list[tuple[cp.Constraint, Origin]] = []
         self._scaled_rows: list[tuple[slice, cp.Variable]] = []
-        self._pieces: list[Tensor] = []
-        self._zero: list[Array] = [np.zeros(0, int)]
-        self._nonneg: list[Array] = [np.zeros(0, int)]
-        self._soc: list[Block] = []
-        self._psd: list[Block] = []
-        self._curved: list[CurvedBlocks] = []
-        self._size = 0
 
         constraints = list({id(each): each for each in problem.constraints}.values())
         for constraint in constraints:
             atoms.require_tracked([constraint], constraint)
         variables = problem.variables()
         is_long = len(constraints) + len(variables) >= MANY_PARTS
-        self._rows = self._repeats.rows if is_long else self.extractor.rows
+        self._writer = RowWriter(self._repeats.rows if is_long else self.extractor.rows)
         if with_patterns:
             large = [v for v in variables if v.ndim == 2 and v.shape[0] >= patterns.PATTERN_ORDER]
             declared = [cone for variable in large for cone in declared_cone(variable)]
@@ -138,11 +101,7 @@ class ProgramBuilder:
             self._add(constraint, constraint)
         self._finish(variables)
         completes = self._add_postponed(objective)
-        tensor = Tensor.joined([*self._pieces, objective.moved(row=objective.row + self._size)])
-        tensor = self.columns.settled(tensor)
-        zero, nonneg = np.concatenate(self._zero), np.concatenate(self._nonneg)
-        cones = zero, nonneg, self._soc, self._psd
-        program = Program(tensor, self._size, *cones, completes, curved.grouped(self._curved))
+        program = self._writer.program(objective, self.columns, completes)
         copies = self._repeats.inner_copies()
         audited = [each for each in self.placed if not is_among(each.constraint, copies)]
         audit(program, audited, cost, self.extractor)
@@ -282,7 +241,7 @@ class ProgramBuilder:
         variables = list(filter(self.columns.is_open, self.columns.provisional))
         if not variables:
             return {}
-        columns = np.concatenate([piece.col for piece in (objective, *self._pieces)])
+        columns = np.concatenate([piece.col for piece in (objective, *self._writer.pieces)])
         found = {}
         for variable in variables:
             entries, hermitian = self.columns.touched(variable, columns)
@@ -296,53 +255,16 @@ class ProgramBuilder:
         subject: cp.Constraint | cp.Variable | None,
         pattern: Pattern | None = None,
     ) -> None:
-        count = row_count(constraint, pattern)
-        require_entries(self._size + count, "rows", BYTES_PER_ROW)
-        rows = slice(self._size, self._size + count)
-        self._size += count
-        triple = None
-        if count:
-            numbers = np.arange(rows.start, rows.stop)
-            if isinstance(constraint, SOC):
-                self._add_second_order(constraint, numbers)
-            elif isinstance(constraint, PSD):
-                self._add_semidefinite(constraint.expr, numbers, pattern)
-            elif isinstance(constraint, LogDetCone):
-                self._add_determinant(constraint, numbers)
-            elif isinstance(constraint, CURVED):
+        rows, triple = self._writer.reserved(constraint, pattern), None
+        if len(numbers := np.arange(rows.start, rows.stop)):
+            if isinstance(constraint, CURVED) and not isinstance(constraint, LogDetCone):
                 triple = self._add_triples(constraint, numbers.reshape(-1, 3))
             else:
-                self._add_linear(constraint, numbers)
+                self._writer.write(constraint, numbers, pattern)
         atom = self._origin.atom
         self.placed.append(PlacedConstraint(constraint, rows, subject, atom, pattern, triple))
         if self._origin.scale is not None:
             self._scaled_rows.append((rows, self._origin.scale))
-
-    def _emit(self, expr: cp.Expression, selector: Tensor) -> None:
-        self._pieces.append(self._rows(expr, selector))
-
-    def _add_linear(self, constraint: cp.Constraint, rows: Array) -> None:
-        """Add an equation or an inequality; CVXPY keeps all but `NonNeg` as `expr` ≤ 0."""
-        expr = constraint.expr
-        sign = 1.0 if isinstance(constraint, NonNeg) else -1.0
-        for weight, own in zip(part_weights(expr), rows.reshape(-1, expr.size), strict=True):
-            self._emit(expr, selecting(np.arange(expr.size), sign * weight).moved(row=own))
-        same_kind = self._zero if isinstance(constraint, Equality | Zero) else self._nonneg
-        same_kind.append(rows)
-
-    def _add_second_order(self, constraint: SOC, rows: Array) -> None:
-        """Add each cone as its bound, then its real parts, then any imaginary parts."""
-        bound, X = constraint.args
-        entries = cone_entries(constraint)
-        values = part_weights(X)
-        rows = rows.reshape(bound.size, -1)
-        self._emit(bound, selecting(np.arange(bound.size)).moved(row=rows[:, 0]))
-        for value, own in zip(values, np.split(rows[:, 1:], len(values), axis=1), strict=True):
-            self._emit(X, selecting(entries.ravel(), value).moved(row=own.ravel()))
-        if X.size:
-            self._soc += [Block(own) for own in rows]
-        else:  # nothing is left of the cones but the signs of their bounds
-            self._nonneg.append(rows.ravel())
 
     def _add_triples(self, constraint: cp.Constraint, rows: Array) -> Triple:
         """Add an exponential or a power constraint, with a line of the rows for each cone."""
@@ -355,47 +277,12 @@ class ProgramBuilder:
             self.extractor.kind(arg)
         self._note_new_variables()
         outer, triple = self._origin, curved.triple(constraint, alpha)
-        self._origin = replace(
-            outer, atom=constraint if outer.atom is None else outer.atom
-        )  # it may bring variables
-        for arg, own in zip(triple.args, rows.T, strict=True):
-            entries = np.arange(arg.size).reshape(arg.shape).ravel(order="F")
-            self._emit(arg, selecting(entries).moved(row=own))
+        # Its rows may bring in variables.
+        self._origin = replace(outer, atom=constraint if outer.atom is None else outer.atom)
+        self._writer.write_triple(triple, rows)
         self._note_new_variables()
         self._origin = outer
-        self._curved.append(CurvedBlocks(triple.cone, rows))
         return triple
-
-    def _add_determinant(self, constraint: LogDetCone, rows: Array) -> None:
-        *numbers, W = constraint.args
-        for number, own in zip(numbers, rows[:2, None], strict=True):
-            self._emit(number, selecting(np.zeros(1, int)).moved(row=own))
-        self._emit_matrices(W, rows[2:], None)
-        self._curved.append(CurvedBlocks(curved.determinant_cone(constraint), rows[None]))
-
-    def _add_semidefinite(self, expr: cp.Expression, rows: Array, pattern: Pattern | None) -> None:
-        self._emit_matrices(expr, rows, pattern)
-        n, is_complex = expr.shape[-1], expr.is_complex()
-        by_matrix = rows.reshape(expr.size // n**2, -1)
-        self._psd += [Block(own, n, is_complex, pattern) for own in by_matrix]
-
-    def _emit_matrices(self, expr: cp.Expression, rows: Array, pattern: Pattern | None) -> None:
-        """Add the svec of each matrix. Only the Hermitian part is constrained, as in CVXPY."""
-        n, is_complex = expr.shape[-1], expr.is_complex()
-        entries = coordinates(n, is_complex, pattern)
-        layers = np.arange(expr.size // n**2)[:, None] * n**2  # where each matrix of a stack starts
-        value = 0.5 / entries.weight * (np.where(entries.imaginary, -1j, 1) if is_complex else 1)
-        value = np.tile(value, len(layers))
-        upper = (layers + entries.i * n + entries.j).ravel()
-        lower = (layers + entries.j * n + entries.i).ravel()
-        no_term = np.zeros_like(rows)
-        if isinstance(expr, cp.Variable) and (expr.is_psd() or expr.is_nsd()):
-            selector = Tensor(rows, upper, no_term, 2 * value)
-        else:
-            above = Tensor(rows, upper, no_term, value)
-            below = Tensor(rows, lower, no_term, value.conj())
-            selector = Tensor.joined([above, below])
-        self._emit(expr, selector)
 
 
 def is_among(constraint: cp.Constraint, expressions: set[int]) -> bool:
