@@ -1,4 +1,5 @@
 import ast
+from importlib import metadata
 from pathlib import Path
 
 import pytest
@@ -28,6 +29,11 @@ def test_layers_import_downwards(layer):
     from_cvxpy = [name for name in names if name[0] == "cvxpy"]
     assert bool(from_cvxpy) == (layer in ("modeling", "api", "comparison"))
     assert layer == "modeling" or all(len(name) == 1 for name in from_cvxpy)
+
+
+def test_the_version_is_that_of_the_installed_package():
+    installed = {one.version for one in metadata.distributions(name="cvxpy-tv")}
+    assert cvxpy_tv.__version__ in (installed or {"0+unknown"})
 
 
 def test_the_exported_names_are_the_public_ones():

@@ -21,6 +21,7 @@ from cvxpy_tv.conic.solvers.rays import refined_ray
 from cvxpy_tv.conic.solvers.scs import Scs, scs_effort
 from cvxpy_tv.conic.solvers.staircase import Staircase
 
+from .corrector.newton import USUAL_ALLOWANCE
 from .parametric import ParametricProblem
 
 Solver: TypeAlias = Callable[[Snapshot, float], SolverAnswer]
@@ -154,7 +155,7 @@ class SolverChain:
                 claim = self._translated(problem, given, answer)
                 if isinstance(claim, Candidate) and early and count < len(HANDOVERS):
                     claim = replace(claim, is_provisional=not method.has_ended)
-                yield claim
+                yield from self._with_sorted_twin(problem, claim)
         finally:
             work.add_factorizations(method.iterations, method.effort)
 
@@ -163,18 +164,22 @@ class SolverChain:
     ) -> Iterator[Candidate | Refutation]:
         given = self.parametric.dense_blocks.expanded(problem)
         self.parametric.work.ipm_solves += 1
-        yield self._translated(problem, given, solver(given, max(accuracy, 1e-13)))
+        claim = self._translated(problem, given, solver(given, max(accuracy, 1e-13)))
+        yield from self._with_sorted_twin(problem, claim)
 
-    def _with_inequalities_sorted(
-        self, problem: Snapshot, partition: Partition, point: Array
-    ) -> tuple[Partition, Array]:
-        """Take a point that was joined from cliques on, until it shows which inequalities bind."""
-        if not (problem.form.layout.sparse and InequalityBarrier.suits(problem.form)):
-            return partition, point
-        method = InequalityBarrier(problem, partition, point, self.parametric.report_start)
-        found = next(method.points([SORTING_GAP], is_predicted=False), None)
-        self.parametric.work.add_factorizations(method.iterations, method.effort)
-        return found or (partition, point)
+    def _with_sorted_twin(
+        self, problem: Snapshot, claim: Candidate | Refutation
+    ) -> Iterator[Candidate | Refutation]:
+        """Yield a claim; and for a point from cliques, then one that shows which bounds bind."""
+        yield claim
+        form = problem.form
+        if isinstance(claim, Candidate) and form.layout.sparse and InequalityBarrier.suits(form):
+            report = self.parametric.report_start
+            method = InequalityBarrier(problem, claim.partition, claim.point, report)
+            found = next(method.points([SORTING_GAP], False, USUAL_ALLOWANCE * form.effort), None)
+            self.parametric.work.add_factorizations(method.iterations, method.mean_effort)
+            if found:
+                yield Candidate(*found, claim.is_provisional)
 
     def _translated(
         self, problem: Snapshot, given: Snapshot, answer: SolverAnswer
@@ -186,7 +191,7 @@ class SolverChain:
         if answer.status == OPTIMAL:
             point = partial(blocks.point, problem, answer.x, answer.y)
             faithful = partial(point, self.accuracy / 10) if problem.form.layout.sparse else None
-            return Candidate(*self._with_inequalities_sorted(problem, *point()), faithful=faithful)
+            return Candidate(*point(), faithful=faithful)
         error = ray_error(given, answer)
         if FINAL_RAY < error <= ROUGH_RAY and given.cones.is_symmetric:
             answer, error = refined_ray(given, answer, FINAL_RAY)

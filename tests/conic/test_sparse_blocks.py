@@ -1,5 +1,8 @@
 """Large sparse matrices: their certificate, their starts, and their pieces."""
 
+from itertools import count
+from unittest import mock
+
 import cvxpy as cp
 import numpy as np
 import pytest
@@ -15,6 +18,10 @@ from cvxpy_tv.conic.cones.sparse.elimination import Elimination
 from cvxpy_tv.conic.solvers import dense_blocks, inequalities
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.modeling.recover.residual import audited
+from cvxpy_tv.tracking import solver_chain
+from cvxpy_tv.tracking.corrector.newton import Corrector
+from cvxpy_tv.tracking.gears import policy
+from cvxpy_tv.tracking.gears.warm import InequalityGear
 from tests.checks import assert_close, clarabel
 
 TIMES = np.linspace(0, 1, 5)
@@ -187,15 +194,35 @@ def bounded_synchronisation():
     return cp.Problem(cp.Minimize(cost + cp.square(level)), rows), t
 
 
-@pytest.mark.parametrize("iterations", [0, inequalities.MOST_ITERATIONS])
-def test_the_inequalities_descend_on_the_factor_or_else_on_cliques(iterations, monkeypatch):
+@pytest.fixture
+def only_inequalities(monkeypatch):
+    def gears(path_solver, history):
+        return [InequalityGear(path_solver.parametric, history)]
+
+    monkeypatch.setattr(policy, "warm_gears", gears)
+
+
+@pytest.mark.parametrize(("iterations", "warm"), [(0, 0), (inequalities.MOST_ITERATIONS, 4)])
+def test_the_inequalities_descend_on_the_factor(only_inequalities, iterations, warm, monkeypatch):
     monkeypatch.setattr(inequalities, "MOST_ITERATIONS", iterations)
     problem, t = bounded_synchronisation()
     path = tv.track(problem, t, (0, 0.4), t_eval=0.4 * TIMES, method=tv.Central())
-    assert path.success and path.stats.gears["central"] == 4
-    assert path.stats.ipm_solves == (1 if iterations else 2)
+    assert path.success and path.stats.gears["central"] == warm
+    assert path.stats.ipm_solves == 5 - warm
     t.value = 0.4
     assert_close(path.value[-1], clarabel(problem), 1e-6)
+
+
+def test_a_start_that_newton_cannot_polish_gets_its_inequalities_sorted(monkeypatch):
+    problem, t = bounded_synchronisation()
+    calls, polish = count(), Corrector.polish
+    monkeypatch.setattr(Corrector, "polish", lambda *given: next(calls) and polish(*given))
+    monkeypatch.setattr(solver_chain, "BRIEF_ITERATION", 0.0)
+    monkeypatch.setattr(solver_chain, "HANDOVERS", [1e-3])
+    sorting = mock.Mock(wraps=inequalities.InequalityBarrier)
+    monkeypatch.setattr(solver_chain, "InequalityBarrier", sorting)
+    path = tv.track(problem, t, (0, 0.1), method=tv.Series())
+    assert path.success and path.stats.ipm_solves == sorting.call_count == 1
 
 
 def test_a_rough_point_on_cliques_is_enough_to_find_the_binding_inequalities():
@@ -205,13 +232,13 @@ def test_a_rough_point_on_cliques_is_enough_to_find_the_binding_inequalities():
     blocks, snapshot = parametric.dense_blocks, parametric.at(0.0)
     rough = next(InteriorPoint(blocks.expanded(snapshot)).guesses([1e-3]))
     method = inequalities.InequalityBarrier(snapshot, *blocks.point(snapshot, rough.x, rough.y), id)
-    partition, point = next(method.points([1e-11], is_predicted=False))
+    partition, point = next(method.points([1e-11], False, np.inf))
     (sample,) = parametric.certified(np.zeros(1), partition, point[None])
     assert sample.status == cp.OPTIMAL and method.iterations <= 12
     assert_close(sample.value, path.value[0], 1e-8)
 
 
-def test_a_trend_filter_takes_few_iterations_a_point():
+def test_a_trend_filter_takes_few_iterations_a_point(only_inequalities):
     signal = np.abs(np.linspace(-3, 3, 600)) + np.random.default_rng(0).standard_normal(600)
     t, x = cp.Parameter(nonneg=True), cp.Variable(600)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(x - signal) + t * cp.norm1(cp.diff(x, 2))))

@@ -62,6 +62,7 @@ class InequalityBarrier:
     ) -> None:
         cones, self.problem, self.report, self.iterations = problem.cones, problem, report, 0
         assert isinstance(cones.cones[0], Linear)
+        self._spent = 0.0
         self._workspace = Workspace(QUASIDEFINITE_SHIFT if cones.free else FACE_SHIFT)
         self._free_columns = (
             problem.A[:, : cones.free] if cones.free else np.zeros((partition.m, 0))
@@ -79,20 +80,30 @@ class InequalityBarrier:
         return form.is_sparse and blocks.nonneg > 0 and is_steady
 
     @property
-    def effort(self) -> float:
-        """The effort of one iteration."""
+    def mean_effort(self) -> float:
+        """The effort that an iteration has taken."""
+        return self._spent / max(self.iterations, 1)
+
+    @property
+    def _effort(self) -> float:
+        """The effort of the next iteration."""
         form = self.problem.form
         return form.face_effort(self._joined()[0]) if form.layout.sparse else form.effort
 
-    def points(self, gaps: list[float], is_predicted: bool) -> Iterator[tuple[Partition, Array]]:
-        """Yield the point each time it has met the next of the relative gaps."""
+    def points(
+        self, gaps: list[float], is_predicted: bool, allowance: float
+    ) -> Iterator[tuple[Partition, Array]]:
+        """Yield the point each time it has met the next of the relative gaps, within an effort."""
         with suppress(OffFace, np.linalg.LinAlgError):
             with np.errstate(all="ignore"):
                 self._enter(is_predicted)
             for wanted in gaps:
                 before = self.iterations
                 while not (gap := self._gap()) <= wanted or self.iterations == before:
-                    if self.iterations == MOST_ITERATIONS or not np.isfinite(gap):
+                    is_spent = (
+                        self.iterations == MOST_ITERATIONS or self._spent + self._effort > allowance
+                    )
+                    if is_spent or not np.isfinite(gap):
                         return
                     self.report(gap)
                     with np.errstate(all="ignore"):
@@ -129,6 +140,7 @@ class InequalityBarrier:
     def _step(self) -> None:
         """Take one predictor-corrector step, or drop an eigenvalue that is in its way."""
         self.iterations += 1
+        self._spent += self._effort
         x, z, inverse = self.x, self.z, self.linear.inverse(self.z)
         charts, direction_for = self._factored()
         aim = -x * self.linear.signed

@@ -71,6 +71,7 @@ class CostPolicy:
         self.history = History()
         self._prices = {COLD: Price(np.inf, np.inf)}
         self._account = FaceAccount(is_open=may_follow and path_solver.stepper is not None)
+        self._working: WarmGear | None = None  # the last warm gear that gave a sample
         self._ranks: Array | None = None  # of the last sample, if that is a start
 
     @property
@@ -153,7 +154,9 @@ class CostPolicy:
     def _warm_prices(self) -> dict[WarmGear, Price]:
         gears = warm_gears(self.path_solver, self.history)
         return {
-            gear: self._prices.setdefault(gear.name, Price(gear.usual_effort, gear.usual_effort))
+            gear: self._prices.setdefault(
+                type(gear).__name__, Price(gear.usual_effort, gear.usual_effort)
+            )
             for gear in gears
         }
 
@@ -173,7 +176,10 @@ class CostPolicy:
             return None
         before = self.work.effort
         sample = gear.sample(t, allowance=self._cold.expected)
-        prices[gear].note(self.work.effort - before + (0.0 if sample else self._cold.expected))
+        effort = self.work.effort - before + (0.0 if sample else self._cold.expected)
+        # One failure says little against a gear that has been working, and all against another.
+        prices[gear].note(effort, is_all=sample is None and gear is not self._working)
+        self._working = gear if sample else self._working
         return sample
 
     def _cold_sample(self, t: float) -> tuple[Sample, State | None]:

@@ -15,8 +15,9 @@ class Price:
     usual: float
     expected: float
 
-    def note(self, effort: float) -> None:
-        self.expected += RECENCY * (effort - self.expected)
+    def note(self, effort: float, is_all: bool = False) -> None:
+        """Take in a measurement, which replaces the mean if it `is_all` that is known."""
+        self.expected += (1.0 if is_all else RECENCY) * (effort - self.expected)
 
     def forgive(self, effort_elsewhere: float) -> None:
         if self.expected > self.usual:

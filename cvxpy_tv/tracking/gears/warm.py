@@ -10,7 +10,7 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
 from cvxpy_tv.conic.solvers.descent import Breadth, Descent, Guess
-from cvxpy_tv.conic.solvers.inequalities import InequalityBarrier
+from cvxpy_tv.conic.solvers.inequalities import MOST_ITERATIONS, InequalityBarrier
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.conic.solvers.scs import Scs, scs_effort
 from cvxpy_tv.tracking.judge import Judge
@@ -30,7 +30,7 @@ USUAL_DESCENT, USUAL_SCS_RUN = 4, 200
 class WarmGear(ABC):
     """A warm gear answers at a time from the `history` of solutions, or gives up.
 
-    It works on the form in dense blocks. `name` is what its samples are counted under.
+    `name` is what its samples are counted under.
     """
 
     name: str
@@ -45,11 +45,22 @@ class WarmGear(ABC):
         """The effort that a point is expected to take, by the sizes of the problem."""
 
     @abstractmethod
+    def sample(self, t: float, allowance: float) -> Sample | None:
+        """Return the optimal sample at t, or None if the allowed effort does not reach it."""
+
+    def _accuracies(self) -> list[float]:
+        shares = (FIRST_ACCURACY * FURTHER_ACCURACY**k for k in count())
+        return [self.parametric.tol * s for s in takewhile(lambda s: s > TIGHTEST_ACCURACY, shares)]
+
+
+class SolverGear(WarmGear):
+    """A solver gear gives the form in dense blocks to a solver."""
+
+    @abstractmethod
     def _answers(self, t: float, given: Snapshot, limit: float) -> Iterator[SolverAnswer]:
         """Yield ever better answers to the problem, until the work has reached the limit."""
 
     def sample(self, t: float, allowance: float) -> Sample | None:
-        """Return the optimal sample at t, or None if the allowed effort does not reach it."""
         blocks, judge = self.parametric.dense_blocks, Judge(self.parametric)
         problem = self.parametric.at(t)
         given = blocks.expanded(problem)
@@ -62,12 +73,8 @@ class WarmGear(ABC):
                 return replace(sample, gear=self.name)
         return None
 
-    def _accuracies(self) -> list[float]:
-        shares = (FIRST_ACCURACY * FURTHER_ACCURACY**k for k in count())
-        return [self.parametric.tol * s for s in takewhile(lambda s: s > TIGHTEST_ACCURACY, shares)]
 
-
-class CentralGear(WarmGear):
+class CentralGear(SolverGear):
     """This gear puts the predicted solution on the central path, and descends from there."""
 
     name = CENTRAL
@@ -76,30 +83,6 @@ class CentralGear(WarmGear):
     @property
     def usual_effort(self) -> float:
         return USUAL_DESCENT * self.form.effort
-
-    def sample(self, t: float, allowance: float) -> Sample | None:
-        suits = InequalityBarrier.suits(self.parametric.form)
-        return (self._on_faces(t) if suits else None) or super().sample(t, allowance)
-
-    def _on_faces(self, t: float) -> Sample | None:
-        """Descend with only the inequalities on their central path."""
-        problem, history, judge = self.parametric.at(t), self.history, Judge(self.parametric)
-        if problem.form.layout.sparse and history.latest:
-            start = history.latest.partition, history.latest.point
-        elif history and not problem.form.layout.sparse:
-            guess = Guess.best(problem, history.predictions(t))
-            start = problem.cones.whole(guess.y, guess.x)
-        else:
-            return None
-        method = InequalityBarrier(problem, *start, lambda gap: None)
-        points = method.points([gap / 3 for gap in self._accuracies()], is_predicted=True)
-        sample = next(filter(None, (judge.optimal(t, problem, *point) for point in points)), None)
-        self.work.add_factorizations(method.iterations, method.effort)
-        if sample is None or sample.partition is None or sample.point is None:
-            return None
-        if not problem.form.layout.sparse:
-            history.add(t, sample.partition, sample.point)
-        return replace(sample, gear=self.name)
 
     def _answers(self, t: float, given: Snapshot, limit: float) -> Iterator[SolverAnswer]:
         for method in self._starts(t, given):
@@ -124,7 +107,40 @@ class CentralGear(WarmGear):
         self._breadth = None  # the solutions may have outgrown it
 
 
-class ScsGear(WarmGear):
+class InequalityGear(WarmGear):
+    """This gear descends with only the inequalities on their central path."""
+
+    name = CENTRAL
+
+    @property
+    def usual_effort(self) -> float:
+        """It fails the more often, the more other blocks may change their faces."""
+        form = self.parametric.form
+        others = form.cones.count - form.layout.blocks.linear
+        return USUAL_DESCENT * self.form.effort * (1 + others / form.layout.blocks.nonneg)
+
+    def sample(self, t: float, allowance: float) -> Sample | None:
+        problem, history, judge = self.parametric.at(t), self.history, Judge(self.parametric)
+        is_sparse = bool(problem.form.layout.sparse)
+        if history.latest is None:
+            return None
+        start = history.latest.partition, history.latest.point
+        if not is_sparse:
+            guess = Guess.best(problem, history.predictions(t))
+            start = problem.cones.whole(guess.y, guess.x)
+        method = InequalityBarrier(problem, *start, lambda gap: None)
+        affordable = max(allowance, MOST_ITERATIONS * self.form.effort)  # but not for a wide factor
+        points = method.points([gap / 3 for gap in self._accuracies()], True, affordable)
+        sample = next(filter(None, (judge.optimal(t, problem, *point) for point in points)), None)
+        self.work.add_factorizations(method.iterations, method.mean_effort)
+        if sample is None or sample.partition is None or sample.point is None:
+            return None
+        if not is_sparse:
+            history.add(t, sample.partition, sample.point)
+        return replace(sample, gear=self.name)
+
+
+class ScsGear(SolverGear):
     """This gear runs SCS from the predicted solution, and keeps its factorization and scale."""
 
     name = SCS
@@ -155,6 +171,10 @@ def warm_gears(path_solver: PathSolver, history: History) -> list[WarmGear]:
         return []
     # SCS gets a log-determinant with further variables, of which no start is known.
     is_lifted = any(isinstance(cone, LogDet) for cone in parametric.form.cones.cones)
-    gears = [CentralGear] if is_lifted else [CentralGear, ScsGear]
+    gears: list[type[WarmGear]] = [CentralGear] if is_lifted else [CentralGear, ScsGear]
+    # A face is factored twice as dearly, which pays on a sparse block only if its cliques are wide.
+    form, solved = parametric.form, parametric.dense_blocks.form
+    if InequalityBarrier.suits(form) and (solved is form or 2 * form.effort < solved.effort):
+        gears.append(InequalityGear)
     wanted = [gear for gear in gears if gear.name in path_solver.warm_gears]
     return [gear(parametric, history) for gear in wanted]
