@@ -17,7 +17,6 @@ from cvxpy_tv.conic.cones import Face, Linear, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.stack import PatternRows
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.base import Solver
 from cvxpy_tv.conic.linalg.sparse import SparseAssembly
 
 # A point is on the manifold if its equations hold to this relative error.
@@ -77,11 +76,16 @@ class Factors:
         return sp.hstack(columns, format="csr")
 
     @cached_property
-    def normal_equations(self) -> Solver:
+    def solve_normal(self) -> Callable[[Array], Array]:
+        """The solver for J·Jᵀ."""
+        J = self.jacobian
+        if np.bincount(J.indices).max(initial=0) <= 1:  # no two equations share an unknown
+            diagonal = J.power(2).sum(axis=1) + NORMAL_RIDGE
+            return lambda rhs: rhs / diagonal
         M = SparseAssembly(self.problem.form.m)
-        M.add_gram(self.jacobian, np.ones(self.jacobian.shape[1]))
+        M.add_gram(J, np.ones(J.shape[1]))
         M.add_diagonal(NORMAL_RIDGE)
-        return M.interior(np.zeros((M.m, 0)))
+        return M.interior(np.zeros((M.m, 0))).solve
 
     def joined(self, linear: Array, matrices: list[Array]) -> Array:
         """Lay out a vector like v: the linear entries, and then the columns of each matrix."""
@@ -107,10 +111,10 @@ class Factors:
 
     def multipliers(self) -> Array:
         """Return the y that makes the gradient of the Lagrangian least."""
-        return self.normal_equations.solve(self.jacobian @ self.gradient(self.problem.c))
+        return self.solve_normal(self.jacobian @ self.gradient(self.problem.c))
 
     def tangent(self, v: Array) -> Array:
-        return v - self.jacobian.T @ self.normal_equations.solve(self.jacobian @ v)
+        return v - self.jacobian.T @ self.solve_normal(self.jacobian @ v)
 
     def blockwise(
         self, weights: Array, maps: Sequence[Callable[[Array], Array]], v: Array
@@ -126,7 +130,7 @@ class Factors:
             if not (error := largest(factors.excess / sizes)) > ON_MANIFOLD:
                 return factors if np.isfinite(error) else None
             factors = factors.moved(
-                -factors.jacobian.T @ factors.normal_equations.solve(factors.excess)
+                -factors.jacobian.T @ factors.solve_normal(factors.excess)
             )
         return None
 

@@ -33,17 +33,20 @@ class FaceAccount:
     def book(self, done: FaceWork, other_price: float, reserve: float) -> None:
         """Book some following, and close the account if that overdraws it by the reserve."""
         self.overdraft += done.effort - done.points * other_price
-        total = FaceWork(*(a + b for a, b in zip(astuple(self._work), astuple(done), strict=True)))
-        self._work = total
+        both = zip(astuple(self._work), astuple(done), strict=True)
+        self._work = FaceWork(*(a + b for a, b in both))
         if self.overdraft <= 0:
             self.overdraft, self._work = 0.0, FaceWork()
         elif self.overdraft >= reserve:
-            self.is_open, points = False, max(total.points, 1.0)
-            self._step_effort = total.effort / max(total.steps, 1)
-            self._events_a_point = total.events / points
-            self._between_events.expected = (
-                total.effort - total.events * self._step_effort
-            ) / points
+            self.close()
+
+    def close(self) -> None:
+        """Give up following, and price it by the work that has overdrawn the account."""
+        total = self._work
+        self.is_open, points = False, max(total.points, 1.0)
+        self._step_effort = total.effort / max(total.steps, 1)
+        self._events_a_point = total.events / points
+        self._between_events.expected = (total.effort - total.events * self._step_effort) / points
 
     def watch(self, effort: float, events: int, other_price: float) -> None:
         """Take note of a point that another gear gave, and open the account again if that pays."""

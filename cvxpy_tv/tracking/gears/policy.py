@@ -195,12 +195,14 @@ class CostPolicy:
 
     def resumed(self, sample: Sample) -> tuple[Sample, State | None]:
         """Polish an optimal sample to a state, if following faces looks cheapest from there."""
-        if not self.is_following or sample.status != OPTIMAL:
+        if not self.is_following or not is_start(sample):
             return sample, None
         parametric, before = self.path_solver.parametric, self.work.effort
         assert parametric is not None
         found = Judge(parametric).resumed(sample, self._allowance)
         self._charge(self.work.effort - before)
+        if self.work.effort == before and self.path_solver.chooses:
+            self._account.close()  # what is left in it does not pay for one factorization
         return found if found and self.is_following else (sample, None)
 
     @property

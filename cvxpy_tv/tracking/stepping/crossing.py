@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.certificate import EIGENVALUE_ROUNDING
 from cvxpy_tv.conic.cones import NOISE
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -86,6 +87,11 @@ def located(
             seen[t] = margins(parametric, segment, np.array([t]), which).min()
         return seen[t]
 
+    def clear_excess(t: float) -> float:
+        """Return the excess over the level, or zero where its sign is only rounding."""
+        excess = lowest(t) - level
+        return excess if abs(excess) > EIGENVALUE_ROUNDING else 0.0
+
     if lowest(bad) >= -NOISE:
         return Crossing(bad, which, (bad - good) * DEPTH)
     # A margin that starts within the noise has no zero to speak of, only a way out of the noise.
@@ -93,7 +99,7 @@ def located(
     level, root = 0.0 if is_sharp else -NOISE, good
     if lowest(good) > level:
         close = 1e-12 * abs(bad - good)
-        root = brentq(lambda t: lowest(t) - level, good, bad, xtol=close, rtol=1e-15, disp=False)
+        root = brentq(clear_excess, good, bad, xtol=close, rtol=1e-15, disp=False)
     # The slope at the root comes from the nearest time at which the margin is clearly negative.
     beyond = min((t for t in seen if seen[t] < -DEPTH), key=lambda t: abs(t - root), default=bad)
     delay = (beyond - root) * min(1.0, DEPTH / (level - seen[beyond]))
