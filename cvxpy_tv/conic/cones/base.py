@@ -42,7 +42,7 @@ Ruler: TypeAlias = Callable[[Array, float, bool], float]
 
 def longest_step(spectrum: Array, limit: float) -> float:
     """Return the longest step up to the limit, for a move with these relative eigenvalues."""
-    return 1 / max(1 / limit, -spectrum.min(initial=0.0))
+    return 1 / max(1 / limit, -float(np.minimum.reduce(spectrum, initial=0.0)))
 
 
 class OffFace(Exception):
@@ -157,9 +157,9 @@ class Cone(ABC):
         x = self.mapped(v, larger_root)
         return x, x - v
 
-    def nearest_face(self, x: Array, z: Array) -> tuple["Face", Array]:
-        """Return the face and the part of a complementary pair that is near x and z."""
-        return self.split(x - z)
+    def nearest_ranks(self, x: Array, z: Array) -> Array:
+        """Return the ranks of x in a complementary pair that is near x and z."""
+        return self.split(x - z)[0].ranks
 
     @abstractmethod
     def shortfall(self, z: Array, slack: Array) -> Array:

@@ -52,6 +52,11 @@ class ConeProduct:
         """A mask of the blocks of symmetric cones."""
         return np.concatenate([np.full(cone.count, cone.is_symmetric) for cone in self.cones])
 
+    @cached_property
+    def signed(self) -> Array:
+        """A mask of the entries that are not free."""
+        return np.arange(self.size) >= self.free
+
     def identity(self) -> Array:
         return self._identity.copy()
 
@@ -79,8 +84,7 @@ class ConeProduct:
 
     def nearest_ranks(self, x: Array, z: Array) -> Array:
         """Return the ranks of x in a complementary pair that is near x and z."""
-        faces = [cone.nearest_face(x[at], z[at])[0] for cone, at in self.pieces]
-        return np.concatenate([face.ranks for face in faces])
+        return self._each("nearest_ranks", x, z)
 
     def ruler(self, x: Array, dual: bool = False) -> Ruler:
         rulers = [(cone.ruler(x[at], dual), at) for cone, at in self.pieces]

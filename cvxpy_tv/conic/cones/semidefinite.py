@@ -98,6 +98,9 @@ class Semidefinite(Cone):
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         return block_rows(self.stack, row, col, m)
 
+    def nearest_ranks(self, x: Array, z: Array) -> Array:
+        return (np.linalg.eigvalsh(self.stack.matrices(x - z)) > -NOISE / 2).sum(axis=1)
+
     def split(self, v: Array) -> tuple[Face, Array]:
         values, vectors = np.linalg.eigh(self.stack.matrices(v))
         values, vectors = values[:, ::-1], vectors[:, :, ::-1]

@@ -19,15 +19,18 @@ UNSTABLE = 1e-7
 
 
 class Workspace:
-    """A workspace keeps the analysis of a pattern from one system of a run to the next.
+    """A workspace keeps the analysis of a pattern from one system to the next.
 
     Each system overwrites the factors of the one before. One that has a border gets the `shift`.
     """
 
-    def __init__(self, shift: float = QUASIDEFINITE_SHIFT) -> None:
-        self.shift = shift
+    def __init__(self) -> None:
+        self.shift = QUASIDEFINITE_SHIFT
         self._row = self._col = np.zeros(0, int)
         self._solver: qdldl.Solver | None = None
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_solver": None}
 
     def matrix(self, row: Array, col: Array, value: Array, size: int) -> sp.csr_array:
         """Return the sum of these entries, with its whole diagonal stored."""
@@ -59,45 +62,45 @@ class Workspace:
 
 
 class QuasidefiniteSystem:
-    """This is an LDLᵀ factorization of a shifted matrix; refinement removes the shift."""
+    """This is an LDLᵀ factorization of a shifted matrix; refinement removes the shift.
+
+    Without pivots, the `scale` of the rows matters only for the sizes of shifts and of errors.
+    """
 
     def __init__(self, matrix: LiftedMatrix, workspace: Workspace) -> None:
-        self.scale = matrix.scale(0.0, counts_columns=False)
-        self.matrix = matrix = matrix.scaled(self.scale)
-        self._is_definite = matrix.visible == matrix.m
+        self.matrix, self.scale = matrix, matrix.scale(0.0, counts_columns=False)
+        self._is_definite, self._is_pivoted = matrix.visible == matrix.m, False
         shift = DEFINITE_SHIFT if self._is_definite else workspace.shift
         try:
-            self._factors = workspace.factors(matrix.K, shift * matrix.signs)
+            self._solve = workspace.factors(matrix.K, shift * matrix.signs / self.scale**2).solve
         except RuntimeError:  # a zero pivot
             self._pivot()
 
     def _pivot(self) -> None:
-        matrix = self.matrix
-        self._factors = PivotedFactors(
-            matrix.K.T, DEFINITE_SHIFT * matrix.signs, fill_reducing_order(matrix.K)
-        )
+        scale, K = self.scale, self.matrix.scaled(self.scale).K
+        factors = PivotedFactors(K.T, DEFINITE_SHIFT * self.matrix.signs, fill_reducing_order(K))
+        self._solve, self._is_pivoted = lambda rhs: factors.solve(rhs * scale) * scale, True
 
     def solve(self, rhs: Array) -> Array:
-        scale = self.scale[: len(rhs)]
-        scaled = self.matrix.padded(rhs * scale)
+        padded = self.matrix.padded(rhs)
         if self._is_definite:  # the interior-point method refines this better than M can
-            return self._factors.solve(scaled)[: len(rhs)] * scale
-        solution, error = self._refined(scaled)
-        if not isinstance(self._factors, PivotedFactors) and not error <= UNSTABLE * largest(
-            scaled
-        ):
+            return self._solve(padded)[: len(rhs)]
+        size = largest(padded * self.scale)
+        solution, error = self._refined(padded, REFINED * size)
+        if not (self._is_pivoted or error <= UNSTABLE * size):
             self._pivot()
-            solution, _ = self._refined(scaled)
-        return solution[: len(rhs)] * scale
+            solution, _ = self._refined(padded, REFINED * size)
+        return solution[: len(rhs)]
 
-    def _refined(self, rhs: Array) -> tuple[Array, float]:
-        K, wanted = self.matrix.K, REFINED * largest(rhs)
-        solution = self._factors.solve(rhs)
+    def _refined(self, rhs: Array, wanted: float) -> tuple[Array, float]:
+        """Return the solution, refined towards the wanted error, and the error that is left."""
+        K, solution = self.matrix.K, self._solve(rhs)
         residual = rhs - K @ solution
-        while (error := largest(residual)) > wanted:
-            better = solution + self._factors.solve(residual)
+        error = largest(residual * self.scale)
+        while error > wanted:
+            better = solution + self._solve(residual)
             residual = rhs - K @ better
-            if not largest(residual) < error / 2:
+            if not (lower := largest(residual * self.scale)) < error / 2:
                 break
-            solution = better
+            solution, error = better, lower
         return solution, error

@@ -11,6 +11,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 
 from .interior_point import InteriorPoint
 
@@ -37,7 +38,7 @@ class Guess:
     def of(problem: Snapshot, x: Array, y: Array) -> "Guess":
         cones = problem.cones
         slack = problem.c - problem.adjoint(y)
-        x, z = cones.complementary(x, slack * (np.arange(cones.size) >= cones.free))
+        x, z = cones.complementary(x, slack * cones.signed)
         missed = np.abs(problem.apply(x) - problem.b) @ np.abs(y)
         return Guess(y, x, z, float(missed + np.abs(slack - z) @ np.abs(x)))
 
@@ -78,9 +79,15 @@ class Descent(InteriorPoint):
     BOLDEST_STEP = 0.999
 
     def __init__(
-        self, problem: Snapshot, guess: Guess, breadth: Breadth, accuracy: float, caution: float
+        self,
+        problem: Snapshot,
+        guess: Guess,
+        breadth: Breadth,
+        accuracy: float,
+        caution: float,
+        workspace: Workspace | None = None,
     ) -> None:
-        super().__init__(problem)
+        super().__init__(problem, workspace=workspace)
         self.correctors = min(
             1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS
         )

@@ -129,9 +129,7 @@ class Factors:
         for _ in range(patience):
             if not (error := largest(factors.excess / sizes)) > ON_MANIFOLD:
                 return factors if np.isfinite(error) else None
-            factors = factors.moved(
-                -factors.jacobian.T @ factors.solve_normal(factors.excess)
-            )
+            factors = factors.moved(-factors.jacobian.T @ factors.solve_normal(factors.excess))
         return None
 
     def point(self, y: Array) -> tuple[Partition, Array]:

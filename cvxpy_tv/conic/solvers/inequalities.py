@@ -58,12 +58,18 @@ class InequalityBarrier:
     """
 
     def __init__(
-        self, problem: Snapshot, partition: Partition, point: Array, report: Callable[[float], None]
+        self,
+        problem: Snapshot,
+        partition: Partition,
+        point: Array,
+        report: Callable[[float], None],
+        workspace: Workspace | None = None,
     ) -> None:
         cones, self.problem, self.report, self.iterations = problem.cones, problem, report, 0
         assert isinstance(cones.cones[0], Linear)
         self._spent = 0.0
-        self._workspace = Workspace(QUASIDEFINITE_SHIFT if cones.free else FACE_SHIFT)
+        self._workspace = workspace or Workspace()
+        self._workspace.shift = QUASIDEFINITE_SHIFT if cones.free else FACE_SHIFT
         self._free_columns = (
             problem.A[:, : cones.free] if cones.free else np.zeros((partition.m, 0))
         )

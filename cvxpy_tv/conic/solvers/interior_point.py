@@ -64,7 +64,7 @@ class Errors(NamedTuple):
 
     def improves_on(self, lowest: "Errors") -> bool:
         """Tell whether any error that counts as progress is clearly below its lowest so far."""
-        improved = Errors(*(np.array(self) < IMPROVEMENT * np.array(lowest)))
+        improved = Errors(*(a < IMPROVEMENT * b for a, b in zip(self, lowest, strict=True)))
         if lowest.solution > EARLY_ERROR:
             return any(improved)
         is_sharper = self.solution <= NEARLY_FEASIBLE and self.gap < lowest.gap / 2
@@ -72,17 +72,25 @@ class Errors(NamedTuple):
 
 
 class InteriorPoint:
-    """This is one run of the interior-point method on a snapshot; `guesses` drives it."""
+    """This is one run of the interior-point method on a snapshot; `guesses` drives it.
+
+    Runs that follow one another can share a `workspace`.
+    """
 
     # A step goes this share of the way to the boundary after a full predictor.
     BOLDEST_STEP = 0.99
 
-    def __init__(self, problem: Snapshot, report: Callable[[float], None] | None = None) -> None:
+    def __init__(
+        self,
+        problem: Snapshot,
+        report: Callable[[float], None] | None = None,
+        workspace: Workspace | None = None,
+    ) -> None:
         self.problem, self.report = problem, report
         self.cones = problem.cones
         self.iterations = 0
         self.has_ended = False
-        self._workspace = Workspace()
+        self._workspace = workspace or Workspace()
         # Mehrotra's corrector is applied this often at most, while that lengthens the step.
         self.correctors = 1
         self.B = (
@@ -90,7 +98,7 @@ class InteriorPoint:
         )
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
-        self.signed = np.arange(self.cones.size) >= self.cones.free
+        self.signed = self.cones.signed
         c_rms = np.linalg.norm(problem.c) / np.sqrt(max(self.cones.degree, 1))
         self.x = START_FACTOR * self.b_size * identity
         self.z = START_FACTOR * (self.c_size + c_rms) * identity
@@ -111,7 +119,7 @@ class InteriorPoint:
         """
         wanted = list(accuracies)
         best = sharpest = ray = None
-        lowest = Errors(*np.full(len(Errors._fields), np.inf))
+        lowest = Errors(*[np.inf] * len(Errors._fields))
         idle = 0
         errors = self._update_residuals()
         while self.iterations < MAX_ITERATIONS and idle < PATIENCE and np.isfinite(errors.solution):
@@ -131,7 +139,7 @@ class InteriorPoint:
                     else SolverAnswer(OPTIMAL, self.x, self.y)
                 )
             idle = 0 if errors.improves_on(lowest) else idle + 1
-            lowest = Errors(*np.minimum(errors, lowest))
+            lowest = Errors(*map(min, lowest, errors))
             if best and lowest.solution <= wanted[0]:
                 yield best
                 best = sharpest = None

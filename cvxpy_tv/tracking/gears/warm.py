@@ -7,6 +7,7 @@ from itertools import count, takewhile
 
 from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
 from cvxpy_tv.conic.solvers.descent import Breadth, Descent, Guess
@@ -38,6 +39,7 @@ class WarmGear(ABC):
     def __init__(self, parametric: ParametricProblem, history: History) -> None:
         self.parametric, self.history = parametric, history
         self.work, self.form = parametric.work, parametric.dense_blocks.form
+        self.workspace = Workspace()
 
     @property
     @abstractmethod
@@ -98,12 +100,12 @@ class CentralGear(SolverGear):
     def _starts(self, t: float, given: Snapshot) -> Iterator[InteriorPoint]:
         if not self.history:  # the solutions of a sparse form say nothing about its cliques
             self.work.ipm_solves += 1
-            yield InteriorPoint(given, self.parametric.report_start)
+            yield InteriorPoint(given, self.parametric.report_start, self.workspace)
             return
         self._breadth = self._breadth or Breadth.around(given, *next(self.history.predictions(t)))
         guess = Guess.best(given, self.history.predictions(t))
         for caution in (1.0, SECOND_CAUTION):
-            yield Descent(given, guess, self._breadth, self.parametric.tol, caution)
+            yield Descent(given, guess, self._breadth, self.parametric.tol, caution, self.workspace)
         self._breadth = None  # the solutions may have outgrown it
 
 
@@ -128,7 +130,7 @@ class InequalityGear(WarmGear):
         if not is_sparse:
             guess = Guess.best(problem, history.predictions(t))
             start = problem.cones.whole(guess.y, guess.x)
-        method = InequalityBarrier(problem, *start, lambda gap: None)
+        method = InequalityBarrier(problem, *start, lambda gap: None, self.workspace)
         affordable = max(allowance, MOST_ITERATIONS * self.form.effort)  # but not for a wide factor
         points = method.points([gap / 3 for gap in self._accuracies()], True, affordable)
         sample = next(filter(None, (judge.optimal(t, problem, *point) for point in points)), None)

@@ -186,9 +186,8 @@ class Curved(Cone):
         Z = Z + (margin + 4 * short)[:, None] * self.centre
         return self.flat(self.pushed_inside(X, margin)), self.flat(Z)
 
-    def nearest_face(self, x: Array, z: Array) -> tuple[Face, Array]:
-        split = self.separated(x, z)
-        return split.face, split.part
+    def nearest_ranks(self, x: Array, z: Array) -> Array:
+        return self.separated(x, z).face.ranks
 
     def separated(self, x: Array, z: Array, ranks: Array | None = None) -> Split:
         """Return a complementary pair near x and z, with its face.
