@@ -121,12 +121,24 @@ class Corrector:
     def _factor(self, partition: Partition, point: Array, guide: Array | None) -> Linearization:
         form = self.problem.form
         nullity = max(self._nullity, partition.least_nullity)
-        if self.work.effort + form.face_effort(partition, nullity) > self._limit:
-            raise OffFace
+        self._require(form.face_effort(partition, nullity))
         linearization = Linearization(self.problem, partition, point, guide)
         self._nullity = linearization.saddle.nullity
         self.work.add_factorizations(1, form.face_effort(partition, self._nullity))
         return linearization
+
+    def _calmer(self, linearization: Linearization, step: NewtonStep) -> Linearization | None:
+        """Factor the system again without its nearly null directions, if that helps."""
+        form, partition = self.problem.form, linearization.partition
+        if not form.is_sparse:  # sparse factors show such directions by their pivots
+            effort = form.face_effort(partition, self._nullity + 1) - form.face_effort(partition)
+            self._require(effort)
+            self.work.effort += effort
+        return linearization.without_near_null(step)
+
+    def _require(self, effort: float) -> None:
+        if self.work.effort + effort > self._limit:
+            raise OffFace
 
     def _converge(self, linearization: Linearization) -> tuple[Linearization, Array] | None:
         """Take Newton steps and pivots until the point settles; return it and its last system."""
@@ -136,7 +148,7 @@ class Corrector:
         for _ in range(self.patience):
             step = linearization.newton()
             is_amplified = step.size > max(AMPLIFIED * step.residual, STALLED_STEP)
-            if is_amplified and (calmer := linearization.without_near_null(step)):
+            if is_amplified and (calmer := self._calmer(linearization, step)):
                 linearization, step = calmer, calmer.newton()
             if not step.size < self.longest_step:
                 return None
