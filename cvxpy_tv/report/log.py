@@ -99,7 +99,7 @@ class RunLog:
         if before and before.task == FACES and not is_following:
             topic, self._restarts = "restart", self._restarts + 1
         start = before.t if before and is_following else first.t
-        times = f"t = {start:g}" + f" to {last.t:g}" * (start != last.t)
+        times = f"t = {start:g}" if start == last.t else f"t = {start:g} to {last.t:g}"
         count = counted(len(self._stretch), "step" if is_following else "solve")
         seconds = sum(milestone.seconds for milestone in self._stretch)
         self.say(topic, f"{times}: {last.task}, {count}, {last.status}, {seconds:.3g} s")

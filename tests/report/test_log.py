@@ -4,10 +4,12 @@ import logging
 import re
 
 import cvxpy as cp
+import numpy as np
 import pytest
 
 import cvxpy_tv as tv
 from cvxpy_tv.report import log
+from cvxpy_tv.tracking.drivers.milestone import Milestone
 
 t, X = cp.Parameter(), cp.Variable((3, 3), PSD=True)
 # It is infeasible between −1 and 1.
@@ -36,6 +38,12 @@ def test_a_long_run_speaks_on_the_way(capsys, monkeypatch):
     tv.track(HOLED, t, (2, 3), t_eval=[2, 2.5, 3], method=tv.Central(), verbose=True)
     text = capsys.readouterr().out
     assert "the error of a cold solve" in text and text.count("central, 1 solve") == 2
+
+
+def test_a_time_may_be_a_numpy_number(capsys):
+    run_log = log.RunLog(verbose=True)
+    run_log.note(Milestone("faces", np.float64(0.5), 0.1))
+    assert "t = 0.5: faces, 1 step" in capsys.readouterr().out
 
 
 def test_the_other_entry_points_log_too(caplog):
