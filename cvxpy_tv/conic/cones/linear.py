@@ -1,60 +1,14 @@
 """The nonnegative orthant, together with the free variables: blocks of one entry."""
 
-import copy
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, Matrix, matrix
+from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.linalg.base import Assembly
 
 from .base import NOISE, Chart, Cone, ConeRows, Face, require_on_face
-
-# The products of entries that make up A·D·Aᵀ are listed once, up to this many for each entry of A.
-LISTED_PRODUCTS = 8
-
-
-class MatrixRows(ConeRows):
-    """This holds a cone's columns of A as a plain matrix, dense or sparse."""
-
-    A: Matrix
-
-    def __init__(self, row: Array, col: Array, shape: tuple[int, int]) -> None:
-        self._row, self._col, self._shape = row, col, shape
-
-    def load(self, values: Array) -> "MatrixRows":
-        loaded = copy.copy(self)
-        loaded.A = matrix(self._row, self._col, values, self._shape)
-        return loaded
-
-    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
-        self.add_gram(M, x * w)
-
-    def add_gram(self, M: Assembly, weights: Array) -> None:
-        """Add A·diag(weights)·Aᵀ to M."""
-        if self._products is None:
-            M.add_gram(self.A, weights)
-        else:
-            row, col, by_weight = self._products
-            M.add_entries(row, col, by_weight @ weights)
-
-    @cached_property
-    def _products(self) -> tuple[Array, Array, sp.csr_array] | None:
-        """The places of the entries of A·D·Aᵀ, and the map from D to them, if they are few."""
-        (m, size), counts = self._shape, np.bincount(self._col)
-        if isinstance(self.A, np.ndarray) or counts @ counts > LISTED_PRODUCTS * len(self._col):
-            return None
-        A = sp.csc_array(self.A)
-        column = np.repeat(np.arange(size), np.diff(A.indptr))
-        partners = np.diff(A.indptr)[column]
-        left = np.repeat(np.arange(A.nnz), partners)
-        right = np.arange(len(left)) + (A.indptr[column] - partners.cumsum() + partners)[left]
-        keys = A.indices[left].astype(np.int64) * m + A.indices[right]
-        places, which = np.unique(keys, return_inverse=True)
-        products = A.data[left] * A.data[right], (which, column[left])
-        return *np.divmod(places, m), sp.csr_array(products, shape=(len(places), size))
+from .matrix_rows import MatrixRows
 
 
 class Linear(Cone):

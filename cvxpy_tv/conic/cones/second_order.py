@@ -6,17 +6,15 @@ stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
 """
 
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from cvxpy_tv.conic.arrays import Array, Matrix, dense, matrix, sums
+from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.linalg.base import Assembly
-from cvxpy_tv.conic.linalg.dense import DenseAssembly
 
-from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
-from .linear import MatrixRows
+from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, Ruler, longest_step, require_on_face
+from .metric import JordanMetric, Metric
+from .second_order_rows import SecondOrderRows
 
 # On the edge the chart divides by z₀. Its margin is 2·z₀, so this is a margin of NOISE / 4.
 SMALLEST_EDGE_SLACK = NOISE / 8
@@ -47,7 +45,7 @@ class SecondOrder(Cone):
 
     def spread(self, by_block: Array) -> Array:
         """Repeat a number per block for each of its entries, or leave that to broadcasting."""
-        return by_block if self.count == 1 else by_block[..., self.owner]
+        return by_block if self.count == 1 else by_block.repeat(self.sizes, axis=-1)
 
     def radius(self, x: Array) -> Array:
         """Return ‖x₁‖ for each block."""
@@ -102,10 +100,19 @@ class SecondOrder(Cone):
         return np.einsum("bn,nbk->kn", basis, rotation[self.owner]), weights
 
     def spectrum(self, x: Array, dx: Array) -> Array:
-        determinant = self.determinant(x)
-        mean = self.dot(self.J * x, dx) / determinant
-        spread = np.sqrt(np.maximum(mean**2 - self.determinant(dx) / determinant, 0))
+        return self._spectrum(self.J * x, self.determinant(x), dx)
+
+    def _spectrum(self, mirrored: Array, determinant: Array, dx: Array) -> Array:
+        mean = self.dot(mirrored, dx) / determinant
+        spread = np.sqrt(np.maximum(mean**2 - self.dot(self.J * dx, dx) / determinant, 0))
         return np.concatenate((mean - spread, mean + spread))
+
+    def ruler(self, x: Array, dual: bool = False) -> Ruler:
+        of_x = self.J * x, self.determinant(x)
+        return lambda dx, limit, rough: longest_step(self._spectrum(*of_x, dx), limit)
+
+    def metric(self, x: Array, z: Array) -> Metric:
+        return SecondOrderMetric(self, x, z)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -self.lowest(z)
@@ -125,64 +132,20 @@ class SecondOrder(Cone):
         return SecondOrderFace(self, np.full(self.count, 2)), x
 
 
-class SecondOrderRows(MatrixRows):
-    """This holds the columns of A that belong to the second-order cones."""
+class SecondOrderMetric(JordanMetric):
+    """This is the Jordan metric, with the term that does not depend on v computed once."""
 
-    def __init__(self, cone: SecondOrder, row: Array, col: Array, m: int) -> None:
-        super().__init__(row, col, (m, cone.size))
-        self.cone = cone
+    _cone: SecondOrder
 
-    def by_block(self, v: Array) -> Matrix:
-        """Return a matrix with a column for each block: A applied to that block of v."""
-        cone = self.cone
-        if isinstance(self.A, np.ndarray):
-            return cone.dot(self.A, v)
-        if cone.count == 1:
-            return (self.A @ v)[:, None]
-        slot, blocks, starts = self._block_pattern
-        values = sums(slot, self.A.data * v[self.A.indices], len(blocks))
-        return sp.csr_array((values, blocks, starts), shape=(self.A.shape[0], cone.count))
+    def __init__(self, cone: SecondOrder, x: Array, z: Array) -> None:
+        super().__init__(cone, x, z)
+        self._diagonal = cone.spread(cone.dot(cone.J * x, self.w)) * cone.J
 
-    @cached_property
-    def _block_pattern(self) -> tuple[Array, Array, Array]:
-        """Where each entry of a sparse A goes in `by_block`, and that matrix's index arrays."""
-        count, rows = self.cone.count, np.arange(self.A.shape[0] + 1)
-        keys = rows[:-1].repeat(np.diff(self.A.indptr)) * count + self.cone.owner[self.A.indices]
-        keys, slot = np.unique(keys, return_inverse=True)
+    def apply(self, v: Array) -> Array:
+        cone, x, w = self._cone, self._x, self.w
         return (
-            slot,
-            (keys % count).astype(np.int32),
-            keys.searchsorted(rows * count).astype(np.int32),
+            x * cone.spread(cone.dot(w, v)) + w * cone.spread(cone.dot(x, v)) - self._diagonal * v
         )
-
-    def along(self, v: Array, column: Array, count: int) -> Matrix:
-        """Return A·E, where row i of E has only the entry `v[i]`, in `column[i]`."""
-        entries = np.flatnonzero(v)
-        return self.A @ matrix(entries, column[entries], v[entries], (len(v), count))
-
-    def add_schur(self, M: Assembly, x: Array, w: Array) -> None:
-        cone = self.cone
-        gain = cone.dot(cone.J * x, w)
-        if isinstance(M, DenseAssembly):
-            cross = dense(self.by_block(x)) @ dense(self.by_block(w)).T
-            M.M += cross + cross.T
-            self.add_gram(M, -gain[cone.owner] * cone.J)
-            return
-        # Lifted out, the terms above would make the system indefinite; these keep it definite.
-        self.add_gram(M, gain[cone.owner])
-        directions, excess = cone.triple_deviations(x, w, gain)
-        M.add_gram(self._by_block_of_each(directions), excess.ravel())
-
-    def _by_block_of_each(self, vectors: Array) -> Matrix:
-        """Return `by_block` of several vectors, with the columns of one block side by side."""
-        (m, _), count = self.A.shape, len(vectors)
-        if isinstance(self.A, np.ndarray) or self.cone.count == 1:
-            return np.stack([dense(self.by_block(v)) for v in vectors], axis=-1).reshape(m, -1)
-        slot, blocks, starts = self._block_pattern
-        values = [sums(slot, self.A.data * v[self.A.indices], len(blocks)) for v in vectors]
-        columns = count * blocks[:, None] + np.arange(count, dtype=blocks.dtype)
-        entries = np.ravel(values, order="F"), columns.ravel(), count * starts
-        return sp.csr_array(entries, shape=(m, count * self.cone.count))
 
 
 class SecondOrderFace(Face):
@@ -301,13 +264,16 @@ class SecondOrderChart(Chart):
         if known is not None:
             z = z - known
         self._z = z
+
+        def convolved(series: Array) -> Array:
+            return np.einsum("kn,kn->n", series[1:k], self._g[k - 1 : 0 : -1])
+
         # Order k of z₁ + z₀·g = 0 gives the change of g orthogonal to g, and order k of ‖g‖ = 1
         # gives its `stretch` along g. Order 0 of the stored series is never read.
-        earlier = self._g[k - 1 : 0 : -1]
-        rest = z + (self._z0[1:k] * earlier).sum(axis=0)
-        stretch = -0.5 * cone.spread(cone.dot((self._g[1:k] * earlier).sum(axis=0), face.rim))
+        rest = z + convolved(self._z0)
+        stretch = -0.5 * cone.spread(cone.dot(convolved(self._g), face.rim))
         self._g[k] = stretch * self.g - self.inverse_z0 * self._tangential(rest)
-        self._x = self.s * self._g[k] + (self._s[1:k] * earlier).sum(axis=0)
+        self._x = self.s * self._g[k] + convolved(self._s)
         along = cone.spread(cone.dot(self.ray, rest)) + self.z0 * stretch
         return self._x, np.where(face.edge, along, z)[face.columns]
 

@@ -16,7 +16,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
 from cvxpy_tv.conic.cones import Face, Linear, OffFace, Partition
 from cvxpy_tv.conic.cones.base import Chart, Split
-from cvxpy_tv.conic.cones.linear import MatrixRows
+from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.linalg.base import Assembly, SaddleSystem, Solver

@@ -3,7 +3,7 @@
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, Matrix, matrix
-from cvxpy_tv.conic.cones.linear import MatrixRows
+from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
 from cvxpy_tv.conic.linalg.base import Assembly
 
 
@@ -17,7 +17,7 @@ class CurvedRows(MatrixRows):
     def along(self, blocks: Array, vectors: Array) -> Matrix:
         """Return the matrix whose column k is A applied to `vectors[k]` in block `blocks[k]`."""
         column, within = np.nonzero(vectors)
-        row, shape = blocks[column] * self.width + within, (self._shape[1], len(blocks))
+        row, shape = blocks[column] * self.width + within, (self.A.shape[1], len(blocks))
         return self.A @ matrix(row, column, vectors[column, within], shape)
 
     def add_squares(self, M: Assembly, blocks: Array, vectors: Array, weights: Array) -> None:
