@@ -98,7 +98,7 @@ class SolverChain:
         if self.named:
             yield Attempt(partial(self._outside, self._by_name, self.accuracy / 10))
             return
-        if problem.form.layout.has_wide_cliques and has_factors(problem):
+        if problem.form.layout.has_wide_cliques and has_factors(problem.form):
             yield Attempt(self._staircase)
             if clique_entries(problem.form) * CLIQUE_ENTRY_BYTES > available_memory():
                 return

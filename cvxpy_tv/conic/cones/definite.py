@@ -7,12 +7,14 @@ which saves copies and tells which matrix failed.
 import numpy as np
 import scipy.linalg as sla
 
-from cvxpy_tv.conic.arrays import Array, adjoint
+from cvxpy_tv.conic.arrays import Array, adjoint, reals
 
 # Up to this order, NumPy's loop over a stack is used for Cholesky factors.
 SMALL_ORDER = 24
 # Up to this order, computing all eigenvalues is too cheap to be worth avoiding.
 FULL_SPECTRUM_ORDER = 48
+# Of a longer stack, this many matrices are tried first for the lowest eigenvalue of all.
+LIKELY_LOWEST = 16
 
 
 def add_to_diagonal(A: Array, shift: Array | float) -> None:
@@ -35,6 +37,22 @@ def lowest(A: Array) -> Array:
         for one in A.reshape(-1, n, n)
     ]
     return np.reshape(values, A.shape[:-2])
+
+
+def lowest_of_all(A: Array, ceiling: float) -> Array:
+    """Return some eigenvalues of a stack, among them the lowest if that is below the ceiling.
+
+    The mean and the deviation of a matrix's eigenvalues bound its lowest (Wolkowicz and Styan).
+    Most matrices of a long stack are ruled out by that.
+    """
+    count, n = len(A), A.shape[-1]
+    if count <= LIKELY_LOWEST:
+        return lowest(A)
+    entries, mean = reals(A, 2), np.einsum("kii->k", A).real / n
+    variance = (np.vecdot(entries, entries) / n - mean**2).clip(0)
+    bound = mean - np.sqrt((n - 1) * variance)
+    first = lowest(A[bound.argpartition(LIKELY_LOWEST)[:LIKELY_LOWEST]])
+    return np.append(first, lowest(A[~(bound >= min(first.min(), ceiling))]))
 
 
 def is_definite(A: Array) -> bool:

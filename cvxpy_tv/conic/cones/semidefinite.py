@@ -72,7 +72,7 @@ class Semidefinite(Cone):
         left = definite.inverse_factor(self.stack.matrices(x))
         right = adjoint(left)
         return lambda dx, limit, rough: longest_step(
-            definite.lowest(left @ self.stack.matrices(dx) @ right), limit
+            definite.lowest_of_all(left @ self.stack.matrices(dx) @ right, -1 / limit), limit
         )
 
     def _bisected_step(self, x: Array, dx: Array, limit: float, rough: bool) -> float:

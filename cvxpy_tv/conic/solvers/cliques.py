@@ -22,6 +22,7 @@ from cvxpy_tv.conic.scaling import Scaling
 from cvxpy_tv.conic.tensor import Tensor
 
 from .completion import CentralCompletion
+from .factorized import LATER_PROJECTION, Factors, has_factors
 
 
 def clique_entries(form: ScaledForm) -> float:
@@ -164,16 +165,31 @@ class CliqueForm:
         """
         cones, compact = self.original.cones, self.form.layout.entries.pack(x)
         x, y = self.restricted(x, y)
-        z, trees = problem.c - problem.adjoint(y), iter(self.trees.values())
+        z, agreeing = problem.c - problem.adjoint(y), error is not None
+        completions = [tree.completion(compact, agreeing) for tree in self.trees.values()]
+        if error is not None and (factors := projected(problem, x, completions, error)):
+            return factors.point(y)
         pieces: list[tuple[Face, Array]] = []
         for cone, at in cones.pieces:
-            if isinstance(cone, SparseSemidefinite):
-                completion = next(trees).completion(compact, agreeing=error is not None)
-                if error is None:
-                    Y = completion.leading_factor(cone.stack.matrix(z[at]))
-                else:
-                    Y = completion.faithful_factor(error)
+            if not isinstance(cone, SparseSemidefinite):
+                pieces.append(cone.whole(x[at]))
+            elif error is None:
+                Y = completions.pop(0).leading_factor(cone.stack.matrix(z[at]))
                 pieces.append(cone.of_factor(Y))
             else:
-                pieces.append(cone.whole(x[at]))
+                pieces.append(cone.of_factor(completions.pop(0).faithful_factor(error)))
         return cones.joined(y, pieces)
+
+
+def projected(
+    problem: Snapshot, x: Array, completions: list[CentralCompletion], error: float
+) -> Factors | None:
+    """Return narrow factors that meet the equations, or None if they cannot be made to.
+
+    Moving a factor keeps X semidefinite, and changes the gap by about the square of the move.
+    So this removes what a solver has left of the residual, and X need be kept only to √error.
+    """
+    if not has_factors(problem.form):
+        return None
+    matrices = [completion.faithful_factor(np.sqrt(error)) for completion in completions]
+    return Factors.of(problem, x, matrices).on_manifold(LATER_PROJECTION)

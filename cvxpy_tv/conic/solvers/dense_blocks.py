@@ -8,6 +8,10 @@ from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import SolverAnswer
 
 from .cliques import CliqueForm
+from .factorized import has_factors
+
+# A residual that `point` removes by a projection counts with this weight.
+PROJECTED_RESIDUAL = 1e-2
 
 
 class DenseBlocks:
@@ -16,6 +20,8 @@ class DenseBlocks:
     def __init__(self, original: ScaledForm) -> None:
         self._cliques = CliqueForm(original) if original.layout.sparse else None
         self.form = self._cliques.form if self._cliques else original
+        # What a solver's primal residual weighs in its error.
+        self.primal_weight = PROJECTED_RESIDUAL if self._cliques and has_factors(original) else 1.0
 
     def expanded(self, problem: Snapshot) -> Snapshot:
         """Return a snapshot of the original as one of `form`."""

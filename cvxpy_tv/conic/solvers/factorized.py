@@ -16,18 +16,20 @@ from cvxpy_tv.conic.arrays import Array, consecutive, largest, reals
 from cvxpy_tv.conic.cones import Face, Linear, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.stack import PatternRows
-from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.linalg.sparse import SparseAssembly
 
 # A point is on the manifold if its equations hold to this relative error.
 ON_MANIFOLD = 1e-12
+# Gauss–Newton may take this many steps to the manifold: from a random point, and from a near one.
+FIRST_PROJECTION, LATER_PROJECTION = 40, 8
 # J·Jᵀ gets this ridge, since redundant equations make it singular.
 NORMAL_RIDGE = 1e-13
 
 
-def has_factors(problem: Snapshot) -> bool:
-    """Whether every cone of the problem can be written in factors here."""
-    return all(isinstance(cone, Linear | SparseSemidefinite) for cone in problem.cones.cones)
+def has_factors(form: ScaledForm) -> bool:
+    """Whether every cone of the form can be written in factors here."""
+    return all(isinstance(cone, Linear | SparseSemidefinite) for cone in form.cones.cones)
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,13 @@ class Factors:
     problem: Snapshot
     linear: Array
     matrices: list[Array]
+
+    @staticmethod
+    def of(problem: Snapshot, x: Array, matrices: list[Array]) -> "Factors":
+        """Return the factors with these matrices, and the linear entries that x begins with."""
+        linear = x[: problem.form.layout.blocks.linear]
+        is_free = np.arange(len(linear)) < problem.cones.free
+        return Factors(problem, np.where(is_free, linear, np.sqrt(np.abs(linear))), matrices)
 
     @cached_property
     def blocks(self) -> list[tuple[SparseSemidefinite, slice, PatternRows]]:

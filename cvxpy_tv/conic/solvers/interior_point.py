@@ -93,6 +93,8 @@ class InteriorPoint:
         self._workspace = workspace or Workspace()
         # Mehrotra's corrector is applied this often at most, while that lengthens the step.
         self.correctors = 1
+        # The primal residual counts with this weight, which is low if the caller can remove it.
+        self.primal_weight = 1.0
         self.B = (
             problem.A[:, : self.cones.free] if self.cones.free else np.zeros((problem.form.m, 0))
         )
@@ -191,13 +193,14 @@ class InteriorPoint:
 
         primal_error = largest(self.primal_residual / (1 + np.abs(problem.b)))
         self.dual_error = largest(self.dual_residual) / self.c_size
-        gap_error = max(self.gap, abs(primal_value - dual_value)) / (1 + abs(dual_value))
+        apart = self.primal_weight * abs(primal_value - dual_value)
+        gap_error = max(self.gap, apart) / (1 + abs(dual_value))
         infeasible = unbounded = np.inf
         if dual_value > 0:
             infeasible = float(largest(dual_image) * self.b_size / dual_value)
         if primal_value < 0:
             unbounded = float(largest(primal_image) * self.c_size / -primal_value)
-        solution = max(primal_error, self.dual_error, float(gap_error))
+        solution = max(self.primal_weight * primal_error, self.dual_error, float(gap_error))
         return Errors(solution, infeasible, unbounded, primal_error, self.dual_error, self.gap)
 
     def _step(self) -> None:

@@ -18,14 +18,12 @@ from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.cones.sparse.slack import NO_PINS, SlackFactors
 from cvxpy_tv.conic.form import Snapshot
 
-from .factorized import Factors
+from .factorized import FIRST_PROJECTION, LATER_PROJECTION, Factors
 
 # This is only a backstop.
 STAIRCASE_STEPS = 300
 # The first factors have this many columns, or up to the second figure if fewer are infeasible.
 FIRST_RANK, LARGEST_FIRST_RANK = 2, 16
-# Gauss–Newton may take this many steps to the manifold: from a random point, and after a step.
-FIRST_PROJECTION, LATER_PROJECTION = 40, 8
 # The shift first tries to fall by this factor, and then rises by the second until it suffices.
 SHIFT_FALL, SHIFT_RISE = 9.0, 3.0
 # A step is stale if it gains less than this share of the gap's bound, and the shift does not fall.

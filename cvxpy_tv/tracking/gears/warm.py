@@ -88,7 +88,7 @@ class CentralGear(SolverGear):
 
     def _answers(self, t: float, given: Snapshot, limit: float) -> Iterator[SolverAnswer]:
         for method in self._starts(t, given):
-            counted = 0
+            method.primal_weight, counted = self.parametric.dense_blocks.primal_weight, 0
             for answer in method.guesses(self._accuracies()):
                 self.work.add_factorizations(method.iterations - counted, method.effort)
                 counted = method.iterations

@@ -13,8 +13,8 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import NOISE, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.solvers.factorized import Factors, has_factors
-from cvxpy_tv.conic.solvers.staircase import FIRST_PROJECTION, Staircase
+from cvxpy_tv.conic.solvers.factorized import FIRST_PROJECTION, Factors, has_factors
+from cvxpy_tv.conic.solvers.staircase import Staircase
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment
@@ -48,14 +48,13 @@ def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[floa
 
 def along_modes(problem: Snapshot, partition: Partition, point: Array) -> Factors | None:
     """Return feasible factors in which each block of rank one lies along a negative mode of Z."""
-    if not has_factors(problem):
+    if not has_factors(problem.form):
         return None
     z = problem.c - problem.adjoint(point[: partition.m])
     linear, matrices, is_changed = np.zeros(0), [], False
     for face, own, at in partition.pieces:
         if not isinstance(face, SparseFace):
-            x = face.x(point[own])
-            linear = np.where(np.arange(len(x)) < problem.cones.free, x, np.sqrt(np.abs(x)))
+            linear = face.x(point[own])
             continue
         values, U = face.eigenpairs(point[own])
         if face.rank == 1:
@@ -63,4 +62,6 @@ def along_modes(problem: Snapshot, partition: Partition, point: Array) -> Factor
             if lowest[0] < 0:
                 U, is_changed = modes[:, :1], True
         matrices.append(U * np.sqrt(np.abs(values)))
-    return Factors(problem, linear, matrices).on_manifold(FIRST_PROJECTION) if is_changed else None
+    if not is_changed:
+        return None
+    return Factors.of(problem, linear, matrices).on_manifold(FIRST_PROJECTION)
