@@ -259,6 +259,21 @@ def test_cliques_that_are_nearly_singular_still_complete_to_a_solution():
     assert_close(path[cost], path.value, 1e-8)
 
 
+def test_a_long_band_is_certified_by_a_narrow_factor():
+    n, rng = 500, np.random.default_rng(0)
+    upper = sp.diags_array([rng.standard_normal(n - k) for k in range(4)], offsets=range(4))
+    band, t, y = sp.csr_array(upper + upper.T), cp.Parameter(), cp.Variable(n)
+    cone = cp.diag(y) >> t * band
+    problem = cp.Problem(cp.Minimize(cp.sum(y)), [cone])
+    path = tv.track(problem, t, (1, 1.1), t_eval=[1, 1.05, 1.1], method=tv.Central())
+    assert set(path.status) == {"optimal"} and path.stats.gears["central"] == 2
+    assert all(sample.partition.ranks[0] < n / 10 for sample in path._samples)
+    X, Z = path(1.1).dual(cone), path(1.1)[cone.expr]
+    assert_close(np.diag(X), 1, 1e-8)
+    assert min(np.linalg.eigvalsh(one)[0] for one in (X, Z)) > -1e-8
+    assert np.vdot(X, Z) < 1e-8 * path.value[-1]
+
+
 def test_a_long_ring_changes_its_winding_without_a_system_of_rank_two():
     n, t = 2000, cp.Parameter()
     X, k = cp.Variable((n, n), hermitian=True), np.arange(n)

@@ -52,6 +52,19 @@ def thresholds(levels, span):
     return Model(cp.Problem(cp.Minimize(cost)), t, span, exact)
 
 
+def network_flow(side=15):
+    """The cheapest flow on a lattice, as the demands shift."""
+    rng, grid = np.random.default_rng(0), np.arange(side * side).reshape(side, side)
+    first, second = np.r_[grid[:, :-1], grid[:-1].T].ravel(), np.r_[grid[:, 1:], grid[1:].T].ravel()
+    nodes = np.eye(side * side)
+    incidence = nodes[:, np.r_[first, second]] - nodes[:, np.r_[second, first]]
+    demand = rng.standard_normal((2, side * side))
+    demand -= demand.mean(axis=1, keepdims=True)
+    t, x = cp.Parameter(), cp.Variable(2 * len(first), nonneg=True)
+    rows = [incidence @ x == demand[0] + 0.3 * t * demand[1], x <= 3]
+    return Model(cp.Problem(cp.Minimize(rng.uniform(1, 2, x.size) @ x), rows), t, (0.0, 1.0))
+
+
 def on_a_plane(lmi=False, turning=0.0, hermitian=False, n=5):
     """The lowest eigenvalue of a matrix on the complement of a vector, which may turn.
 

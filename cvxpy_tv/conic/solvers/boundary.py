@@ -44,7 +44,7 @@ class BoundaryNewton(InteriorPoint):
                 return False
             last = error if self.iterations > 1 else np.inf
 
-    def _step(self) -> None:
+    def _step(self) -> float:
         self.iterations += 1
         self.metric = self.cones.metric(self.x, self.z + PROXIMITY * self.cones.identity())
         M = self.problem.form.assembly()
@@ -53,3 +53,4 @@ class BoundaryNewton(InteriorPoint):
         dx, dy, dz = self._direction(M.interior(self.B), -self._drift(), np.zeros_like(self.x))
         self.y = self.y + dy
         self._split(self.x + dx - self.z - dz)
+        return 1.0

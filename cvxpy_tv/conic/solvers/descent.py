@@ -19,6 +19,10 @@ from .interior_point import InteriorPoint
 GAP_SHARE = 0.05
 # It is at least this share of the accuracy that is wanted, relative to the value.
 LEAST_GAP = 0.1
+# If one of the first steps is this short, the guess was worse than it looked, as at a jump.
+FIRST_STEPS, BLOCKED_STEP = 4, 0.1
+# The point then goes back up the central path, to this many times its gap.
+RETREAT = 100.0
 # The dearer the factorization, the more correctors it serves, up to this many.
 MOST_CORRECTORS = 5
 # Optima that are unbounded are kept at this multiple of the size of the first one.
@@ -96,6 +100,13 @@ class Descent(InteriorPoint):
         (self.x, self.z), self.y = self.cones.centred(guess.x, guess.z, mu), guess.y
         identity = self.cones.identity()
         self._shifts = problem.apply(identity) / breadth.z, identity / breadth.x
+
+    def _step(self) -> float:
+        length = super()._step()
+        if length < BLOCKED_STEP and self.iterations <= FIRST_STEPS:
+            mu = RETREAT * self.gap / max(self.cones.degree, 1)
+            self.x, self.z = self.cones.centred(self.x, self.z, mu)
+        return length
 
     def _relax(self, mu: float, centring: float) -> None:
         self.primal_residual = self.primal_residual + mu * self._shifts[0]

@@ -203,8 +203,8 @@ class InteriorPoint:
         solution = max(self.primal_weight * primal_error, self.dual_error, float(gap_error))
         return Errors(solution, infeasible, unbounded, primal_error, self.dual_error, self.gap)
 
-    def _step(self) -> None:
-        """Take one predictor-corrector step."""
+    def _step(self) -> float:
+        """Take one predictor-corrector step, and return the shorter of its two lengths."""
         self.iterations += 1
         cones, x, z = self.cones, self.x, self.z
         self.metric = cones.metric(x, z)
@@ -233,6 +233,7 @@ class InteriorPoint:
         self.x = x + primal_step * dx
         self.y = self.y + dual_step * dy
         self.z = z + dual_step * dz
+        return min(primal_step, dual_step)
 
     def _drift(self) -> Array:
         """Return what the dual residual takes from dx."""

@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 
 from cvxpy_tv.conic.arrays import reals
-from cvxpy_tv.conic.cones import SecondOrder
+from cvxpy_tv.conic.cones import SecondOrder, definite
 from cvxpy_tv.conic.cones.lines import LineRows
 from cvxpy_tv.conic.cones.schur import DenseRows, MixedRows
 from cvxpy_tv.conic.cones.stack import Stack
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
+from cvxpy_tv.conic.linalg.sparse import SparseAssembly
 
 N = 7
 
@@ -100,3 +101,30 @@ def test_second_order_rows_agree_with_the_triple_product():
     cone.rows(*np.nonzero(A), 4).load(A.ravel()).add_schur(M, x, w)
     np.testing.assert_allclose(M.M, A @ cone.triple(x, A, w).T)
     np.testing.assert_allclose(cone.triple(x, cone.inverse(x), x), x)
+
+
+@pytest.mark.parametrize("wide", [[], [60], [12, 60]])
+def test_narrow_and_wide_second_order_cones_are_assembled_together(wide):
+    rng, m = np.random.default_rng(0), 300
+    cone = SecondOrder([3] * 100 + wide)
+    A = np.zeros((m, cone.size))
+    for k in range(2):
+        A[rng.integers(m, size=cone.size), np.arange(cone.size)] = 1 + k + rng.random(cone.size)
+    x, w = (cone.tail * v + cone.head * 20 for v in rng.standard_normal((2, cone.size)))
+    M = SparseAssembly(m)
+    cone.rows(*np.nonzero(A), m).load(A[np.nonzero(A)]).add_schur(M, x, w)
+    M.add_diagonal(1.0)
+    v = rng.standard_normal(m)
+    image = A @ cone.triple(x, A.T @ v, w) + v
+    np.testing.assert_allclose(M.interior(np.zeros((m, 0))).solve(image), v, atol=1e-8)
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_the_lowest_eigenvalue_of_a_long_stack_survives_the_bound(hermitian):
+    rng = np.random.default_rng(0)
+    for _ in range(20):
+        half = normal(rng, hermitian, 200, N, N)
+        stack = half + half.conj().swapaxes(1, 2)
+        found = definite.lowest_of_all(stack, 0.0)
+        assert found.min() == pytest.approx(np.linalg.eigvalsh(stack).min(), rel=1e-12)
+    assert len(definite.lowest_of_all(stack, -100.0)) == definite.LIKELY_LOWEST

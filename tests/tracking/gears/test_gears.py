@@ -6,6 +6,7 @@ import pytest
 
 import cvxpy_tv as tv
 from cvxpy_tv.conic.cones import ConeProduct, Linear
+from cvxpy_tv.conic.solvers import descent
 from cvxpy_tv.conic.solvers.scs import Scs
 from cvxpy_tv.tracking.gears import warm
 from cvxpy_tv.tracking.gears.history import History
@@ -49,6 +50,15 @@ def test_a_smooth_path_is_predicted_so_well_that_two_iterations_do():
     stats = track(classics.maxcut(20), 201, method=tv.Central()).stats
     assert stats.gears == {"faces": 0, "central": 200, "scs": 0, "cold": 1}
     assert stats.factorizations <= 2.5 * 201
+
+
+def test_a_descent_recovers_from_a_prediction_across_a_jump(monkeypatch):
+    model = hard.network_flow()
+    path = track(model, method=tv.Central())
+    assert_optimal(model, path)
+    monkeypatch.setattr(descent, "BLOCKED_STEP", 0.0)
+    assert path.stats.ipm_solves == 1
+    assert path.stats.factorizations < track(model, method=tv.Central()).stats.factorizations
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-10])

@@ -7,6 +7,7 @@ import pytest
 import cvxpy_tv as tv
 from cvxpy_tv.tracking import derivatives
 from cvxpy_tv.tracking.corrector.newton import Corrector
+from cvxpy_tv.tracking.judge import Judge
 
 from ...checks import assert_close, times_of, track
 from ...models import classics, hard
@@ -97,6 +98,18 @@ def test_a_polish_that_never_works_is_tried_ever_less(monkeypatch):
     path = track(classics.maxcut(30), 201)
     assert set(path.status) == {cp.OPTIMAL} and path.stats.gears["central"] > 190
     assert len(tries) < 50
+
+
+def test_an_account_that_cannot_pay_for_a_factorization_is_closed(monkeypatch):
+    def resumed(self, sample, allowance):
+        self.parametric.work.effort += 0.0 if tries else 0.99 * allowance
+        tries.append(sample.t)
+
+    tries = []
+    monkeypatch.setattr(Corrector, "polish", lambda *_: None)
+    monkeypatch.setattr(Judge, "resumed", resumed)
+    path = track(classics.maxcut(30), 21)
+    assert set(path.status) == {cp.OPTIMAL} and tries == list(path.t[:2])
 
 
 @pytest.mark.parametrize("driver", ["tracker", "drop-in"])
