@@ -79,16 +79,20 @@ class CentralCompletion:
     def _subspaces(self) -> Iterator[tuple[Array, Array]]:
         """Yield ever more leading eigenvectors, with the roots of their eigenvalues."""
         width, rng = FIRST_WIDTH, np.random.default_rng(0)
-        while True:
-            basis = rng.standard_normal((self.n, min(width, self.n))).astype(self._R.dtype)
+        while SUBSPACE_STEPS * width < self.n:
+            basis = rng.standard_normal((self.n, width)).astype(self._R.dtype)
             for _ in range(SUBSPACE_STEPS):
                 basis = np.linalg.qr(self._root_adjoint(basis))[0]
                 Y = self._T.solve(self._R @ basis)
                 basis, lengths, _ = np.linalg.svd(Y, full_matrices=False)
             yield basis, lengths
-            if width >= self.n:
-                return
             width *= 2
+        # From here on, finding all of them at once is cheaper.
+        basis, lengths, _ = np.linalg.svd(self._T.solve(self._R.toarray()))
+        while width < self.n:
+            yield basis[:, :width], lengths[:width]
+            width *= 2
+        yield basis, lengths
 
     def _root_adjoint(self, V: Array) -> Array:
         return self._R.conj().T @ self._T.solve(V, "H")

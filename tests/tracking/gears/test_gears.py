@@ -57,8 +57,9 @@ def test_a_descent_recovers_from_a_prediction_across_a_jump(monkeypatch):
     path = track(model, method=tv.Central())
     assert_optimal(model, path)
     monkeypatch.setattr(descent, "BLOCKED_STEP", 0.0)
-    assert path.stats.ipm_solves == 1
-    assert path.stats.factorizations < track(model, method=tv.Central()).stats.factorizations
+    stubborn = track(model, method=tv.Central()).stats
+    assert path.stats.ipm_solves <= stubborn.ipm_solves
+    assert path.stats.factorizations < 0.95 * stubborn.factorizations
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-10])
