@@ -202,3 +202,17 @@ def test_an_error_of_the_function_names_its_time():
     with pytest.raises(ZeroDivisionError) as caught:
         tv.sweep(bounded(lambda s: 1 / s), (0, 1))
     assert "at t = 0." in caught.value.__notes__[0]
+
+
+@pytest.mark.parametrize(
+    ("coefficient", "span"),
+    [(lambda s: np.exp(-s * s), (0, 5)), (lambda s: 10.0**-s, (0, 10)), (np.exp, (-25, 0))],
+)
+def test_a_coefficient_keeps_its_digits_as_it_decays(coefficient, span):
+    def build(s):
+        x = cp.Variable()
+        return cp.Problem(cp.Maximize(x), [coefficient(s) * x <= 1])
+
+    path = tv.sweep(build, span)
+    assert path.success
+    assert_close(path.value * coefficient(path.t), 1, 3e-8)

@@ -72,6 +72,7 @@ class Builds:
         self._entries, self._values = finite.row * self.width + finite.col, finite.value
         self.row_sizes = maxima(finite.row, np.abs(finite.value), len(self.reference.row_keys))
         self._data = {time: Data(time, self._entries[:0], self._values[:0])}
+        self._peaked, self._peaks = self._entries[:0], self._values[:0]
 
     def _compiled(self, at: float) -> tuple[cp.Problem, ProgramBuilder]:
         began = time.perf_counter()
@@ -100,7 +101,10 @@ class Builds:
     def at(self, t: float) -> Data:
         """Return the data at a time, or raise if the problem has another structure there."""
         if t not in self._data:
-            self._data[t] = self.fresh(t)
+            data = self._data[t] = self.fresh(t)
+            every = np.append(self._peaked, data.entries)
+            self._peaked, place = np.unique(every, return_inverse=True)
+            self._peaks = maxima(place, np.append(self._peaks, abs(data.values)), len(self._peaked))
         return self._data[t]
 
     def between(self, first: float, last: float) -> list[Data]:
@@ -128,6 +132,11 @@ class Builds:
         values[entries.searchsorted(own)] = tensor.value
         differs = values != self.in_reference(entries)
         return Data(t, entries[differs], values[differs])
+
+    def peaks(self, entries: Array) -> Array:
+        """Return the largest magnitude that each of these entries has had in any build."""
+        peaks = np.append(self._peaks, 0.0)[located(entries, self._peaked)]
+        return np.maximum(peaks, np.abs(self.in_reference(entries)))
 
     def in_reference(self, entries: Array) -> Array:
         """Return the values that these entries have in the reference."""

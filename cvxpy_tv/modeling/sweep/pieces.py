@@ -24,6 +24,8 @@ HALVINGS = 3
 ASIDE = 1e-3
 # A coefficient is known to this fraction of the largest in its row, and of those that it sums.
 ROUNDING = 1e-14
+# Where it has decayed, that may cost this many times the accuracy.
+DECAYED = 100.0
 # Up to this many geometric nodes can carry a polynomial in t itself.
 PLAIN_NODES = 3
 
@@ -54,11 +56,19 @@ class Piece:
         return terms / terms.sum(axis=1, keepdims=True)
 
 
-def allowed_errors(builds: Builds, entries: Array, values: Array, accuracy: float) -> Array:
-    """Return how far each value may be off, by its size at that time and at the two beside it."""
+def allowed_errors(
+    builds: Builds, entries: Array, values: Array, accuracy: float, summed: Array | float = 0.0
+) -> Array:
+    """Return how far each value may be off, by its size at that time and at the two beside it.
+
+    Rounding is allowed for, also that of the terms that are `summed` for a value. But an entry that
+    is clear of it at its largest is no noise, and must keep its digits as it decays.
+    """
     sizes = np.pad(np.abs(values), ((1, 1), (0, 0)))
     nearby = np.maximum.reduce([sizes[:-2], sizes[1:-1], sizes[2:]])
-    return accuracy * nearby + ROUNDING * builds.row_sizes[entries // builds.width]
+    noise, coarsest = ROUNDING * builds.row_sizes[entries // builds.width], DECAYED * accuracy
+    ceiling = np.where(noise <= coarsest * builds.peaks(entries), coarsest * nearby, np.inf)
+    return accuracy * nearby + np.minimum(noise + ROUNDING * summed, ceiling)
 
 
 @dataclass(frozen=True)
@@ -120,8 +130,8 @@ class PieceFinder:
         entries, values = self.builds.table(known)
         _, at_nodes = self.builds.table(piece.nodes, entries)
         weights = piece.weights(np.array([data.t for data in known]))
-        allowed = allowed_errors(self.builds, entries, values, self.accuracy)
-        allowed += ROUNDING * np.abs(weights) @ np.abs(at_nodes)
+        summed = np.abs(weights) @ np.abs(at_nodes)
+        allowed = allowed_errors(self.builds, entries, values, self.accuracy, summed)
         return bool((np.abs(weights @ at_nodes - values) <= allowed).all())
 
     def _require_repeatable(self, data: Data) -> None:

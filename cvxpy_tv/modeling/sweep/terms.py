@@ -14,6 +14,8 @@ from .builds import Builds
 from .pieces import Piece, allowed_errors
 
 FIRST_TERM = TIME + 1
+# An entry that stays below this share of its base would lose its digits beside it, and has none.
+LEAST_SHARE = 1e-4
 
 
 class SweptTerms(Terms):
@@ -31,7 +33,9 @@ class SweptTerms(Terms):
         self._builds = builds if self.rough else None  # it keeps the user's function alive
         known = [node for piece in pieces for node in piece.nodes]
         self.entries, values = builds.table(known)
-        self._base = values[0 if abs(known[0].t) <= abs(known[-1].t) else -1]
+        base = values[0 if abs(known[0].t) <= abs(known[-1].t) else -1]
+        decays = (np.abs(values) < LEAST_SHARE * np.abs(base)).sum(axis=0) > 2
+        self._base = np.where(decays, 0.0, base)
         allowed = allowed_errors(builds, self.entries, values, accuracy / 10)
         self._leaders, self._term, self._factor = grouped(values - self._base, allowed, accuracy)
         counts = np.cumsum([len(piece.nodes) for piece in pieces])[:-1]
