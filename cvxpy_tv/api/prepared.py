@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
+from functools import partial
 
 import cvxpy as cp
 import numpy as np
@@ -18,6 +19,7 @@ from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.expressions import all_parameters
 from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.recover.objective import direct_values
 from cvxpy_tv.report.log import described
 from cvxpy_tv.report.tables import counted
 from cvxpy_tv.tracking.data.curve import Curve
@@ -60,6 +62,8 @@ class PreparedProblem:
         parametric = ParametricProblem(
             model.tracked_form, curve, options.tol, keeps_terms=keeps_terms
         )
+        if model.rotation:
+            parametric.direct_values = partial(direct_values, model)
         named = options.solver if options.solver and can_start(options.solver, model) else None
         solve = cold_solver(parametric, named, options)
         stepper = options.method._stepper(parametric)

@@ -7,7 +7,7 @@ an error either.
 
 The gap bounds the error of the value. To first order that error is at most
 
-    |⟨X, Z⟩| + |λᵀ(A(X) − b)| + Σ over blocks of  λ⁻(Z)·tr X + λ⁻(X)·‖Z‖,
+    |⟨X, Z⟩| + |λᵀ(A(X) − b)| + Σ over blocks of  λ⁻(Z)·tr X + λ⁻(X)·tr Z,
 
 where λ⁻ is the size of the most negative eigenvalue. It is relative to the user's value, however
 large the terms that cancel in that value; only what their rounding explains is forgiven.
@@ -43,11 +43,13 @@ class Certificate:
 
     The objective is in the user's units, and negated if it is a maximum.
     The `rough` error takes the gap relative to the terms of the value, as solvers do.
+    A value `is_blurred` if the rounding of those terms may exceed the tolerance.
     """
 
     value: Array
     residual: Array
     rough: Array
+    is_blurred: Array
 
 
 def batches(form: ScaledForm, count: int, terms_only: bool = False) -> list[slice]:
@@ -112,20 +114,21 @@ class Residuals:
         error = self.gap + np.vecdot(beyond_rounding, trace)
         if x_shortfall.any():
             beyond_rounding = (x_shortfall - rounding * self.x_size).clip(0)
-            error += np.vecdot(beyond_rounding, form.cones.block_norms(self.z))
+            error += np.vecdot(beyond_rounding, form.cones.traces(self.z))
         infeasibility = _worst(self.primal, outside, dual)
         rough = _worst(infeasibility, error / self._lenient_value_size())
-        gap = self._without_rounding(error, trace, tol) / self.value_size
-        return Certificate(self.value, _worst(infeasibility, gap), rough)
+        by_norms = SUM_ROUNDING * (np.vecdot(self.z_terms, trace) + self.dual_terms)
+        gap = self._without_rounding(error, by_norms, tol) / self.value_size
+        is_blurred = by_norms > tol * self.value_size
+        return Certificate(self.value, _worst(infeasibility, gap), rough, is_blurred)
 
     def _lenient_value_size(self) -> Array:
         return self.value_size + CANCELLING * (self.dual_terms + self.primal_terms)
 
-    def _without_rounding(self, error: Array, trace: Array, tol: float) -> Array:
+    def _without_rounding(self, error: Array, by_norms: Array, tol: float) -> Array:
         """Forgive what rounding explains; but where that blurs the value, it is the error."""
         blur = MOST_FORGIVEN * self.value_size
         # The terms are summed entry by entry only if their norms leave a doubt.
-        by_norms = SUM_ROUNDING * (np.vecdot(self.z_terms, trace) + self.dual_terms)
         if (doubtful := (error > tol * self.value_size) | (by_norms > blur)).any():
             rounding, own = SUM_ROUNDING * self._cancelling_terms(doubtful), error[doubtful]
             error = error.copy()
@@ -165,12 +168,14 @@ def certify(
     """Judge each point against the data of its own θ."""
     value = np.full(len(points), np.nan)
     residual, rough = np.full((2, len(points)), np.inf)
+    is_blurred = np.zeros(len(points), bool)
     finite = np.flatnonzero(np.isfinite(points).all(axis=1))
     for batch in batches(form, len(finite)):
         chosen = finite[batch]
         found = Residuals(form, theta[chosen], partition, points[chosen]).certificate(tol)
         value[chosen], residual[chosen], rough[chosen] = found.value, found.residual, found.rough
-    return Certificate(value, residual, rough)
+        is_blurred[chosen] = found.is_blurred
+    return Certificate(value, residual, rough, is_blurred)
 
 
 def ray_error(problem: Snapshot, ray: SolverAnswer) -> float:

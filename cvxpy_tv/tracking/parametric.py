@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,8 @@ class ParametricProblem:
     stops_at_face: bool = False
     # This is told the error of each iteration of a cold solve, which may be long.
     listener: Callable[[float], None] | None = None
+    # This computes the values of optimal samples in which the form's own rounding blurs them.
+    direct_values: Callable[[list[Sample]], Array] | None = None
 
     def __getstate__(self) -> dict:
         return {name: value for name, value in vars(self).items() if name != "dense_blocks"}
@@ -99,7 +101,7 @@ class ParametricProblem:
             certificate = certify(self.form, theta, partition, points, self.tol)
         values, residuals = certificate.value.tolist(), certificate.residual.tolist()
         keeps_theta = self.keeps_terms or theta.shape[1] <= KEPT_TERMS
-        return [
+        samples = [
             Sample(
                 t,
                 self._status(residuals[k]),
@@ -112,6 +114,12 @@ class ParametricProblem:
             )
             for k, t in enumerate(times.tolist())
         ]
+        blurred = np.flatnonzero(certificate.is_blurred & (certificate.residual <= self.tol))
+        if self.direct_values and len(blurred):
+            better = self.direct_values([samples[k] for k in blurred])
+            for k, value in zip(blurred, better.tolist(), strict=True):
+                samples[k] = replace(samples[k], value=value)
+        return samples
 
     def _status(self, residual: float) -> str:
         if residual <= self.tol:

@@ -40,6 +40,26 @@ def test_a_status_event_prints_only_true_digits(model, true_time):
     assert abs(event.t - true_time) < 1e-3
 
 
+@pytest.mark.parametrize("square", [cp.sum_squares, lambda w: cp.sum(cp.square(w))])
+@pytest.mark.parametrize(("is_dense", "weight"), [(False, 1e8), (True, 3e6)])
+def test_a_square_far_below_its_data_does_not_blur_the_value(square, is_dense, weight):
+    rng, t, x = np.random.default_rng(0), cp.Parameter(), cp.Variable(4)
+    G, y = np.eye(4) + is_dense * rng.standard_normal((4, 4)), rng.standard_normal(4)
+    problem = cp.Problem(cp.Maximize(-square(x - y) - square(t * G @ x)))
+    path = tv.track(problem, t, (1, weight), scale="log", t_eval=np.geomspace(1, weight, 15))
+    exact = [y @ np.linalg.solve(np.eye(4) + s**2 * G.T @ G, y) - y @ y for s in path.t]
+    assert path.success
+    np.testing.assert_allclose(path.value, exact, rtol=2e-8)
+
+
+def test_the_residual_bounds_the_error_of_a_log_determinant():
+    t, X = cp.Parameter(nonneg=True), cp.Variable((10, 10), PSD=True)
+    problem = cp.Problem(cp.Maximize(cp.log_det(X) - t * cp.trace(X)))
+    path = tv.track(problem, t, (1e5, 1e-5), scale="log")
+    exact = -10 * np.log(path.t) - 10
+    assert path.success and (abs(path.value - exact) <= 1.01e-8 * (1 + abs(exact))).all()
+
+
 @pytest.mark.parametrize("size", [0.1, 1.0])
 @pytest.mark.parametrize("span", [(1, 0), (0, 1)])
 def test_optimal_means_that_the_value_is_right(span, size):

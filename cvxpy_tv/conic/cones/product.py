@@ -104,8 +104,18 @@ class ConeProduct:
 
     def block_of(self, entries: Array) -> Array:
         """Return the block that each of these entries of the flat vector belongs to."""
-        starts = np.concatenate([cone.starts + at.start for cone, at in self.pieces])
-        return np.searchsorted(starts, entries, side="right") - 1
+        return np.searchsorted(self._starts, entries, side="right") - 1
+
+    @cached_property
+    def _starts(self) -> Array:
+        return np.concatenate([cone.starts + at.start for cone, at in self.pieces])
+
+    def traces(self, z: Array) -> Array:
+        """Return the trace of each block of a batch of z, or in a curved cone its 1-norm."""
+        counted = [
+            cone.identity() if cone.is_symmetric else np.ones(cone.size) for cone in self.cones
+        ]
+        return np.add.reduceat(np.abs(z) * side_by_side(counted), self._starts, axis=-1)
 
     def groups_of(self, entries: Array) -> tuple[Array, Array]:
         """Number the groups of entries that the Schur matrix couples, for these entries.

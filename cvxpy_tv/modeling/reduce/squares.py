@@ -25,10 +25,12 @@ class ConeRotation:
     """A hyperbolic rotation of the first two rows of some second-order cones.
 
     The rows `first` and `first + 1` were multiplied by [cosh sinh; sinh cosh] of `angle`.
+    The first plus `sign` times the second is a constant.
     """
 
     first: Array
     angle: Array
+    sign: Array
 
     def original_rows(self, y: Array) -> Array:
         """Turn a batch of multipliers, in place, into those of the rows before the rotation."""
@@ -39,11 +41,13 @@ class ConeRotation:
         return y
 
 
-def forced_size(program: Program, constant: Array, gain: Array) -> float:
-    """Estimate the size of the variables, from each row's constant and largest coefficient.
+def variable_sizes(program: Program, entries: Tensor, constant: Array) -> Array:
+    """Estimate the size of each variable, from the magnitudes of coefficients and constants.
 
-    Equations and bounds that exclude zero force a size. Residuals inside norms suggest one.
+    Equations and bounds that exclude zero force a size. Residuals inside norms suggest one, which
+    is lowered for a variable that steeper residuals pull towards zero.
     """
+    gain = maxima(entries.row, entries.value, len(constant))
 
     def implied(rows: Array) -> Array:
         rows = rows[(gain[rows] > 0) & (constant[rows] != 0)]
@@ -51,7 +55,15 @@ def forced_size(program: Program, constant: Array, gain: Array) -> float:
 
     forcing = np.concatenate((program.zero, program.nonneg[constant[program.nonneg] < 0]))
     residuals = np.concatenate([block.rows[2:] for block in program.soc])
-    return float(max(implied(forcing).max(), np.median(implied(residuals))))
+    own, columns = entries[np.isin(entries.row, residuals)], entries.col.max(initial=0) + 1
+    # In a residual such as x₁ − x₂ the variables may cancel, and need not be small.
+    is_alone = own.value == sums(own.row, own.value, len(gain))[own.row]
+    own = own[is_alone | (constant[own.row] != 0)]
+    pull = sums(own.col, own.value * np.abs(constant[own.row]), columns)
+    stiffness = sums(own.col, own.value**2, columns)
+    least_squares = np.divide(pull, stiffness, out=np.full(columns, np.inf), where=pull > 0)
+    suggested = np.minimum(np.median(implied(residuals)), least_squares)
+    return np.maximum(implied(forcing).max(), suggested)
 
 
 def light_cone(program: Program, first: Array, sign: float) -> Tensor:
@@ -72,8 +84,9 @@ def balancing_angles(program: Program, typical: Array) -> Array:
     is_constant = tensor.col == CONSTANT
     value = tensor.value * typical[tensor.term]
     constant = sums(tensor.row[is_constant], value[is_constant], size)
-    gain = maxima(tensor.row[~is_constant], np.abs(value[~is_constant]), size)
-    reach = np.abs(constant) + gain * forced_size(program, constant, gain)
+    entries = replace(tensor, value=np.abs(value))[~is_constant]
+    moves = entries.value * variable_sizes(program, entries, constant)[entries.col]
+    reach = np.abs(constant) + maxima(entries.row, moves, size)
     estimate = np.array([np.linalg.norm(reach[block.rows[2:]]) for block in program.soc])
     angle = np.zeros(len(first))
     for sign in (1.0, -1.0):
@@ -93,10 +106,12 @@ def balanced(program: Program, typical: Array) -> tuple[Program, ConeRotation | 
     if not len(first) or not (angle := balancing_angles(program, typical)).any():
         return program, None
     first, angle = first[angle != 0], angle[angle != 0]
+    added = light_cone(program, first, 1.0)
+    signs = np.where(np.isin(np.arange(len(first)), added.row[added.col != CONSTANT]), -1.0, 1.0)
     pieces = [program.tensor[~np.isin(program.tensor.row, [first, first + 1])]]
     for sign in (1.0, -1.0):
         both = light_cone(program, first, sign)
         half = both.scaled(np.exp(sign * angle)[both.row] / 2).moved(row=first[both.row])
         pieces += [half, half.scaled(sign).moved(row=half.row + 1)]
     tensor = Tensor.joined(pieces).merged(CANCELLED)
-    return replace(program, tensor=tensor), ConeRotation(first, angle)
+    return replace(program, tensor=tensor), ConeRotation(first, angle, signs)
