@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import numbers
 from bisect import bisect_right, insort
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +14,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxpy_tv.api.results.derivative import NotDifferentiable
 from cvxpy_tv.api.results.events import Event
 from cvxpy_tv.api.results.point import Point
 from cvxpy_tv.api.results.run import RunRecord
@@ -78,10 +80,25 @@ class Trigger:
                 "An event must be a real scalar expression, a function of a Point or a tv.Trigger, "
                 f"not {brief(repr(either))}."
             )
+        elif not takes_one_argument(either):
+            raise ValueError(
+                "An event function takes one argument, the Point. Read the time as point.t, and a "
+                "variable as point[x]."
+            )
         if not isinstance(self.direction, numbers.Real) or np.isnan(float(self.direction)):
             raise ValueError(f"`direction` must be 1, -1 or 0, not {self.direction!r}.")
         if not isinstance(terminal, int | np.integer | np.bool_) or terminal < 0:
             raise ValueError(f"`terminal` must be True, False or a count, not {terminal!r}.")
+
+
+def takes_one_argument(function: Callable) -> bool:
+    try:
+        inspect.signature(function).bind(None)
+    except TypeError:
+        return False
+    except ValueError:  # a built-in function may not tell
+        pass
+    return True
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,26 +119,30 @@ class Watch:
         direction = self.trigger.direction
         return not direction or direction * (zero.after - zero.before) > 0
 
-    def values(self, record: RunRecord, samples: list[Sample]) -> list[float]:
-        """Return the quantity at each sample, and NaN where there is no solution.
+    def values(self, record: RunRecord, samples: list[Sample]) -> list[float | None]:
+        """Return the quantity at each sample: NaN where there is no solution, None at a kink.
 
         A solver's point is polished first if the error of its variables could decide the sign.
         """
         values = self._values(record, samples)
         for k, (value, sample) in enumerate(zip(values, samples, strict=True)):
-            is_doubtful = abs(value) <= DOUBTFUL * np.sqrt(record.tol)
+            is_doubtful = value is not None and abs(value) <= DOUBTFUL * np.sqrt(record.tol)
             if is_doubtful and (better := record.polished(sample)) is not sample:
                 (values[k],) = self._values(record, [better])
         return values
 
-    def _values(self, record: RunRecord, samples: list[Sample]) -> list[float]:
+    def _values(self, record: RunRecord, samples: list[Sample]) -> list[float | None]:
         either = self.trigger.either
         if isinstance(either, cp.Expression):
             return record.values(samples, either).ravel().tolist()
         points = (Point(record, sample) if sample.solved else None for sample in samples)
-        return [self._number(either(point), point.t) if point else np.nan for point in points]
+        return [self._number(either, point) if point else np.nan for point in points]
 
-    def _number(self, returned: Any, t: float) -> float:
+    def _number(self, function: Callable[[Point], float], point: Point) -> float | None:
+        try:
+            returned, t = function(point), point.t
+        except NotDifferentiable:
+            return None
         value = np.asarray(returned)
         if value.size != 1 or value.dtype.kind not in "iuf":
             raise ValueError(
@@ -180,10 +201,12 @@ class TriggerSearch:
         samples, self._reached = self.record.samples_at(times), times[-1]
         for watch, finder in self._finders.items():
             for t, value in zip(times, watch.values(self.record, samples), strict=True):
-                self._zeros[watch] += filter(watch.counts, finder.see(t, value))
+                if value is not None:
+                    self._zeros[watch] += filter(watch.counts, finder.see(t, value))
 
     def _value(self, watch: Watch, t: float) -> float:
-        return watch.values(self.record, self.record.samples_at([t]))[0]
+        """Return the quantity for the search, which ends if it has closed in on a kink."""
+        return watch.values(self.record, self.record.samples_at([t]))[0] or 0.0
 
     def _new_times(self) -> Iterator[float]:
         """Yield the new times of samples and of ends of segments, and a grid on the segments."""

@@ -178,7 +178,8 @@ def check_parameter(t: cp.Parameter) -> None:
     """Refuse a `t` that is not a real scalar Parameter."""
     if not isinstance(t, cp.Parameter) or is_callback(t):
         raise ValueError(
-            f"`t` must be a cp.Parameter, not a {type(t).__name__}: use cp.Parameter()."
+            f"`t` must be a cp.Parameter, not a {type(t).__name__}: use cp.Parameter(), and pass "
+            "it right after the problem."
         )
     if t.shape or t.is_complex() or t.attributes["integer"] or t.attributes["boolean"]:
         raise ValueError(f"`t` must be a real scalar Parameter, not {t!r}: use cp.Parameter().")
@@ -186,7 +187,7 @@ def check_parameter(t: cp.Parameter) -> None:
 
 def checked_time(t: cp.Parameter, time: Any, name: str) -> float:
     """Return the argument `name` as a float, if it is a finite time that t may take."""
-    if isinstance(time, np.ndarray) and not time.ndim:
+    if isinstance(time, np.ndarray | np.floating) and not time.ndim:
         time = time.item()
     if not isinstance(time, int | float | np.integer | np.floating) or not -1e308 < time < 1e308:
         raise ValueError(f"{name} must be a finite real number, not {time!r}.")

@@ -44,7 +44,16 @@ def pyplot() -> Any:
 
 def single_axes(ax: Axes | None) -> Axes:
     """Return the given axes, or else those of a new figure."""
-    return ax if ax is not None else pyplot().subplots(layout="constrained")[1]
+    return checked(ax) if ax is not None else pyplot().subplots(layout="constrained")[1]
+
+
+def checked(ax: Any) -> Axes:
+    if not hasattr(ax, "plot"):
+        raise ValueError(
+            f"`ax` must be one Matplotlib Axes, not a {type(ax).__name__}. Pass styles as "
+            'keywords, such as color="r".'
+        )
+    return ax
 
 
 @dataclass(frozen=True)
@@ -94,7 +103,7 @@ class Overview:
         """Draw the four panels; given one Axes, draw only the value."""
         if axes is None:
             axes = pyplot().subplots(2, 2, figsize=(10, 6.5), layout="constrained")[1].ravel()
-        panels = np.ravel(axes)
+        panels = [checked(ax) for ax in np.ravel(axes)]
         if len(panels) not in (1, 4):
             raise ValueError(f"`ax` must be one Axes or four, not {len(panels)}.")
         drawings = self._value, self._eigenvalues, self._residual, self._steps

@@ -125,6 +125,15 @@ def test_max_step_finds_close_zeros_and_a_narrow_spike():
     assert_close([event.t for event in events], [0.4321 - width, 0.4321 + width], 1e-7)
 
 
+def test_a_derivative_may_change_its_sign_at_a_kink():
+    problem = cp.Problem(cp.Minimize(t * x), [cp.abs(x) <= 1])
+    slopes = [lambda point: point.derivative(), lambda point: point.derivative() + 2]
+    for span in ((-1, 1.3), (-1, 1)):
+        path = tv.track(problem, t, span, events=slopes)
+        assert [event.subject for event in triggered(path)] == slopes[:1]
+        assert_close(times(path), [0], 1e-6)
+
+
 def test_a_failing_trigger_leaves_the_path_so_far():
     with pytest.raises(ZeroDivisionError) as caught:
         tv.track(SHRUNK, t, (0, 3), events=lambda point: 1 / (point.t < 2), max_step=0.5)
@@ -198,6 +207,7 @@ def test_a_change_of_status_is_located_relative_to_its_time():
         ({"events": [1.0]}, "function of a Point"),
         ({"events": cp.Variable()}, "not part of the problem"),
         ({"events": lambda point: point.value > 1}, "one real number"),
+        ({"events": lambda t, y: t}, "takes one argument"),
         ({"events": lambda point: None}, "one real number"),
         ({"scale": "log"}, "positive `t_span`"),
         ({"scale": "logarithmic"}, '"linear" or "log"'),

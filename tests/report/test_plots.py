@@ -80,6 +80,13 @@ def test_the_axis_the_style_and_the_shades():
             assert not legend.get_window_extent().count_overlaps(covered[: 1 + (panel is ax)])
 
 
+@pytest.mark.parametrize("with_expression", [False, True])
+def test_a_format_in_the_place_of_the_axes_is_refused(with_expression):
+    model = classics.cayley()
+    with pytest.raises(ValueError, match="styles as keywords"):
+        track(model, 3).plot(model.t if with_expression else None, "r--")
+
+
 def test_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match=r"\[plot\]"):

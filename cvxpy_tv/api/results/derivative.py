@@ -29,6 +29,10 @@ VALUE_FLOOR = 1e-2
 SLOPE_FLOOR = 1e-3
 
 
+class NotDifferentiable(ValueError):
+    """A derivative was asked for at a kink or a jump."""
+
+
 class LocalPath:
     """A local path is a solved sample of a tracked model, with the path on either side of it."""
 
@@ -84,8 +88,8 @@ class LocalPath:
             both = " and ".join(brief(slope) for slope in slopes[[0, -1]])
             raise self._refusal(f"{name} has a kink there, with the slopes {both}")
 
-    def _refusal(self, reason: str) -> ValueError:
-        return ValueError(
+    def _refusal(self, reason: str) -> NotDifferentiable:
+        return NotDifferentiable(
             f"Not differentiable at t = {self.sample.t:.10g}: {reason}. Ask at a time just before "
             "or after it."
         )

@@ -129,6 +129,8 @@ class Display:
                 "A table needs pandas, which is in the `pandas` extra, cvxpy-tv[pandas]. Install "
                 "it with: pip install pandas"
             ) from error
+        if any(isinstance(expr, list | tuple) for expr in exprs):
+            raise ValueError("Pass the expressions of a table one by one, as in to_frame(x, y).")
         record, samples = self.record, self.samples
         fixed = {
             "value": self._value,

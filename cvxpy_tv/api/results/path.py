@@ -331,5 +331,5 @@ def real_times(s: Any) -> Array:
     except ValueError:  # ragged
         times = np.array(None)
     if times.dtype.kind not in "biuf" or times.ndim > 1:
-        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(s)}.")
+        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(repr(s))}.")
     return times

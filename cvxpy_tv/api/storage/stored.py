@@ -62,7 +62,7 @@ class StoredRecord(Record):
             if abs(stored[index] - t) > TIME_ROUNDING * self.span.length_at(t):
                 raise ValueError(
                     f"A loaded path holds only the times that were saved, and the nearest to "
-                    f"{t:g} is {stored[index]:g}. Save path(times) for others, or track again."
+                    f"{t} is {stored[index]}. Save path(times) for others, or track again."
                 )
             found.append(self.samples[index])
         return found

@@ -82,7 +82,7 @@ class SolutionReader(ABC):
             if self._own.get(part.id) is not part:
                 raise ValueError(
                     f"{brief(part)} is not part of the problem. Pass the very objects that the "
-                    "problem was built from."
+                    'problem was built from, or ask for a variable by name, as in point["x"].'
                 )
 
     def variables(self, samples: list[Sample], variables: list[cp.Variable]) -> list[Array]:
