@@ -16,13 +16,16 @@ from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from .interior_point import InteriorPoint
 
 # The gap of the start is this share of what the guess's residuals can change the value by.
-GAP_SHARE = 0.05
+GAP_SHARE = 0.02
 # It is at least this share of the accuracy that is wanted, relative to the value.
 LEAST_GAP = 0.1
 # If one of the first steps is this short, the guess was worse than it looked, as at a jump.
 FIRST_STEPS, BLOCKED_STEP = 4, 0.1
 # The point then goes back up the central path, to this many times its gap.
 RETREAT = 100.0
+# After a full predictor a step leaves this share of the way to the boundary, and so of the error.
+# A cone that is not symmetric needs the second share, since its metric is only approximate.
+LEAST_ROOM, CURVED_ROOM = 1e-6, 1e-3
 # The dearer the factorization, the more correctors it serves, up to this many.
 MOST_CORRECTORS = 5
 # Optima that are unbounded are kept at this multiple of the size of the first one.
@@ -80,8 +83,6 @@ class Descent(InteriorPoint):
     `caution` multiplies the gap of the start.
     """
 
-    BOLDEST_STEP = 0.999
-
     def __init__(
         self,
         problem: Snapshot,
@@ -92,6 +93,7 @@ class Descent(InteriorPoint):
         workspace: Workspace | None = None,
     ) -> None:
         super().__init__(problem, workspace=workspace)
+        self.boldest_step = 1 - (LEAST_ROOM if self.cones.is_symmetric else CURVED_ROOM)
         self.correctors = min(
             1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS
         )

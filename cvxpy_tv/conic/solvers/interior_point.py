@@ -78,7 +78,7 @@ class InteriorPoint:
     """
 
     # A step goes this share of the way to the boundary after a full predictor.
-    BOLDEST_STEP = 0.99
+    boldest_step = 0.99
 
     def __init__(
         self,
@@ -267,7 +267,7 @@ class InteriorPoint:
 
     def _lengths(self, direction: Direction, shortest: float) -> tuple[float, float]:
         """Return the two step lengths. After a short predictor they keep 10% from the boundary."""
-        fraction = 0.9 + (self.BOLDEST_STEP - 0.9) * shortest
+        fraction = 0.9 + (self.boldest_step - 0.9) * shortest
         (dx, _, dz), (of_x, of_z) = direction, self._rulers
         return fraction * of_x(dx, 1 / fraction, False), fraction * of_z(dz, 1 / fraction, False)
 
