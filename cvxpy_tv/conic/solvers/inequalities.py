@@ -27,11 +27,11 @@ MOST_ITERATIONS = 25
 # A direction is corrected at most this often, while that lengthens the step.
 CORRECTORS = 3
 # From a prediction, the gap starts at this share of what its residuals can change the value by.
-GAP_SHARE = 0.03
+GAP_SHARE = 0.3
 # A step aims at no less than this share of the gap, so that the nonlinear equations keep up.
-LEAST_CENTRING = 0.02
+LEAST_CENTRING = 1e-3
 # A step goes between these shares of the way to the boundary, by the length of its predictor.
-TIMID_STEP, BOLD_STEP = 0.9, 0.99
+TIMID_STEP, BOLD_STEP = 0.9, 0.9999
 # An eigenvalue of a sparse block that a step would take this many times over is dropped at once.
 SPURIOUS = 10.0
 # Bordered by faces alone, M is nearly definite, and its factorization needs only this shift.
