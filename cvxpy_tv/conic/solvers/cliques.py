@@ -24,6 +24,9 @@ from cvxpy_tv.conic.tensor import Tensor
 from .completion import CentralCompletion
 from .factorized import LATER_PROJECTION, Factors, has_factors
 
+# A projection may add this multiple of the wanted error to the relative gap.
+PROJECTION_GAP = 5.0
+
 
 def clique_entries(form: ScaledForm) -> float:
     """Estimate the entries of the Schur matrix of the form in cliques, without making that."""
@@ -167,7 +170,7 @@ class CliqueForm:
         x, y = self.restricted(x, y)
         z, agreeing = problem.c - problem.adjoint(y), error is not None
         completions = [tree.completion(compact, agreeing) for tree in self.trees.values()]
-        if error is not None and (factors := projected(problem, x, completions, error)):
+        if error is not None and (factors := projected(problem, x, y, completions, error)):
             return factors.point(y)
         pieces: list[tuple[Face, Array]] = []
         for cone, at in cones.pieces:
@@ -182,9 +185,9 @@ class CliqueForm:
 
 
 def projected(
-    problem: Snapshot, x: Array, completions: list[CentralCompletion], error: float
+    problem: Snapshot, x: Array, y: Array, completions: list[CentralCompletion], error: float
 ) -> Factors | None:
-    """Return narrow factors that meet the equations, or None if they cannot be made to.
+    """Return narrow factors that meet the equations, or None if that costs over the error.
 
     Moving a factor keeps X semidefinite, and changes the gap by about the square of the move.
     So this removes what a solver has left of the residual, and X need be kept only to √error.
@@ -192,4 +195,7 @@ def projected(
     if not has_factors(problem.form):
         return None
     matrices = [completion.faithful_factor(np.sqrt(error)) for completion in completions]
-    return Factors.of(problem, x, matrices).on_manifold(LATER_PROJECTION)
+    if not (factors := Factors.of(problem, x, matrices).on_manifold(LATER_PROJECTION)):
+        return None
+    added_gap = (problem.c - problem.adjoint(y)) @ (factors.x - x)
+    return factors if added_gap <= PROJECTION_GAP * error * (1 + abs(problem.b @ y)) else None
