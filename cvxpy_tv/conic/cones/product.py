@@ -112,10 +112,13 @@ class ConeProduct:
 
     def traces(self, z: Array) -> Array:
         """Return the trace of each block of a batch of z, or in a curved cone its 1-norm."""
-        counted = [
-            cone.identity() if cone.is_symmetric else np.ones(cone.size) for cone in self.cones
-        ]
-        return np.add.reduceat(np.abs(z) * side_by_side(counted), self._starts, axis=-1)
+        return np.add.reduceat(np.abs(z) * self._in_trace, self._starts, axis=-1)
+
+    @cached_property
+    def _in_trace(self) -> Array:
+        return side_by_side(
+            [cone.identity() if cone.is_symmetric else np.ones(cone.size) for cone in self.cones]
+        )
 
     def groups_of(self, entries: Array) -> tuple[Array, Array]:
         """Number the groups of entries that the Schur matrix couples, for these entries.

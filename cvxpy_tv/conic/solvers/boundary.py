@@ -24,7 +24,7 @@ class BoundaryNewton(InteriorPoint):
     def __init__(self, problem: Snapshot, x: Array, y: Array) -> None:
         super().__init__(problem)
         self.y = y
-        self._split(x - (problem.c - problem.adjoint(y)) * self.signed)
+        self._split(x - (problem.c - problem.adjoint(y)) * self.cones.signed)
 
     def _split(self, v: Array) -> None:
         self.x = self.cones.mapped(v, lambda values: values.clip(0))

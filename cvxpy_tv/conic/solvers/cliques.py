@@ -187,7 +187,7 @@ class CliqueForm:
 def projected(
     problem: Snapshot, x: Array, y: Array, completions: list[CentralCompletion], error: float
 ) -> Factors | None:
-    """Return narrow factors that meet the equations, or None if that costs over the error.
+    """Return narrow factors that meet the equations, or None if that widens the gap too far.
 
     Moving a factor keeps X semidefinite, and changes the gap by about the square of the move.
     So this removes what a solver has left of the residual, and X need be kept only to √error.

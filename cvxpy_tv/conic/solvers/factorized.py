@@ -44,8 +44,8 @@ class Factors:
     def of(problem: Snapshot, x: Array, matrices: list[Array]) -> "Factors":
         """Return the factors with these matrices, and the linear entries that x begins with."""
         linear = x[: problem.form.layout.blocks.linear]
-        is_free = np.arange(len(linear)) < problem.cones.free
-        return Factors(problem, np.where(is_free, linear, np.sqrt(np.abs(linear))), matrices)
+        is_square = problem.cones.signed[: len(linear)]
+        return Factors(problem, np.where(is_square, np.sqrt(np.abs(linear)), linear), matrices)
 
     @cached_property
     def blocks(self) -> list[tuple[SparseSemidefinite, slice, PatternRows]]:
@@ -59,7 +59,7 @@ class Factors:
 
     @cached_property
     def is_square(self) -> Array:
-        return np.arange(len(self.linear)) >= self.problem.cones.free
+        return self.problem.cones.signed[: len(self.linear)]
 
     @cached_property
     def x(self) -> Array:

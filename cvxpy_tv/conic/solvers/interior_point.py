@@ -100,7 +100,6 @@ class InteriorPoint:
         )
         self.b_size, self.c_size = 1 + largest(problem.b), 1 + largest(problem.c)
         identity = self.cones.identity()
-        self.signed = self.cones.signed
         c_rms = np.linalg.norm(problem.c) / np.sqrt(max(self.cones.degree, 1))
         self.x = START_FACTOR * self.b_size * identity
         self.z = START_FACTOR * (self.c_size + c_rms) * identity
@@ -215,7 +214,7 @@ class InteriorPoint:
             self.dual_residual = np.zeros(cones.size)
 
         # The predictor aims at zero gap.
-        aim = -x * self.signed
+        aim = -x * cones.signed
         dx, dy, dz = direction = self._direction(system, aim - self._drift(), aim)
         self._rulers = of_x, of_z = cones.ruler(x), cones.ruler(z, dual=True)
         primal_step, dual_step = of_x(dx, 1.0, True), of_z(dz, 1.0, True)
