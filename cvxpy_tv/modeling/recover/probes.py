@@ -6,15 +6,18 @@ from dataclasses import dataclass
 import cvxpy as cp
 import numpy as np
 from cvxpy.atoms.affine.binary_operators import DivExpression
+from cvxpy.atoms.elementwise.power import Power
+from cvxpy.atoms.geo_mean import GeoMean
 from cvxpy.atoms.suppfunc import SuppFuncAtom
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.affine import has_rule
+from cvxpy_tv.modeling.compile.atoms import graph
 from cvxpy_tv.modeling.compile.extractor import Extractor, part_weights, selecting
 from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.compile.variables import Columns
-from cvxpy_tv.modeling.expressions import hidden_parts, nodes
+from cvxpy_tv.modeling.expressions import brief, hidden_parts, nodes, substituted
 from cvxpy_tv.modeling.indexing import located, sorted_set
 
 
@@ -61,6 +64,25 @@ class ProbeColumns(Columns):
         return super().select(variable, selector)
 
 
+def affine_form(atom: cp.Expression) -> cp.Expression:
+    """Replace a nonlinear atom of variables that stands in an affine expression."""
+    # An atom with curvature can stand there only under a zero factor or a zeroth power.
+    if not atom.is_affine() or (isinstance(atom, cp.QuadForm) and atom.args[1].is_zero()):
+        return zeros_like(atom)
+    if isinstance(atom, Power | GeoMean):  # a first power, or the mean of one entry
+        return graph(atom, atom.args)[0]
+    if isinstance(atom, cp.perspective):  # of an affine f, it is f(x) + (s − 1)·f(0)
+        offset = substituted(
+            atom.f, lambda x: zeros_like(x) if isinstance(x, cp.Variable) else None
+        )
+        return atom.f + (atom.args[0] - 1) * offset
+    raise ValueError(f"{brief(atom)} has no known affine form. Write it with affine atoms.")
+
+
+def zeros_like(expr: cp.Expression) -> cp.Constant:
+    return cp.Constant(np.zeros(expr.shape))
+
+
 def probe(
     expr: cp.Expression, model_terms: Terms, columns: Columns, completed: Collection[object]
 ) -> Probe:
@@ -69,7 +91,7 @@ def probe(
     own = {id(parameter) for parameter, _ in model_terms.held}
     terms.held = model_terms.held + [pair for pair in terms.held if id(pair[0]) not in own]
     wider = ProbeColumns(columns, [each for each in expr.variables() if each in completed])
-    extractor = Extractor(terms, wider, lambda atom: atom)
+    extractor = Extractor(terms, wider, affine_form)
     every = np.arange(expr.size)
     parts = [extractor.rows(expr, selecting(every, weight)) for weight in part_weights(expr)]
     used = sorted_set(np.concatenate([part.col[part.col >= columns.count] for part in parts]))

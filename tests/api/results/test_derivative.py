@@ -61,3 +61,24 @@ def test_a_kink_in_the_data():
     assert_close([path(s).derivative(x) for s in (-1, -1e-3, 1e-3, 2)], [-1, -1, 1, 1])
     with pytest.raises(ValueError, match="kink"):
         path(0).derivative(x)
+
+
+# Each is affine by the DCP rules, and has the slope 2 where x = (2t, 2t) and s = t.
+NONLINEAR_ATOMS = {
+    "first power": lambda x, s: x**1,
+    "exact first power": lambda x, s: cp.power(x**1, 1, approx=False),
+    "zeroth power": lambda x, s: cp.square(x) ** 0 + x,
+    "zero factor": lambda x, s: 0 * cp.norm(x) + x,
+    "zero quadratic form": lambda x, s: cp.quad_form(x, np.zeros((2, 2))) + x,
+    "mean with one weight": lambda x, s: cp.geo_mean(x, [0, 1]),
+    "mean of one entry": lambda x, s: cp.geo_mean(x[:1], approx=False),
+    "perspective": lambda x, s: cp.perspective(3 * x[0] - 4, s),
+}
+
+
+@pytest.mark.parametrize("name", NONLINEAR_ATOMS)
+def test_nonlinear_atoms_in_an_affine_expression(name):
+    t, x, s = cp.Parameter(), cp.Variable(2), cp.Variable(nonneg=True)
+    problem = cp.Problem(cp.Minimize(cp.sum(x) + s), [x >= 2 * t, s >= t])
+    expr = NONLINEAR_ATOMS[name](x, s)
+    assert_close(tv.track(problem, t, (0.5, 1))(0.7).derivative(expr), np.full(expr.shape, 2.0))
