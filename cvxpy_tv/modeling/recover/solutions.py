@@ -166,7 +166,7 @@ class SolutionReader(ABC):
                 stacklevel=5,
             )
         primal = {
-            v.id: sp.diags_array(value[0].diagonal()) if v.attributes["diag"] else value[0, ...]
+            v.id: as_variable_value(v, value[0, ...])
             for v, value in zip(variables, self._variables([sample], variables), strict=True)
         }
         dual = {
@@ -203,6 +203,12 @@ class SolutionReader(ABC):
         problem._solution = Solution(problem._status, optimum, primal, dual, stats)
         problem._compilation_time = stats.get(cp.settings.SETUP_TIME, problem.compilation_time)
         problem._solver_stats = SolverStats.from_dict(stats, SOLVER_NAME)
+
+
+def as_variable_value(variable: cp.Variable, value: Array) -> Any:
+    """Return one diagonal matrix as a sparse array, as CVXPY stores it. A batch stays dense."""
+    is_diagonal = variable.attributes["diag"] and variable.ndim == 2
+    return sp.diags_array(value.diagonal()) if is_diagonal else value
 
 
 def as_dual_value(value: Any) -> Any:
