@@ -74,6 +74,9 @@ def read(stream: Any, name: str) -> Path:
         raise foreign(name)
     try:
         with np.load(stream, allow_pickle=False) as arrays:
+            # NumPy stops where it takes an array to end, and then no checksum is compared.
+            if member := arrays.zip.testzip():
+                raise ValueError(f"{member} does not match its checksum")
             return path_of(arrays, checked_header(arrays, name))
     except (Unreadable, MemoryError):
         raise

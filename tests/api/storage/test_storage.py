@@ -3,6 +3,7 @@
 import io
 import os
 import pickle
+import re
 from pathlib import Path
 
 import cvxpy as cp
@@ -186,3 +187,16 @@ def test_files_that_cannot_be_read(tmp_path, content, message):
     (file := tmp_path / "file.npz").write_bytes(content())
     with pytest.raises(ValueError, match=f"file.npz .*{message}"):
         tv.load(file)
+
+
+def test_a_damaged_length_of_any_header_is_found():
+    """The array then ends before its member of the archive does."""
+    t, x, file = cp.Parameter(), cp.Variable(20), io.BytesIO()
+    tv.track(cp.Problem(cp.Minimize(cp.sum(x)), [x >= t]), t, (1, 2)).save(file)
+    starts = [found.start() for found in re.finditer(b"\x93NUMPY", file.getvalue())]
+    assert len(starts) > 10
+    for start in starts:
+        data = bytearray(file.getvalue())
+        data[start + 8] ^= 16
+        with pytest.raises(ValueError, match="damaged.*checksum"):
+            tv.load(io.BytesIO(data))
