@@ -27,6 +27,21 @@ def upper_triangle(K: Matrix) -> sp.csc_matrix:
     return sp.csc_matrix((K.data[upper], K.indices[upper], starts), K.shape)
 
 
+def ldl_factors(upper: sp.csc_matrix, solver: qdldl.Solver | None) -> tuple[qdldl.Solver, Array]:
+    """Return the LDLᵀ factors and D, in the `solver` of an earlier matrix on this pattern if given.
+
+    A zero pivot raises a `RuntimeError`.
+    """
+    if solver is None:
+        solver = qdldl.Solver(upper, upper=True)
+    else:
+        solver.update(upper, upper=True)
+    # `update` stops at a zero pivot without a word, and would then solve with the earlier factors.
+    if not (pivots := solver.factors()[1]).all():
+        raise RuntimeError("The matrix has a zero pivot.")
+    return solver, pivots
+
+
 def hubs(K: Matrix) -> Array:
     return np.diff(K.indptr) > HUB_ENTRIES * np.sqrt(K.shape[0]) + 20
 

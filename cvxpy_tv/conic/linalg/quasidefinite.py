@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array, largest, sums
 
 from .lifted import LiftedMatrix
-from .pivoted import PivotedFactors, fill_reducing_order
+from .pivoted import PivotedFactors, fill_reducing_order, ldl_factors
 
 # The shift of the scaled diagonal. M alone needs one at the level of rounding. With unknowns of
 # both signs, a pivot that is all shift amplifies rounding by its reciprocal.
@@ -54,10 +54,7 @@ class Workspace:
         values = K.data[self._lower]
         values[self._lower_starts[1:] - 1] += shift
         upper = sp.csc_matrix((values, K.indices[self._lower], self._lower_starts), K.shape)
-        if self._solver is None:
-            self._solver = qdldl.Solver(upper, upper=True)
-        else:
-            self._solver.update(upper, upper=True)
+        self._solver, _ = ldl_factors(upper, self._solver)
         return self._solver
 
 

@@ -8,6 +8,7 @@ from scipy.linalg import null_space, subspace_angles
 
 from cvxpy_tv.conic import form
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
+from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.linalg.sparse import SparseAssembly
 from tests.checks import assert_close, track
 from tests.models import zoo
@@ -51,6 +52,19 @@ def test_steps_and_null_spaces(kind, dual, primal):
     if dual:
         rhs[ROWS - 1] = 1.0  # an equation 0 = 1
         assert saddle.rays(rhs)[2] > 1e-3
+
+
+def test_a_reused_workspace_reports_a_zero_pivot():
+    workspace, (row, col) = Workspace(), np.indices((2, 2)).reshape(2, -1)
+
+    def solution(*entries):
+        K = workspace.matrix(row, col, np.array(entries, float), 2)
+        return workspace.factors(K, np.zeros(2)).solve(np.ones(2))
+
+    assert_allclose(solution(2, 1, 1, 2), 1 / 3)
+    with pytest.raises(RuntimeError, match="zero pivot"):
+        solution(0, 1, 1, 0)
+    assert_allclose(solution(3, 1, 1, 3), 1 / 4)
 
 
 def force_system(monkeypatch, is_sparse):

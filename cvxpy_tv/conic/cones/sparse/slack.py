@@ -6,7 +6,7 @@ range of G, and it inverts Z there. A Hermitian matrix is factored as [Re −Im;
 """
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import qdldl
@@ -15,6 +15,7 @@ import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, adjoint
 from cvxpy_tv.conic.linalg.columns import Triplets
+from cvxpy_tv.conic.linalg.pivoted import ldl_factors
 
 from .stack import PatternStack
 
@@ -38,19 +39,16 @@ class SlackFactors:
     `negative` counts the eigenvalues that are not positive.
     """
 
-    def __init__(self, solver: qdldl.Solver | None, width: int, pins: Array) -> None:
-        self._solver, self.pins = solver, pins
-        self.negative = 1
-        if solver is not None:
-            self.negative = -(-int(np.sum(~(solver.factors()[1] > 0))) // width)
+    def __init__(self, solver: qdldl.Solver | None, negative: int, pins: Array) -> None:
+        self.solver, self.negative, self.pins = solver, negative, pins
 
     def solve(self, R: Array) -> Array:
         """Solve for each column of R, with zeros in the pinned rows."""
-        assert self._solver is not None
+        assert self.solver is not None
         columns = np.array(R.T, order="C")
         columns[:, self.pins] = 0
         for column in columns.view(float):
-            column[...] = self._solver.solve(column)
+            column[...] = self.solver.solve(column)
         return columns.T
 
 
@@ -92,28 +90,29 @@ class SlackAlgebra:
 
     def factored(self, z: Array, shift: float, pins: Array) -> SlackFactors:
         """Return factors to keep."""
-        return SlackFactors(self._factor(self._upper(z, shift, pins)), self.stack.width, pins)
+        upper, idle = self._upper(z, shift, pins), None
+        with suppress(IndexError):
+            idle = self._idle_solvers.pop()
+        for _ in range(2):
+            try:
+                solver, pivots = ldl_factors(upper, idle)
+            except RuntimeError:
+                # A zero pivot hides the later signs. A shift of rounding size makes it negative.
+                upper.data[self._diagonal] -= np.spacing(np.abs(upper.data).max(initial=1.0))
+            else:
+                negative = -(-int(np.sum(~(pivots > 0))) // self.stack.width)
+                return SlackFactors(solver, negative, pins)
+        return SlackFactors(None, 1, pins)
 
     @contextmanager
     def borrowed(self, z: Array, shift: float, pins: Array) -> Iterator[SlackFactors]:
         """Lend factors whose storage and ordering then serve the next borrower."""
-        solver = self._factor(self._upper(z, shift, pins))
+        factors = self.factored(z, shift, pins)
         try:
-            yield SlackFactors(solver, self.stack.width, pins)
+            yield factors
         finally:
-            if solver is not None:
-                self._idle_solvers.append(solver)
-
-    def _factor(self, upper: sp.csc_matrix) -> qdldl.Solver | None:
-        try:
-            solver = self._idle_solvers.pop()
-        except IndexError:
-            try:
-                return qdldl.Solver(upper, upper=True)
-            except RuntimeError:  # a zero pivot
-                return None
-        solver.update(upper, upper=True)
-        return solver
+            if factors.solver is not None:
+                self._idle_solvers.append(factors.solver)
 
     def count_below(self, z: Array, level: float, pins: Array = NO_PINS) -> int:
         """Count the eigenvalues of the pinned matrix up to a level."""
