@@ -33,6 +33,8 @@ from .tensor import Tensor
 AnyAssembly = TypeVar("AnyAssembly", bound=Assembly)
 # An entry of a sparse factor takes about this many bytes, with its indices and its copies.
 SPARSE_ENTRY_BYTES = 100.0
+# The iterates and the scalings of a solver take about this many for each entry of the cones.
+CONE_ENTRY_BYTES = 150.0
 # A sum over θ that cancels to this fraction of its terms is a rounding error.
 TERMS_CANCELLED = 1e-14
 # Solvers are not shown a constraint without variables, such as 0 = 1e-12, that holds this closely:
@@ -241,6 +243,7 @@ class ScaledForm:
     def memory(self) -> float:
         """Estimate the bytes of one linearization: M, its saddle system, factors and assembly."""
         assembly = sum(pattern.memory for pattern in self._row_patterns)
+        assembly += CONE_ENTRY_BYTES * self.cones.size
         if self._sparse_entries is None:
             return assembly + 8.0 * 4 * (self.m + self.cones.free) ** 2
         return assembly + SPARSE_ENTRY_BYTES * self._sparse_entries

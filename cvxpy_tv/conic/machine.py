@@ -28,19 +28,23 @@ def reuse_freed_memory() -> None:
 
 
 def available_memory() -> float:
-    """Return the least of the machine's, the container's and the process's limits, in bytes."""
+    """Return the bytes that this process can still take, by its own limit and the machine's."""
+    mapped = resident = 0
     limits = [float("inf")]
     with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+        page = os.sysconf("SC_PAGE_SIZE")
+        limits.append(page * os.sysconf("SC_PHYS_PAGES"))
+        mapped, resident, *_ = (page * int(n) for n in Path("/proc/self/statm").read_text().split())
     for name in ("memory.max", "memory/memory.limit_in_bytes"):
         with suppress(ValueError, OSError):
             limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    left = min(limits) - resident
     with suppress(ImportError):
         import resource
 
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) > 0:
-            limits.append(limit)
-    return min(limits)
+            left = min(left, limit - mapped)
+    return max(left, 0)
 
 
 @cache

@@ -33,6 +33,7 @@ from cvxpy_tv.modeling.validation import (
     fits,
     require_dense,
     require_memory,
+    within_memory,
 )
 
 # Data that have grown by this factor since they were scaled need that done again.
@@ -56,6 +57,7 @@ class Model(SolutionReader):
     typical: Array
     rotation: ConeRotation | None = None
 
+    @within_memory()
     def __init__(
         self,
         problem: cp.Problem,
@@ -99,6 +101,7 @@ class Model(SolutionReader):
                 self.auxiliary[part.column] = False
         self.presolved = presolve(program, visible, self.auxiliary)
 
+    @within_memory()
     def scaled(self, typical: Array) -> "Model":
         """Return a copy whose form is scaled for these magnitudes of θ."""
         model = copy.copy(self)
@@ -111,7 +114,8 @@ class Model(SolutionReader):
         model.rank_map = RankMap(
             self.placed, self.atom_constraints, self.presolved, model.reading, model.form
         )
-        require_memory(model.form.memory, f"The Schur matrix of {model.form.m:,} equations")
+        size = f"{model.form.cones.size:,} entries and {model.form.m:,} equations"
+        require_memory(model.form.memory, f"A standard form of {size}")
         return model
 
     def suits(self, theta: Array) -> bool:

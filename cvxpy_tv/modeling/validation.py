@@ -20,6 +20,9 @@ from cvxpy_tv.modeling.outlines import Outlines
 BYTES_PER_ROW = 140
 # Any other item that it lists is four numbers, and is copied at least once.
 BYTES_PER_ENTRY = 64
+# A semidefinite matrix without a pattern takes at least this much for each real entry, by the time
+# of its first solve.
+BYTES_PER_MATRIX_ENTRY = 300
 # No machine lacks this much, and asking for its limit takes longer than a small compile's step.
 ALWAYS_AVAILABLE = 2**26
 # While a dense value is formed from its factors, this many more of its size exist.
@@ -139,6 +142,19 @@ def require_memory(needed: float, what: str, remedy: str = SMALLER_PROBLEM) -> N
         )
 
 
+@contextmanager
+def within_memory() -> Iterator[None]:
+    """Turn a lack of memory that no estimate has foreseen into the usual refusal."""
+    available = available_memory()
+    try:
+        yield
+    except MemoryError as error:
+        raise SolverError(
+            f"The problem needs more than the {available / 2**30:,.1f} GiB of memory that are "
+            f"available. {SMALLER_PROBLEM}"
+        ) from error
+
+
 def dense_bytes(count: int, expr: cp.Expression) -> int:
     """Estimate the bytes that it takes to form `count` dense values of an expression."""
     return (count + WORKING_COPIES) * expr.size * (16 if expr.is_complex() else 8)
@@ -158,6 +174,12 @@ def require_entries(count: int, what: str, bytes_each: int = BYTES_PER_ENTRY) ->
         raise SolverError(f"Compiling {count:,} {what} exceeds the limit for this expression.")
     if count * bytes_each > ALWAYS_AVAILABLE:
         require_memory(count * bytes_each, f"Compiling {count:,} {what}")
+
+
+def require_dense_cone(matrix: cp.Expression) -> None:
+    """Refuse a semidefinite matrix, or a batch of them, unless all its entries fit in memory."""
+    bytes_each = BYTES_PER_MATRIX_ENTRY * (1 + matrix.is_complex())
+    require_entries(matrix.size, "entries of a dense semidefinite matrix", bytes_each)
 
 
 @contextmanager

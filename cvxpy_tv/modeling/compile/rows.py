@@ -10,7 +10,7 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.expressions import brief
-from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_entries
+from cvxpy_tv.modeling.validation import BYTES_PER_ROW, require_dense_cone, require_entries
 
 from . import curved
 from .audit import TranslationError
@@ -69,6 +69,8 @@ class RowWriter:
 
     def reserved(self, constraint: cp.Constraint, pattern: Pattern | None) -> slice:
         """Return the next rows, as many as the constraint takes."""
+        if pattern is None and isinstance(constraint, PSD):
+            require_dense_cone(constraint.expr)
         start, self._size = self._size, self._size + row_count(constraint, pattern)
         require_entries(self._size, "rows", BYTES_PER_ROW)
         return slice(start, self._size)

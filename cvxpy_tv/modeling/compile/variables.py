@@ -14,7 +14,7 @@ from cvxpy_tv.conic.cones.triangle import CACHED_ORDER
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.indexing import located, sorted_set
 from cvxpy_tv.modeling.sparse_values import assembled
-from cvxpy_tv.modeling.validation import require_entries
+from cvxpy_tv.modeling.validation import require_dense_cone, require_entries
 
 from .patterns import PATTERN_SHARE
 
@@ -170,6 +170,8 @@ class Columns:
     def of(self, variable: cp.Variable) -> list[ColumnMap]:
         """Return the columns of the variable's parts, and number them all if it is new."""
         if variable not in self.parts:
+            if variable in self.provisional:
+                require_dense_cone(variable)
             self.parts[variable] = []
             start = self.count
             if not variable.is_imag():

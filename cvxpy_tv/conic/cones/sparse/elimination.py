@@ -6,14 +6,76 @@ from functools import cached_property
 import numpy as np
 import qdldl
 import scipy.sparse as sp
+from scipy.sparse.linalg import spilu
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.linalg.cost import envelope_flops
 from cvxpy_tv.conic.linalg.pivoted import upper_triangle
+from cvxpy_tv.conic.machine import available_memory
 
 # With more entries of the Schur matrix than this for each vertex, a start in low-rank factors is
 # many times cheaper than one in cliques.
 WIDE_CLIQUES = 1500.0
+# Within seconds, qdldl does the first number of flops, and SuperLU's minimum degree method orders
+# a matrix that takes the second.
+BRIEF_FLOPS, BRIEFLY_ORDERED = 3e9, 3e11
+# Up to twice this many vertices, COLAMD takes a second at most.
+SMALLEST_PART = 25_000
+# A Newton system takes about 100 bytes for each flop of the elimination.
+# The rough order is allowed 30 times the flops of qdldl's, so that nothing that fits is refused.
+FLOPS_PER_BYTE = 30 / 100
+
+
+def rough_order(matrix: sp.csr_array, hub_degree: int, method: str) -> Array:
+    """Order a matrix by one of SuperLU's methods, with the vertices above `hub_degree` last."""
+    degrees = np.diff(matrix.indptr)
+    rest, hubs = np.split(degrees.argsort(kind="stable"), [np.sum(degrees <= hub_degree)])
+    # SciPy gives the order only with factors, so all their entries are dropped.
+    factors = spilu(matrix[rest][:, rest].T, drop_tol=1, fill_factor=1, permc_spec=method)
+    return np.append(rest[factors.perm_c.argsort()], hubs)
+
+
+def column_counts(matrix: sp.csr_array, order: Array) -> Array:
+    """Count the entries below the diagonal in the columns of a Cholesky factor, symbolically."""
+    later = sp.triu(matrix[order][:, order], 1, format="csr")
+    counts = np.zeros(len(order), int)
+    children: dict[int, list[set[int]]] = {}  # their columns, by parent in the elimination tree
+    for step, own in enumerate(np.split(later.indices, later.indptr[1:-1])):
+        *smaller, column = sorted([set(own.tolist()), *children.pop(step, [])], key=len)
+        column.update(*smaller)
+        column.discard(step)
+        if column:
+            counts[step] = len(column)
+            children.setdefault(step + 1 if step + 1 in column else min(column), []).append(column)
+    return counts
+
+
+def flops_of(counts: Array) -> float:
+    return float(np.sum((counts + 1.0) ** 2))
+
+
+def hopeless_counts(matrix: sp.csr_array) -> Array | None:
+    """Return column counts that show a factor to be far too large for the memory, or else None."""
+    if matrix.shape[0] ** 3 / 3 <= BRIEF_FLOPS or envelope_flops(matrix) <= BRIEF_FLOPS:
+        return None
+    hopeful = max(BRIEF_FLOPS, FLOPS_PER_BYTE * available_memory())
+    degrees, tried = np.diff(matrix.indptr), []
+    # Ordering slows down as the fill grows, and a part that is hopeless makes the whole so.
+    half = degrees.argsort(kind="stable")[len(degrees) // 2 :]
+    if len(half) > SMALLEST_PART and (found := hopeless_counts(matrix[half][:, half])) is not None:
+        return found
+    # COLAMD is quick, but hubs mislead it. So more and more vertices are put last.
+    hub_degree = degrees.max()
+    while hub_degree >= degrees.min():
+        tried.append(column_counts(matrix, rough_order(matrix, hub_degree, "COLAMD")))
+        if flops_of(tried[-1]) <= hopeful:
+            return None
+        hub_degree = degrees[degrees <= hub_degree].max() // 4
+    best = min(tried, key=flops_of)
+    if flops_of(best) <= BRIEFLY_ORDERED:
+        best = column_counts(matrix, rough_order(matrix, degrees.max(), "MMD_AT_PLUS_A"))
+    return best if flops_of(best) > hopeful else None
 
 
 @dataclass(frozen=True)
@@ -33,21 +95,38 @@ class Elimination:
     """This is the symbolic Cholesky factorization of a pattern, in an order of little fill.
 
     `order` lists the vertices as they are eliminated, and `counts` the entries that each then has
-    below the diagonal.
+    below the diagonal. If the pattern `is_hopeless`, its factor is far too large for the memory,
+    and the `counts` are an estimate for the refusal.
     """
 
     def __init__(self, pattern: Pattern) -> None:
         graph = pattern.graph
-        dominant = graph + sp.diags_array(np.diff(graph.indptr), dtype=float, format="csr")
-        L, _, order = qdldl.Solver(upper_triangle(dominant), upper=True).factors()
-        self._L = sp.csc_array(L)
-        self.order = np.asarray(order)
-        self.step_of = np.argsort(self.order)
-        self.counts = np.diff(self._L.indptr).astype(int)
+        self._dominant = graph + sp.diags_array(np.diff(graph.indptr), dtype=float, format="csr")
+        # qdldl orders a matrix only as it factors it, which can take hours and ignores Ctrl-C.
+        rough = hopeless_counts(self._dominant)
+        self.is_hopeless = rough is not None
+        self.counts = np.diff(self._L.indptr).astype(int) if rough is None else rough
+
+    @cached_property
+    def _factors(self) -> tuple[sp.csc_array, Array]:
+        L, _, order = qdldl.Solver(upper_triangle(self._dominant), upper=True).factors()
+        return sp.csc_array(L), np.asarray(order)
+
+    @property
+    def _L(self) -> sp.csc_array:
+        return self._factors[0]
+
+    @property
+    def order(self) -> Array:
+        return self._factors[1]
+
+    @cached_property
+    def step_of(self) -> Array:
+        return np.argsort(self.order)
 
     @property
     def flops(self) -> float:
-        return float(np.sum((self.counts + 1.0) ** 2))
+        return flops_of(self.counts)
 
     @cached_property
     def _tree(self) -> tuple[Array, Array]:
@@ -67,7 +146,7 @@ class Elimination:
 
     def is_wide(self, hermitian: bool) -> bool:
         """Whether the cliques cost an interior-point method far more than the factor costs."""
-        return self.clique_entries(hermitian) > WIDE_CLIQUES * len(self.order)
+        return self.is_hopeless or self.clique_entries(hermitian) > WIDE_CLIQUES * len(self.counts)
 
     def cliques(self) -> tuple[list[Clique], Array]:
         """Return the maximal cliques, parents first, and the one that each vertex is new in.
