@@ -24,7 +24,6 @@ from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.span import Span
 
 from .peers import Measurement, NotRun, Peer, Timing
-from .silence import silenced
 from .table import Comparison, Row
 
 # CVXPY installs the first two; the others are compared if they are installed and run.
@@ -108,8 +107,7 @@ def compare(
         return time_job(Job.of(fresh, t, span, Request(options, times)), seconds)
 
     def time_theirs(name: str) -> Timing:
-        with silenced():
-            return Peer(problem, t, checked_solver(name), tol, budget).run(times)
+        return Peer(problem, t, checked_solver(name), tol, budget).run(times)
 
     reference = time_ours(settings[0], np.inf)
     rows = [summary_row(method_label(settings[0], reference), reference, reference)]
@@ -135,7 +133,7 @@ def solver_names(solvers: Iterable[str] | None) -> list[str]:
         return [solvers] if isinstance(solvers, str) else list(solvers)
     names = list(USUAL_SOLVERS)
     for name in OPTIONAL_SOLVERS:
-        with suppress(cp.error.SolverError), silenced():
+        with suppress(cp.error.SolverError):
             names.append(checked_solver(name))
     return names
 

@@ -90,7 +90,8 @@ def test_options_reach_the_named_solver(monkeypatch):
     ],
     ids=str,
 )
-def test_a_wrong_call_raises_what_cvxpy_raises(keywords):
+def test_a_wrong_call_raises_what_cvxpy_raises(keywords, monkeypatch):
+    monkeypatch.setattr(cp.settings, "DEFAULT_TO_COMMERCIAL_SOLVERS", False)
     problem, _ = lowest_eigenvalue()
     with pytest.raises((TypeError, cp.SolverError, DGPError, DPPError)) as expected:
         problem.solve(**keywords)
@@ -184,7 +185,12 @@ def test_an_infinite_bound_in_a_parameter_is_handed_over_only_while_it_lasts():
 
 
 def test_a_default_solver_without_a_licence_is_passed_over(monkeypatch):
-    mosek = capabilities.SOLVER_MAP_CONIC[cp.MOSEK]
-    monkeypatch.setattr(capabilities, "pick_default_solver", lambda _: mosek)
+    monkeypatch.setattr(capabilities.SOLVER_MAP_CONIC[cp.MOSEK], "is_installed", lambda: True)
+    monkeypatch.setattr(capabilities, "INSTALLED_SOLVERS", [cp.MOSEK, *cp.installed_solvers()])
+    monkeypatch.setattr(cp.settings, "DEFAULT_TO_COMMERCIAL_SOLVERS", True)
     monkeypatch.setattr(capabilities, "trial_failure", lambda *_: RuntimeError("no licence"))
-    assert capabilities.default_solver(projection()) == cp.CLARABEL
+    assert capabilities.default_solver(projection()) == cp.OSQP
+    k = cp.Variable(integer=True)
+    assert_handed_over(cp.Problem(cp.Minimize(k), [k >= 1.5]), 2, "mixed-integer")
+    monkeypatch.setattr(capabilities, "trial_failure", lambda *_: None)
+    assert capabilities.default_solver(projection()) == cp.MOSEK

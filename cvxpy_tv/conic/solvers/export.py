@@ -5,6 +5,7 @@ blocks go through the real embedding [Re −Im; Im Re], and curved ones through 
 """
 
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -27,6 +28,7 @@ from cvxpy_tv.conic.outcome import (
     inaccurate,
     kind,
 )
+from cvxpy_tv.conic.silence import is_panic, silenced
 
 from .determinants import doubled, further_variables, real_entries
 from .interior_point import RAY_ERROR
@@ -224,21 +226,25 @@ class Clarabel:
         b = export.b(problem)
         data = sp.csc_array((len(b), len(b))), -b, export.A(problem), export.map @ problem.c
         raised: list[BaseException] = []
+        silence = ExitStack()
 
         def stops(info: Any) -> bool:
             try:  # Ctrl-C arrives here, and would not pass through Clarabel
+                silence.close()  # the report may draw a progress bar
                 report(max(info.res_primal, info.res_dual, info.gap_rel))
+                silence.enter_context(silenced())
             except BaseException as error:
                 raised.append(error)
             return bool(raised)
 
         try:
-            solver = clarabel.DefaultSolver(*data, cones, settings)
-            solver.set_termination_callback(stops)
-            solution = solver.solve()
+            with silence:
+                silence.enter_context(silenced())
+                solver = clarabel.DefaultSolver(*data, cones, settings)
+                solver.set_termination_callback(stops)
+                solution = solver.solve()
         except BaseException as error:
-            # A failed eigenvalue routine surfaces as Rust's panic, which is no `Exception`.
-            if type(error).__name__ != "PanicException":
+            if not is_panic(error):
                 raise
             return SolverAnswer(SOLVER_ERROR)
         if raised:

@@ -12,6 +12,7 @@ from cvxpy_tv.conic.outcome import (
     SolverAnswer,
     inaccurate,
 )
+from cvxpy_tv.conic.silence import silenced
 
 from .descent import Guess
 from .export import ExportedForm
@@ -67,6 +68,7 @@ class Scs:
     def __getstate__(self) -> dict:
         return {**vars(self), "_workspace": None}
 
+    @silenced()  # SCS prints its warnings even if it is told not to
     def solve(
         self,
         problem: Snapshot,

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -16,6 +16,7 @@ from cvxpy.reductions.solvers.defines import (
 )
 
 from cvxpy_tv.conic.layout import Blocks
+from cvxpy_tv.conic.silence import silenced
 from cvxpy_tv.modeling.leaves import LOCK
 
 # CVXPY's own solve. Calling it directly cannot lead back here, even if `Problem.solve` is wrapped.
@@ -29,15 +30,26 @@ TOLERANCES = {
     cp.CVXOPT: ("feastol", "abstol", "reltol"),
     cp.ECOS: ("feastol", "abstol", "reltol"),
     cp.SDPA: ("epsilonStar", "epsilonDash"),
-    cp.MOSEK: ("eps",),
+    # CVXPY's `eps` would also set MOSEK's simplex tolerances, which may not be below 1e-9.
+    cp.MOSEK: tuple(
+        f"MSK_DPAR_INTPNT_{method}_{measure}"
+        for method in ("CO_TOL", "TOL")
+        for measure in ("PFEAS", "DFEAS", "REL_GAP")
+    ),
 }
 # Clarabel factors a dense matrix of side n(n+1)/2 for a block of order n; beyond this SCS wins.
 CLARABEL_ORDER = 60
 
 
-def tolerance_options(solver: str, tol: float) -> dict[str, Any]:
-    """Return the options that ask a solver for this tolerance, if they are known."""
-    return dict.fromkeys(TOLERANCES.get(solver, ()), tol)
+def tolerance_options(solver: str, tol: float, /, **given: Any) -> dict[str, Any]:
+    """Return the `given` options, over those that ask a solver for this tolerance."""
+    names = TOLERANCES.get(solver, ())
+    if solver != cp.MOSEK:
+        return dict.fromkeys(names, tol) | given
+    ours = dict.fromkeys(names, max(tol, 1e-14))  # MOSEK refuses a smaller gap
+    return (
+        given if "eps" in given else given | {"mosek_params": ours | given.get("mosek_params", {})}
+    )
 
 
 @contextmanager
@@ -48,13 +60,20 @@ def quiet() -> Iterator[None]:
         yield
 
 
+def run_solver(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> None:
+    """Solve a problem of our own making, in silence unless the options ask for the solver's log."""
+    # CVXPY writes into the dictionaries among the options, such as `mosek_params`.
+    own = {name: dict(one) if isinstance(one, dict) else one for name, one in options.items()}
+    with quiet(), nullcontext() if own.get("solver_verbose") else silenced():
+        cvxpy_solve(problem, solver, **own)
+
+
 def trial_failure(solver: str, options: Mapping[str, Any]) -> Exception | None:
     """Run a solver on a trivial problem, and return the exception that it raises, if any."""
     x = cp.Variable()
     silent = {**options, "solver_verbose": False}
     try:
-        with quiet():
-            cvxpy_solve(cp.Problem(cp.Minimize(x), [x >= 1]), solver, **silent)
+        run_solver(cp.Problem(cp.Minimize(x), [x >= 1]), solver, silent)
     except Exception as error:  # a missing licence or a bad option raises the solver's own type
         return error
     return None
@@ -111,13 +130,24 @@ def general_solver(problem: cp.Problem) -> str:
     return cp.CLARABEL if max(orders, default=0) <= CLARABEL_ORDER else cp.SCS
 
 
-def default_solver(problem: cp.Problem) -> str:
-    """Return the solver that CVXPY picks for a continuous convex problem, if that one runs.
+@contextmanager
+def without_unlicensed() -> Iterator[None]:
+    """Keep CVXPY from picking a commercial solver, if its first choice among them does not run."""
+    first = next(filter(is_installed, COMMERCIAL_SOLVERS), None)
+    if first is None or not trial_failure(first, {}):
+        yield
+        return
+    with LOCK:  # the setting is global to the process
+        before = cp.settings.DEFAULT_TO_COMMERCIAL_SOLVERS
+        try:
+            cp.settings.DEFAULT_TO_COMMERCIAL_SOLVERS = False
+            yield
+        finally:
+            cp.settings.DEFAULT_TO_COMMERCIAL_SOLVERS = before
 
-    CVXPY picks a commercial solver wherever one is installed, even without a licence.
-    """
-    picked = pick_default_solver(ProblemForm(problem, eval_params=True))
-    name = None if picked is None else picked.name()
-    if name is None or (name in COMMERCIAL_SOLVERS and trial_failure(name, {})):
-        return general_solver(problem)
-    return name
+
+def default_solver(problem: cp.Problem) -> str:
+    """Return the solver that CVXPY picks for a continuous convex problem, among those that run."""
+    with without_unlicensed():
+        picked = pick_default_solver(ProblemForm(problem, eval_params=True))
+    return general_solver(problem) if picked is None else picked.name()

@@ -2,6 +2,7 @@
 
 import pickle
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import cvxpy as cp
@@ -10,21 +11,17 @@ from cvxpy_tv.conic.outcome import INFEASIBLE, kind
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.recover.solutions import SolutionReader
 
-from .capabilities import cvxpy_solve, default_solver, general_solver
+from .capabilities import cvxpy_solve, general_solver, without_unlicensed
 from .loop import CvxpyLoop
 
-# These keywords of `solve` turn on a mode that has its own rules and its own choice of solver.
-OTHER_MODES = ("gp", "qcp", "nlp", "requires_grad")
 # CVXPY makes a sparse matrix dense, so it is not asked for a ray of one of a larger order.
 LARGEST_RESOLVED = 200
 
 
 def hand_over(problem: cp.Problem, solver: Any, keywords: Mapping[str, Any]) -> Any:
     """Let CVXPY solve as it would without us, except that it picks no solver that cannot run."""
-    is_ordinary = not any(keywords[mode] for mode in OTHER_MODES)
-    if solver is None and is_ordinary and problem.is_dcp() and not problem.is_mixed_integer():
-        solver = default_solver(problem)
-    return cvxpy_solve(problem, solver, **keywords)
+    with without_unlicensed() if solver is None else nullcontext():
+        return cvxpy_solve(problem, solver, **keywords)
 
 
 def picklable(problem: cp.Problem) -> cp.Problem:

@@ -14,9 +14,10 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, SolverAnswer, dualized
+from cvxpy_tv.conic.silence import is_panic
 from cvxpy_tv.conic.solvers.export import ExportedForm
 
-from .capabilities import cvxpy_solve, quiet, tolerance_options
+from .capabilities import run_solver, tolerance_options
 
 # First-order solvers may need a hundred times the iterations for the last digits, which Newton's
 # method supplies in a few steps. So they are asked for no more than CVXPY asks by default.
@@ -139,11 +140,11 @@ class NamedSolver:
         """Solve one problem of the pair, and return its status."""
         if self.name in FIRST_ORDER_SOLVERS:
             accuracy = max(accuracy, FIRST_ORDER_ACCURACY)
-        options = tolerance_options(self.name, accuracy) | DEFAULT_OPTIONS.get(self.name, {})
-        options.update(self.options)
+        given = {**DEFAULT_OPTIONS.get(self.name, {}), **self.options}
         try:
-            with quiet():
-                cvxpy_solve(problem, self.name, **options)
-        except (cp.error.SolverError, ArithmeticError, ValueError):  # how solvers break down
+            run_solver(problem, self.name, tolerance_options(self.name, accuracy, **given))
+        except BaseException as error:  # solvers break down with their own types, as `mosek.Error`
+            if not (isinstance(error, Exception) or is_panic(error)):
+                raise
             return SOLVER_ERROR
         return problem.status

@@ -7,6 +7,7 @@ import pytest
 import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
+from cvxpy_tv.modeling.delegate import capabilities
 from cvxpy_tv.modeling.delegate.named_solver import ExportedPair, NamedSolver
 from cvxpy_tv.tracking.span import Span
 
@@ -61,3 +62,28 @@ def test_a_solver_without_duals_solves_the_primal_too(monkeypatch):
     answer = NamedSolver(cp.CLARABEL, {})(snapshot, 1e-9)
     assert np.abs(snapshot.apply(answer.x) - snapshot.b).max() < 1e-7
     assert_close(snapshot.c @ answer.x, snapshot.b @ answer.y, 1e-7)
+
+
+@pytest.mark.parametrize("tol", [1e-9, 1e-14])
+@pytest.mark.parametrize("eps", [{}, {"eps": 1e-3}])
+def test_mosek_takes_our_tolerances_and_its_errors_leave_the_problem_to_us(tol, eps, monkeypatch):
+    """MOSEK checks its parameters without a licence, which only `optimize` needs."""
+    mosek, seen = pytest.importorskip("mosek"), []
+
+    def optimize(task):
+        names = mosek.dparam.intpnt_co_tol_pfeas, mosek.dparam.intpnt_co_tol_dfeas
+        seen.append(list(map(task.getdouparam, names)))
+        raise mosek.Error(mosek.rescode.err_space, "Out of space.")
+
+    monkeypatch.setattr(mosek.Task, "optimize", optimize)
+    problem = cp.Problem(cp.Minimize(cp.sum(u)), [u >= t])
+    parametric = for_span(problem, t, Span(1, 2), checked_options(None, tol, None)).parametric
+    users = {"MSK_DPAR_INTPNT_CO_TOL_DFEAS": 1e-5}
+    solver = NamedSolver(cp.MOSEK, {"mosek_params": users, **eps})
+    assert solver(parametric.at(1.0), tol / 30).status == cp.SOLVER_ERROR
+    assert seen == [[eps.get("eps", max(tol / 30, 1e-14)), 1e-5]]
+    assert users == {"MSK_DPAR_INTPNT_CO_TOL_DFEAS": 1e-5}
+    monkeypatch.setattr(capabilities, "trial_failure", lambda *_: None)
+    path = tv.track(problem, t, (1, 2), t_eval=[1, 2], solver=cp.MOSEK, tol=1e-9)
+    assert_close(path.value, [2, 4], 1e-9)
+    assert len(seen) > 1
