@@ -1,4 +1,5 @@
 import os
+import threading
 
 import pytest
 
@@ -11,3 +12,9 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 def no_recent_solves():
     """No test starts warm from another test's problem."""
     RECENT.clear()
+
+
+@pytest.fixture
+def alone(monkeypatch):
+    """Hide the threads that other tests have left behind, for which `silenced` would hold back."""
+    monkeypatch.setattr(threading, "enumerate", lambda: [threading.current_thread()])

@@ -31,7 +31,7 @@ def test_all_sides_agree_by_one_measure(name):
     assert all(variable.value is None for variable in model.problem.variables())
 
 
-def test_the_chatter_of_solvers_stays_off_the_screen(monkeypatch, capfd):
+def test_the_chatter_of_solvers_stays_off_the_screen(monkeypatch, capfd, alone):
     solve = loop.CvxpyLoop.solve
 
     def chatty(self, options):

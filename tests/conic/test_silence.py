@@ -2,7 +2,6 @@
 
 import os
 import sys
-import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import clarabel
@@ -14,6 +13,7 @@ import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.conic import silence
+from cvxpy_tv.conic.solvers import export
 from cvxpy_tv.conic.solvers.export import Clarabel
 from cvxpy_tv.conic.solvers.scs import Scs
 from cvxpy_tv.tracking.span import Span
@@ -36,12 +36,6 @@ def tracked(**options):
     path = tv.track(cp.Problem(cp.Minimize(x), [x >= t]), t, (1, 2), t_eval=[1, 2], **options)
     assert_close(path.value, [1, 2])
     return path
-
-
-@pytest.fixture
-def alone(monkeypatch):
-    """Other tests may have left threads behind."""
-    monkeypatch.setattr(threading, "enumerate", lambda: [threading.current_thread()])
 
 
 @pytest.fixture
@@ -100,7 +94,8 @@ def test_a_panic_of_clarabel_is_silent_and_our_solver_goes_on(capfd, monkeypatch
     assert capfd.readouterr() == ("", "")
 
 
-def test_progress_is_heard_while_clarabel_runs(capfd, alone, snapshot):
+def test_progress_is_heard_while_clarabel_runs(capfd, monkeypatch, alone, snapshot):
+    monkeypatch.setattr(export, "clarabel_effort", lambda _: float("inf"))
     solver = Clarabel(snapshot.form)
     solver(snapshot, 1e-8, lambda _: write_everywhere("."))
     assert len(capfd.readouterr().err) >= 2 * solver.iterations > 0

@@ -209,7 +209,7 @@ class Clarabel:
     def __call__(
         self, problem: Snapshot, accuracy: float, report: Callable[[float], None]
     ) -> SolverAnswer:
-        """Solve to the accuracy, and `report` the error of each iteration."""
+        """Solve to the accuracy, and `report` the error of the first iteration and of slow ones."""
         export, blocks = self.export, self.export.blocks
         cones = [
             clarabel.ZeroConeT(blocks.free),
@@ -226,13 +226,14 @@ class Clarabel:
         b = export.b(problem)
         data = sp.csc_array((len(b), len(b))), -b, export.A(problem), export.map @ problem.c
         raised: list[BaseException] = []
-        silence = ExitStack()
+        silence, is_slow = ExitStack(), clarabel_effort(problem.form) > MILLISECOND
 
         def stops(info: Any) -> bool:
             try:  # Ctrl-C arrives here, and would not pass through Clarabel
-                silence.close()  # the report may draw a progress bar
-                report(max(info.res_primal, info.res_dual, info.gap_rel))
-                silence.enter_context(silenced())
+                if is_slow or info.iterations == 0:
+                    silence.close()  # the report may draw a progress bar
+                    report(max(info.res_primal, info.res_dual, info.gap_rel))
+                    silence.enter_context(silenced())
             except BaseException as error:
                 raised.append(error)
             return bool(raised)
