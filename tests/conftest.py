@@ -16,5 +16,5 @@ def no_recent_solves():
 
 @pytest.fixture
 def alone(monkeypatch):
-    """Hide the threads that other tests have left behind, for which `silenced` would hold back."""
+    """Hide the threads that other tests have left behind, for which `Silence` would hold back."""
     monkeypatch.setattr(threading, "enumerate", lambda: [threading.current_thread()])

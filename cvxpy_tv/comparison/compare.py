@@ -17,7 +17,7 @@ from cvxpy_tv.api.job import Job, Request
 from cvxpy_tv.api.results.path import Path
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import kind
-from cvxpy_tv.conic.silence import silenced
+from cvxpy_tv.conic.silence import Silence
 from cvxpy_tv.modeling.delegate.capabilities import checked_solver
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
@@ -108,7 +108,7 @@ def compare(
         return time_job(Job.of(fresh, t, span, Request(options, times)), seconds)
 
     def time_theirs(name: str) -> Timing:
-        with silenced():
+        with Silence():
             return Peer(problem, t, checked_solver(name), tol, budget).run(times)
 
     reference = time_ours(settings[0], np.inf)

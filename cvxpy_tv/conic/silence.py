@@ -9,15 +9,14 @@ import ctypes
 import os
 import sys
 import threading
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 DESCRIPTORS = {"stdout": 1, "stderr": 2}
 
 _LOCK = threading.Lock()
-_muted: list[int] = []  # the threads that are inside the context
+_muted: dict["Silence", int] = {}  # the thread of each context that is open
 # A filter is kept after its use, since `print` on another thread holds no reference to it.
 _filters: dict[str, "ThreadFilter"] = {}
 
@@ -29,30 +28,11 @@ class ThreadFilter:
         self.__wrapped__ = stream
 
     def write(self, text: str) -> int:
-        return len(text) if threading.get_ident() in _muted else self.__wrapped__.write(text)
+        is_muted = threading.get_ident() in _muted.values()
+        return len(text) if is_muted else self.__wrapped__.write(text)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.__wrapped__, name)
-
-
-def mute() -> None:
-    """Drop what this thread writes to Python's standard streams."""
-    with _LOCK:
-        _muted.append(threading.get_ident())
-        for name in DESCRIPTORS:
-            if (stream := getattr(sys, name)) is not None and not isinstance(stream, ThreadFilter):
-                if name not in _filters or _filters[name].__wrapped__ is not stream:
-                    _filters[name] = ThreadFilter(stream)
-                setattr(sys, name, _filters[name])
-
-
-def unmute() -> None:
-    """Undo `mute`. The last thread to do so puts the original streams back."""
-    with _LOCK:
-        _muted.remove(threading.get_ident())
-        for name in DESCRIPTORS:
-            if not _muted and isinstance(stream := getattr(sys, name), ThreadFilter):
-                setattr(sys, name, stream.__wrapped__)
 
 
 def is_alone() -> bool:
@@ -70,27 +50,63 @@ def flush_c_streams() -> None:
         c_library().fflush(None)
 
 
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Discard what the running thread prints."""
-    with ExitStack() as undo:
-        mute()
-        undo.callback(unmute)
-        if is_alone():
-            for stream in (sys.stdout, sys.stderr):
-                with suppress(AttributeError, OSError, ValueError):  # it may be None, or closed
-                    stream.flush()
+class Silence:
+    """A context that discards what the running thread prints. `end` and `begin` pause it.
+
+    Ctrl-C may arrive at any line, so `end` undoes as much as is left to undo.
+    """
+
+    def __init__(self) -> None:
+        self._saved: dict[int, int] = {}  # a copy of each descriptor that is diverted
+
+    def __enter__(self) -> "Silence":
+        try:
+            self.begin()
+        except BaseException:
+            self.end()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        try:
+            self.end()
+        except BaseException:
+            self.end()
+            raise
+
+    def begin(self) -> None:
+        with _LOCK:
+            _muted[self] = threading.get_ident()
+            for name in DESCRIPTORS:
+                if (stream := getattr(sys, name)) is None or isinstance(stream, ThreadFilter):
+                    continue
+                if name not in _filters or _filters[name].__wrapped__ is not stream:
+                    _filters[name] = ThreadFilter(stream)
+                setattr(sys, name, _filters[name])
+        if not is_alone():
+            return
+        for stream in (sys.stdout, sys.stderr):
+            with suppress(AttributeError, OSError, ValueError):  # it may be None, or closed
+                stream.flush()
+        flush_c_streams()
+        with suppress(OSError):  # a process need not have these descriptors
+            for number in DESCRIPTORS.values():
+                os.fstat(number)
+            with open(os.devnull, "wb", buffering=0) as nowhere:
+                for number in DESCRIPTORS.values():
+                    self._saved[number] = os.dup(number)
+                    os.dup2(nowhere.fileno(), number)
+
+    def end(self) -> None:
+        for number in list(self._saved):
             flush_c_streams()
-            with suppress(OSError):  # a process need not have these descriptors
-                for number in DESCRIPTORS.values():
-                    os.fstat(number)
-                undo.callback(os.close, nowhere := os.open(os.devnull, os.O_WRONLY))
-                for number in DESCRIPTORS.values():
-                    undo.callback(os.close, saved := os.dup(number))
-                    undo.callback(os.dup2, saved, number)
-                    os.dup2(nowhere, number)
-                undo.callback(flush_c_streams)
-        yield
+            os.dup2(self._saved[number], number)
+            os.close(self._saved.pop(number))
+        with _LOCK:
+            _muted.pop(self, None)
+            for name in DESCRIPTORS:
+                if not _muted and isinstance(stream := getattr(sys, name), ThreadFilter):
+                    setattr(sys, name, stream.__wrapped__)
 
 
 def is_panic(error: BaseException) -> bool:

@@ -3,6 +3,7 @@
 import os
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from itertools import count
 
 import clarabel
 import cvxpy as cp
@@ -47,8 +48,8 @@ def snapshot():
 
 def test_the_streams_return_after_an_exception(capfd, alone):
     streams = sys.stdout, sys.stderr
-    with pytest.raises(KeyboardInterrupt), silence.silenced():
-        with silence.silenced():
+    with pytest.raises(KeyboardInterrupt), silence.Silence():
+        with silence.Silence():
             write_everywhere("inner")
         write_everywhere("outer")
         raise KeyboardInterrupt
@@ -57,7 +58,7 @@ def test_the_streams_return_after_an_exception(capfd, alone):
 
 
 def test_other_threads_are_heard_and_may_leave_in_any_order(capfd):
-    streams, first, second = (sys.stdout, sys.stderr), silence.silenced(), silence.silenced()
+    streams, first, second = (sys.stdout, sys.stderr), silence.Silence(), silence.Silence()
     with ThreadPoolExecutor(1) as other:
         other.submit(write_everywhere, "a").result()
         with first:
@@ -99,3 +100,20 @@ def test_progress_is_heard_while_clarabel_runs(capfd, monkeypatch, alone, snapsh
     solver = Clarabel(snapshot.form)
     solver(snapshot, 1e-8, lambda _: write_everywhere("."))
     assert len(capfd.readouterr().err) >= 2 * solver.iterations > 0
+
+
+@pytest.mark.parametrize("call", range(4))
+def test_an_interrupt_while_descriptors_are_swapped(call, capfd, monkeypatch, alone):
+    dup2, calls = os.dup2, count()
+
+    def interrupted(*numbers):
+        dup2(*numbers)
+        if next(calls) == call:
+            raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(os, "dup2", interrupted)
+        with silence.Silence():
+            pass
+    write_everywhere("a")
+    assert capfd.readouterr() == ("aa", "aa")

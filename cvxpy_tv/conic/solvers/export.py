@@ -4,8 +4,7 @@ They get the dual problem, max bᵀy with C − A*(y) in the cone, whose multipl
 blocks go through the real embedding [Re −Im; Im Re], and curved ones through their mirror.
 """
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Generator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -28,7 +27,7 @@ from cvxpy_tv.conic.outcome import (
     inaccurate,
     kind,
 )
-from cvxpy_tv.conic.silence import is_panic, silenced
+from cvxpy_tv.conic.silence import Silence, is_panic
 
 from .determinants import doubled, further_variables, real_entries
 from .interior_point import RAY_ERROR
@@ -226,23 +225,27 @@ class Clarabel:
         b = export.b(problem)
         data = sp.csc_array((len(b), len(b))), -b, export.A(problem), export.map @ problem.c
         raised: list[BaseException] = []
-        silence, is_slow = ExitStack(), clarabel_effort(problem.form) > MILLISECOND
+        is_slow = clarabel_effort(problem.form) > MILLISECOND
 
-        def stops(info: Any) -> bool:
-            try:  # Ctrl-C arrives here, and would not pass through Clarabel
-                if is_slow or info.iterations == 0:
-                    silence.close()  # the report may draw a progress bar
-                    report(max(info.res_primal, info.res_dual, info.gap_rel))
-                    silence.enter_context(silenced())
-            except BaseException as error:
+        def stops() -> Generator[bool, Any, None]:
+            # Ctrl-C arrives as the callback is entered, and would not pass through Clarabel.
+            # Unlike a function, a generator is entered within its `try`.
+            try:
+                while True:
+                    info = yield False
+                    if is_slow or info.iterations == 0:
+                        silence.end()  # the report may draw a progress bar
+                        report(max(info.res_primal, info.res_dual, info.gap_rel))
+                        silence.begin()
+            except (Exception, KeyboardInterrupt, SystemExit) as error:
                 raised.append(error)
-            return bool(raised)
+            yield True
 
+        next(callback := stops())
         try:
-            with silence:
-                silence.enter_context(silenced())
+            with Silence() as silence:
                 solver = clarabel.DefaultSolver(*data, cones, settings)
-                solver.set_termination_callback(stops)
+                solver.set_termination_callback(callback.send)
                 solution = solver.solve()
         except BaseException as error:
             if not is_panic(error):

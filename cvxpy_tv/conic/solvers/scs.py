@@ -12,7 +12,7 @@ from cvxpy_tv.conic.outcome import (
     SolverAnswer,
     inaccurate,
 )
-from cvxpy_tv.conic.silence import silenced
+from cvxpy_tv.conic.silence import Silence
 
 from .descent import Guess
 from .export import ExportedForm
@@ -68,7 +68,6 @@ class Scs:
     def __getstate__(self) -> dict:
         return {**vars(self), "_workspace": None}
 
-    @silenced()  # SCS prints its warnings even if it is told not to
     def solve(
         self,
         problem: Snapshot,
@@ -78,12 +77,13 @@ class Scs:
     ) -> SolverAnswer:
         """Solve to the accuracy from a guess, or from none, in about so many iterations at most."""
         export = self.export
-        solver = self._solver(problem, accuracy, min(iterations, SCS_ITERATIONS))
-        if start is None:
-            found = solver.solve(warm_start=False)
-        else:
-            multiplier, slack = export.multiplier(start.x), export.map @ start.z
-            found = solver.solve(warm_start=True, x=start.y, y=multiplier, s=slack)
+        with Silence():  # SCS prints its warnings even if it is told not to
+            solver = self._solver(problem, accuracy, min(iterations, SCS_ITERATIONS))
+            if start is None:
+                found = solver.solve(warm_start=False)
+            else:
+                multiplier, slack = export.multiplier(start.x), export.map @ start.z
+                found = solver.solve(warm_start=True, x=start.y, y=multiplier, s=slack)
         info = found["info"]
         if info["status_val"] == scs.SIGINT:
             raise KeyboardInterrupt  # SCS catches Ctrl-C itself

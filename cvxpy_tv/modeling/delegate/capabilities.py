@@ -16,7 +16,7 @@ from cvxpy.reductions.solvers.defines import (
 )
 
 from cvxpy_tv.conic.layout import Blocks
-from cvxpy_tv.conic.silence import silenced
+from cvxpy_tv.conic.silence import Silence
 from cvxpy_tv.modeling.leaves import LOCK
 
 # CVXPY's own solve. Calling it directly cannot lead back here, even if `Problem.solve` is wrapped.
@@ -64,7 +64,7 @@ def run_solver(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> 
     """Solve a problem of our own making, in silence unless the options ask for the solver's log."""
     # CVXPY writes into the dictionaries among the options, such as `mosek_params`.
     own = {name: dict(one) if isinstance(one, dict) else one for name, one in options.items()}
-    with quiet(), nullcontext() if own.get("solver_verbose") else silenced():
+    with quiet(), nullcontext() if own.get("solver_verbose") else Silence():
         cvxpy_solve(problem, solver, **own)
 
 

@@ -15,7 +15,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
 from cvxpy_tv.conic.cones.curved import Exponential
 from cvxpy_tv.conic.cones.triangle import triangle
-from cvxpy_tv.conic.silence import silenced
+from cvxpy_tv.conic.silence import Silence
 
 from . import cone_residual
 from .capabilities import quiet
@@ -67,7 +67,7 @@ class CvxpyLoop:
         is_warm = not self.ignore_dpp
         self.data, chain, inverse = self.compile(options)
         self.interface = chain.solver
-        with quiet(), silenced():
+        with quiet(), Silence():
             result = chain.solve_via_data(
                 self.problem, self.data, is_warm, verbose=False, solver_opts=dict(options)
             )
