@@ -12,7 +12,7 @@ import time
 import warnings
 from collections.abc import Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -28,7 +28,6 @@ from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.milestone import Milestone
 from cvxpy_tv.tracking.drivers.span import SpanDriver
 from cvxpy_tv.tracking.methods.base import Method
-from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import check_scale, checked_options
@@ -59,11 +58,10 @@ def run_driver(payload: SpanDriver | bytes, order: int) -> WorkerResult:
     """Run a driver, which may be pickled. `order` is that of the largest matrix it factors."""
     began = time.perf_counter()
     driver: SpanDriver = pickle.loads(payload) if isinstance(payload, bytes) else payload
-    failure, parametric = None, driver.path_solver.parametric
-    watching = parametric.stopping_at_face() if parametric else nullcontext()
+    failure = None
     milestones: list[Milestone] = []
     try:
-        with blas_threads(order), watching:
+        with blas_threads(order):
             milestones.extend(driver.milestones())
     except Exception as error:
         failure = error
@@ -112,7 +110,7 @@ class PendingJob:
         For a problem that is not tracked, CVXPY needs values written into the user's Parameters,
         which the caller may be setting for the next job.
         """
-        if job.prepared.parametric is None or job.joints:
+        if job.prepared.parametric is None:
             return
         shares_memory = isinstance(executor, ThreadPoolExecutor)
         payload = job.driver() if shares_memory else pickled(job, job.driver())
@@ -125,14 +123,11 @@ class PendingJob:
             return job
         try:
             if self.future is None:
-                return job.run(log=log)
+                return job.run(log)
             done: WorkerResult = self.future.result()
-            if isinstance(done.failure, LastingFace):  # only this process can reduce the model
-                return job.on_face(done.failure, done.seconds).run(log=log)
             job.introduce(log)
-            with job.prepared.threads():
-                job = replace(job, seconds=job.seconds + done.seconds)
-                return job.path(done.trajectory, done.replayed(), log)
+            job = replace(job, seconds=job.seconds + done.seconds)
+            return job.path(done.trajectory, done.replayed(), log)
         except Exception as error:  # the job failed, or its worker died
             return error
 

@@ -1,36 +1,37 @@
 """A compiled model together with the solver that answers for it at any time."""
 
+import copy
 from collections import Counter
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
-from dataclasses import dataclass
-from functools import partial
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
+from cvxpy_tv.conic.sample import GEARS, Sample
 from cvxpy_tv.modeling.compile.atoms import Untrackable
 from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.delegate.capabilities import takes_cones, takes_problem
+from cvxpy_tv.modeling.delegate.named_solver import NamedSolver
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.expressions import all_parameters
-from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.recover.objective import direct_values
+from cvxpy_tv.modeling.validation import require_memory, within_memory
 from cvxpy_tv.report.log import described
 from cvxpy_tv.report.tables import counted
+from cvxpy_tv.tracking.cold import ColdSolver, ignore
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
-from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .arguments import Options
-from .cold_solvers import can_start, cold_solver
 
 # A step looks at most this fraction of the span into a callback, which may fail or hide a spike.
 CALLBACK_STEP = 1 / 8
@@ -41,64 +42,44 @@ SIZE_PROBES = np.array([0.037, 0.113])
 
 @dataclass(frozen=True)
 class PreparedProblem:
-    """A prepared problem is a compiled model with everything that is needed to solve it.
+    """A compiled model with everything that is needed to solve it.
 
-    `parametric` is None for a problem that cannot be tracked, and `obstacle` then says why.
+    `obstacle` says why a problem cannot be tracked, if it cannot.
     `skips_solver` means that the solver which the user named cannot take the standard form.
     """
 
     model: Model | UntrackedModel
     path_solver: PathSolver
     options: Options
-    parametric: ParametricProblem | None = None
     obstacle: str = ""
     skips_solver: bool = False
 
     @staticmethod
+    @within_memory()
     def tracked(
-        model: Model, curve: Curve, options: Options, keeps_terms: bool = False
+        model: Model, typical: Array, curve: Curve, options: Options, keeps_terms: bool = False
     ) -> "PreparedProblem":
-        """Prepare a scaled model to be tracked while its terms θ move along the curve."""
-        parametric = ParametricProblem(
-            model.tracked_form, curve, options.tol, keeps_terms=keeps_terms
-        )
-        if model.rotation:
-            parametric.direct_values = partial(direct_values, model)
-        named = options.solver if options.solver and can_start(options.solver, model) else None
-        solve = cold_solver(parametric, named, options)
+        """Prepare a model whose terms θ move along the curve, and start in units for `typical`."""
+        form = ScaledForm(model.reading.coefficients, typical)
+        parametric = ParametricProblem(form, curve, options.tol, keeps_terms=keeps_terms)
+        name = options.solver if options.solver and can_start(options.solver, model) else None
+        cold = ColdSolver(parametric, NamedSolver(name, options.solver_options) if name else None)
+        size = f"{form.cones.size:,} entries and {form.m:,} equations"
+        require_memory(cold.portfolio.least_memory(), f"A standard form of {size}")
         stepper = options.method._stepper(parametric)
-        warm = (CENTRAL, SCS) if options.chooses else options.method._warm_gears
-        path_solver = PathSolver(solve, parametric.work, parametric, stepper, warm, options.chooses)
-        return PreparedProblem(
-            model, path_solver, options, parametric, skips_solver=named != options.solver
-        )
+        warm = GEARS if options.chooses else options.method._warm_gears
+        path_solver = PathSolver(cold, parametric.work, stepper, warm, options.chooses)
+        return PreparedProblem(model, path_solver, options, skips_solver=name != options.solver)
 
-    def rescaled(self, span: Span) -> "PreparedProblem":
-        """Prepare the same tracked problem in units that suit a part of its span."""
-        assert isinstance(self.model, Model) and self.parametric is not None
-        assert isinstance(curve := self.parametric.curve, InterpolatedCurve)
-        with self.threads():
-            scaled = self.model.scaled(typical_terms(self.model.terms, span))
-        curve = InterpolatedCurve(scaled.terms, curve.longest)
-        return PreparedProblem.tracked(scaled, curve, self.options)
+    def detached(self) -> "PreparedProblem":
+        """Return a copy that keeps the present data and form, whatever the run does next."""
+        path_solver = replace(self.path_solver, solve=copy.copy(self.path_solver.solve))
+        return replace(self, path_solver=path_solver)
 
-    def watching_faces(self) -> AbstractContextManager[None]:
-        """Return a context in which a cold solve raises `LastingFace`, unless we are on one."""
-        if self.parametric is None or isinstance(self.model, FaceModel):
-            return nullcontext()
-        return self.parametric.stopping_at_face()
-
-    def on_face(self, face: LastingFace) -> "PreparedProblem":
-        """Prepare the same problem to be tracked on a face; the work so far stays counted."""
-        assert isinstance(self.model, Model) and self.parametric is not None
-        with self.threads():
-            model = FaceModel(self.model, face.exposing, face.projector, self.options.tol)
-        curve = self.parametric.curve
-        if isinstance(curve, InterpolatedCurve):
-            curve = InterpolatedCurve(model.tracked_terms, curve.longest)
-        prepared = PreparedProblem.tracked(model, curve, self.options, self.parametric.keeps_terms)
-        vars(prepared.path_solver.work).update(vars(self.path_solver.work))
-        return prepared
+    @property
+    def parametric(self) -> ParametricProblem | None:
+        """The problem in its present form, or None if it cannot be tracked."""
+        return self.path_solver.parametric if self.path_solver.cold else None
 
     @property
     def order(self) -> int:
@@ -108,13 +89,22 @@ class PreparedProblem:
         form = self.parametric.form
         return max([form.m, *(n for n, _ in form.layout.blocks.psd)])
 
-    def threads(self) -> AbstractContextManager[None]:
-        """Return a context in which BLAS uses as many threads as pay at this size."""
-        return blas_threads(self.order)
+    @contextmanager
+    def threads(self) -> Iterator[None]:
+        """Work with as many BLAS threads as pay at this size, and report a lack of memory."""
+        with blas_threads(self.order), within_memory():
+            yield
 
-    def listened_to(self, listener: Callable[[float], None] | None) -> AbstractContextManager[None]:
-        """Return a context in which the built-in solvers report the error of each iteration."""
-        return self.parametric.listened_to(listener) if self.parametric else nullcontext()
+    @contextmanager
+    def listened_to(self, listener: Callable[[float], None]) -> Iterator[None]:
+        """Let the solvers report the error of each iteration."""
+        if cold := self.path_solver.cold:
+            cold.report = listener
+        try:
+            yield
+        finally:
+            if cold:
+                cold.report = ignore
 
     def description(self) -> list[tuple[str, str]]:
         """Return the size of the problem and its form, each with a topic for the log."""
@@ -126,8 +116,7 @@ class PreparedProblem:
         )
         if self.parametric is None:
             return [("problem", size), ("form", f"none. {self.obstacle}.")]
-        on_face = "; reduced to a face" * isinstance(self.model, FaceModel)
-        return [("problem", size), ("form", described(self.parametric.form) + on_face)]
+        return [("problem", size), ("form", described(self.parametric.form))]
 
     def notice(self, samples: list[Sample]) -> str:
         """Return the text of the one warning that these samples call for, or an empty string."""
@@ -153,15 +142,34 @@ class PreparedProblem:
         return " ".join(notes)
 
 
+def can_start(solver: str, model: Model) -> bool:
+    """Tell whether a solver takes the model's standard form, or only CVXPY's form of the problem.
+
+    A solver for quadratic programs is of the second kind, since we compile squares to cones.
+    """
+    if takes_cones(solver, model.reading.coefficients.blocks):
+        return True
+    if takes_problem(solver, model.problem):
+        return False
+    raise cp.error.SolverError(
+        f"The solver {solver} does not support this problem's cones. Name a conic solver such as "
+        "cp.CLARABEL, or None for the built-in one."
+    )
+
+
 def compiled(
-    problem: cp.Problem, t: cp.Parameter | None, options: Options, origin: float = 0.0
+    problem: cp.Problem,
+    t: cp.Parameter | None,
+    options: Options,
+    origin: float = 0.0,
+    live: Iterable[cp.Parameter] = (),
 ) -> Model | PreparedProblem:
     """Compile the problem to a model that has yet to be scaled.
 
     A problem that cannot be tracked needs no scaling, and comes back prepared for CVXPY to solve.
     """
     try:
-        return Model(problem, t, origin)
+        return Model(problem, t, origin, live=live)
     except Untrackable as obstacle:
         model = UntrackedModel(problem, t, options.solver, options.tol)
         path_solver = PathSolver(model.solve, model.work)
@@ -194,5 +202,5 @@ def for_span(problem: cp.Problem, t: cp.Parameter, span: Span, options: Options)
         for parameter in all_parameters(problem)
     )
     longest_step = CALLBACK_STEP * span.length if has_opaque_callback else np.inf
-    scaled = model.scaled(typical_terms(model.terms, span))
-    return PreparedProblem.tracked(scaled, InterpolatedCurve(model.terms, longest_step), options)
+    curve = InterpolatedCurve(model.terms, longest_step)
+    return PreparedProblem.tracked(model, typical_terms(model.terms, span), curve, options)

@@ -1,30 +1,25 @@
 """What the calls of `solve(method="tv")` on one problem share: its model and its last solution."""
 
 import warnings
-from collections.abc import Hashable
 from dataclasses import astuple
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.machine import blas_threads
-from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, SOLVER_ERROR, UNBOUNDED
-from cvxpy_tv.conic.sample import Sample, WorkCounts
+from cvxpy_tv.conic.outcome import SOLVER_ERROR
+from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.delegate.capabilities import default_solver, trial_failure
-from cvxpy_tv.modeling.face_model import FaceModel
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.predecessor import Predecessor, structure
 from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
-from cvxpy_tv.tracking.drivers.line import LineDriver
-from cvxpy_tv.tracking.gears.policy import is_start
-from cvxpy_tv.tracking.on_face import LastingFace
+from cvxpy_tv.tracking.drivers.online import OnlineDriver
 
 from .arguments import Options
 from .prepared import PreparedProblem, compiled
-from .recent import RECENT, RecentSolve
+from .recent import RECENT
 
 
 class Refusal(Exception):
@@ -40,8 +35,7 @@ class SolveCache:
         self._compile_failure = ""
         self._accepted_options = repr({})
         self._prepared: PreparedProblem | None = None
-        self._driver: LineDriver | None = None
-        self._structure: Hashable = None
+        self._driver: OnlineDriver | None = None
         self._has_warned = False
 
     def warn_once(self, message: str, stacklevel: int = 4) -> None:
@@ -98,83 +92,37 @@ class SolveCache:
     def solve(self, warm_start: bool) -> tuple[PreparedProblem, Sample, WorkCounts]:
         """Return the answer for the present data, with its model and the work that it took."""
         try:
-            if isinstance(self._compiled, Model):
-                prepared, sample, work = self._solve_tracked(self._compiled, warm_start)
-            else:
-                assert self._compiled is not None
-                prepared = self._compiled
-                before = astuple(prepared.path_solver.work)
-                sample, _ = prepared.path_solver.solve(0.0, False)
-                work = work_since(before, prepared)
+            model, data = self._compiled, None
+            if isinstance(model, Model):
+                data = LinearCurve.constant(model.terms(np.zeros(1))[0])
+            if not (warm_start and self._driver):
+                self._start(data, inherits=warm_start)
+            prepared, driver = self._prepared, self._driver
+            assert prepared is not None and driver is not None
+            if prepared.skips_solver:
+                raise Refusal(f"{self.options.solver} lacks the cones in which we would follow it.")
+            before = astuple(prepared.path_solver.work)
+            with prepared.threads():
+                # The calls count as times, so that the next solution can be extrapolated.
+                sample = driver.advance(driver.sample.t + 1 if driver.sample else 0.0, data)
         except (cp.error.SolverError, ValueError) as error:  # too large, or data that are infinite
             raise Refusal(error) from None
         if sample.status == SOLVER_ERROR:
             raise Refusal("None of our solvers reached an answer for these data.")
-        return prepared, sample, work
-
-    def _solve_tracked(
-        self, model: Model, warm_start: bool
-    ) -> tuple[PreparedProblem, Sample, WorkCounts]:
-        theta = model.terms(np.zeros(1))[0]
-        if warm_start and self._suits(theta):
-            return self._move(theta)
-        is_first = self._prepared is None
-        scaled = model.scaled(model.terms.typical(theta[None], 1.0))
-        self._structure = self.options.tol, self.options.solver, structure(scaled.form)
-        if warm_start and is_first and self._inherit(scaled, theta):
-            prepared, sample, work = self._move(theta)
-            if sample.status in (OPTIMAL, INFEASIBLE, UNBOUNDED):
-                return prepared, sample, work
-        self._restart(scaled, theta)
-        return self._move(theta)
-
-    def _inherit(self, scaled: Model, theta: Array) -> bool:
-        """Start from the last solve of another problem of this structure, if there is one."""
-        recent = RECENT.get(self._structure)
-        if not (recent and (joined := recent.predecessor.joined(scaled, theta, self.options.tol))):
-            return False
-        driver = self._restart(joined[0], theta)
-        driver.last = joined[1]
-        driver.policy.adopt(recent.experience)
-        return True
-
-    def _move(self, theta: Array) -> tuple[PreparedProblem, Sample, WorkCounts]:
-        """Solve for these terms from the last solution, and leave the result to other problems."""
-        prepared, driver = self._prepared, self._driver
-        assert prepared is not None and driver is not None
-        if prepared.skips_solver:
-            raise Refusal(f"{self.options.solver} lacks the cones in which we would follow it.")
-        before = astuple(prepared.path_solver.work)
-        try:
-            sample = moved(prepared, driver, theta)
-        except LastingFace as face:
-            prepared = self._prepared = prepared.on_face(face)
-            driver = self._driver = LineDriver(prepared.path_solver)
-            sample = moved(prepared, driver, theta)
-        assert isinstance(prepared.model, Model)
-        if is_start(sample) and (predecessor := Predecessor.of(prepared.model, sample)):
-            RECENT.put(self._structure, RecentSolve(predecessor, driver.policy.experience))
+        RECENT.put(sample)
         return prepared, sample, work_since(before, prepared)
 
-    def _suits(self, theta: Array) -> bool:
-        """Tell whether there is a last solution, in a scaling that still fits these data."""
-        model = None if self._prepared is None else self._prepared.model
-        return isinstance(model, Model) and model.suits(theta)
-
-    def _restart(self, scaled: Model, theta: Array) -> LineDriver:
-        """Go on with a model that is scaled for these data, and forget the last solution."""
-        curve = LinearCurve(theta, theta)
-        self._prepared = PreparedProblem.tracked(scaled, curve, self.options, keeps_terms=True)
-        self._driver = LineDriver(self._prepared.path_solver)
-        return self._driver
-
-
-def moved(prepared: PreparedProblem, driver: LineDriver, theta: Array) -> Sample:
-    """Move the driver to the model's terms θ, with those of a moving face added."""
-    if isinstance(prepared.model, FaceModel) and prepared.model.reduction.is_moving:
-        theta = prepared.model.tracked_terms(np.zeros(1))[0]
-    with prepared.threads(), prepared.watching_faces():
-        return driver.move(theta)
+    def _start(self, data: LinearCurve | None, inherits: bool) -> None:
+        """Forget the last solution. If it `inherits`, start from that of a problem like this."""
+        prepared = self._compiled
+        if isinstance(prepared, Model):
+            assert data is not None
+            typical = prepared.terms.typical(data.ends, 1.0)
+            prepared = PreparedProblem.tracked(prepared, typical, data, self.options, True)
+        assert prepared is not None
+        self._prepared, self._driver = prepared, OnlineDriver(prepared.path_solver)
+        if inherits and prepared.parametric:
+            self._driver.guess = RECENT.get(prepared.parametric.form)
 
 
 def dense_entries(problem: cp.Problem) -> int:

@@ -93,14 +93,14 @@ def sweep(
     builds, log = Builds(build, t), RunLog(verbose)
     with blas_threads(0):
         model = SweptModel(builds, span, options.tol, [] if times is None else times.tolist())
-        scaled = model.scaled(typical_terms(model.terms, span))
+        typical, curve = typical_terms(model.terms, span), InterpolatedCurve(model.terms)
+        prepared = PreparedProblem.tracked(model, typical, curve, options)
     log.spend(BUILDING, builds.seconds)
     summary = (
         f"{counted(builds.count, 'build')}, {counted(len(model.terms.entries), 'coefficient')}"
     )
     rough = "".join(f"; no polynomial from {a:g} to {b:g}" for a, b in model.terms.rough)
     log.say("builds", f"{summary} moving in {counted(len(model.terms.knots) + 1, 'piece')}{rough}")
-    prepared = PreparedProblem.tracked(scaled, InterpolatedCurve(model.terms), options)
     job = Job(builds.problem, prepared, span, times, watches, time.perf_counter() - began)
     return tracked(job, progress, log)
 

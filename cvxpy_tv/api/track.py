@@ -15,7 +15,7 @@ from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.methods.base import Method
 
 from .arguments import checked_options
-from .job import Job, Request
+from .job import Job, Request, attach_path
 from .triggers import checked_watches
 
 
@@ -111,8 +111,14 @@ def track(
 
 def tracked(job: Job, progress: bool | None, log: RunLog) -> Path:
     """Run a job for the caller of an entry point, and warn once if anything is amiss."""
-    with Progress(progress) as bar:
-        path = job.run(bar, bar.solving, log)
-    if note := job.prepared.notice(path._samples):
-        warnings.warn(note, stacklevel=3)
+    path = None
+    try:
+        with Progress(progress) as bar:
+            path = job.run(log, bar, bar.solving)
+        if note := job.prepared.notice(path._samples):
+            warnings.warn(note, stacklevel=3)
+    except BaseException as error:  # Ctrl-C, or a warning that the user has made an error
+        if path is not None:
+            attach_path(error, path)
+        raise
     return path

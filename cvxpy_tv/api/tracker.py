@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Collection
+from dataclasses import replace
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.api.results.point import Point
 from cvxpy_tv.api.results.run import RunRecord
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.machine import blas_threads
-from cvxpy_tv.conic.sample import Sample, WorkCounts
 from cvxpy_tv.modeling.delegate.handover import picklable
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.model import Model
@@ -18,13 +20,14 @@ from cvxpy_tv.modeling.validation import (
     check_dependence,
     check_parameter,
     check_problem,
+    check_values,
     checked_time,
 )
+from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.drivers.online import OnlineDriver
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series
-from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
@@ -42,8 +45,9 @@ LEAST_LOOKAROUND = 1e-3
 class Tracker:
     """A tracker follows the solution of `problem` to each time it is told, in constant memory.
 
-    It has no end time, and suits data that arrive as time goes on. If another Parameter gets a new
-    value between two calls of `advance`, the second compiles and solves afresh.
+    It has no end time, and suits data that arrive as time goes on. Other Parameters may get new
+    values between two calls of `advance`. The first change of each compiles the problem once more,
+    and later ones are followed like those of `t`.
 
     Parameters
     ----------
@@ -69,6 +73,8 @@ class Tracker:
     >>> [round(tracker.advance(s).value, 6) for s in (1.5, 4.0, 2.0)]
     [3.0, 8.0, 4.0]
     """
+
+    _prepared: PreparedProblem
 
     def __init__(
         self,
@@ -124,53 +130,51 @@ class Tracker:
         9.0
         """
         s = self._checked_time(s, "`s`")
-        model = self._prepared.model
-        if model.terms.outdated():
-            check_problem(self._problem, self._t)
-            self._compile(s)
-        elif isinstance(model, Model) and not model.suits(model.terms(np.array([s]))[0]):
-            self._restart(self._scaled(model, s))
-        sample = self._sample(s)
+        data = self._new_data(s)
+        with self._prepared.threads():
+            sample = self._online.advance(s, data)
         if not self._warned and (note := self._prepared.notice([sample])):
             self._warned = True
             warnings.warn(note, stacklevel=2)
         self._note_move(s)
-        record = RunRecord(self._problem, self._prepared, self._last_step(), self._surroundings())
+        record = RunRecord(
+            self._problem, self._prepared.detached(), self._last_step(), self._surroundings()
+        )
         return Point(record, sample)
-
-    def _sample(self, s: float) -> Sample:
-        try:
-            with self._prepared.threads(), self._prepared.watching_faces():
-                return self._online.advance(s)
-        except LastingFace as face:
-            self._restart(self._prepared.on_face(face))
-        return self._sample(s)
 
     def _checked_time(self, s: float, name: str) -> float:
         s = checked_time(self._t, s, name)
         check_coverage(self._problem, self._t, (s,))
         return s
 
-    def _compile(self, s: float) -> None:
-        """Compile the problem for the present values of the other Parameters, to start at `s`."""
+    def _new_data(self, s: float) -> Curve | None:
+        """Take in the Parameters that have changed, and return their curve if they are all live."""
+        model = self._prepared.model
+        if not (changed := model.terms.changed()):
+            return None
+        check_values(self._problem, self._t)
+        if not (isinstance(model, Model) and all(map(model.terms.is_live, changed))):
+            self._compile(s, {*model.terms.live, *changed})
+            return None
+        model = model.at_present_values()
+        model.terms(np.array([s]))  # data that are refused leave the tracker as it was
+        self._prepared = replace(self._prepared, model=model)
+        return InterpolatedCurve(model.terms)
+
+    def _compile(self, s: float, live: Collection[cp.Parameter] = ()) -> None:
+        """Compile the problem to start at `s`. The next advance is a cold solve."""
         origin = s if abs(s) > FAR_START else 0.0
         with blas_threads(0):
-            found = compiled(self._problem, self._t, self._options, origin)
-        self._restart(self._scaled(found, s) if isinstance(found, Model) else found)
-
-    def _scaled(self, model: Model, s: float) -> PreparedProblem:
-        """Scale the model for the size that the data have at `s`."""
-        terms = model.terms
-        farthest = terms.origin + max(abs(s - terms.origin), 1.0)
-        model = model.scaled(terms.typical(terms(np.array([s])), farthest))
-        curve = InterpolatedCurve(terms)
-        return PreparedProblem.tracked(model, curve, self._options, keeps_terms=True)
-
-    def _restart(self, prepared: PreparedProblem) -> None:
-        """Go on with this prepared problem; the next advance is a cold solve."""
-        foresight = prepared.model.terms.is_polynomial and isinstance(self._options.method, Series)
-        self._prepared = prepared
-        self._online = OnlineDriver(prepared.path_solver, foresight)
+            found = compiled(self._problem, self._t, self._options, origin, live)
+            if live and not isinstance(found, Model):  # an atom needs their values as constants
+                found = compiled(self._problem, self._t, self._options, origin)
+        if isinstance(found, Model):
+            terms = found.terms
+            typical = terms.typical(terms(np.array([s])), origin + max(abs(s - origin), 1.0))
+            curve = InterpolatedCurve(terms)
+            found = PreparedProblem.tracked(found, typical, curve, self._options, keeps_terms=True)
+        foresight = found.model.terms.is_polynomial and isinstance(self._options.method, Series)
+        self._prepared, self._online = found, OnlineDriver(found.path_solver, foresight)
 
     def _note_move(self, s: float) -> None:
         """Record a move to `s`, and how far back the way now runs straight."""

@@ -109,12 +109,6 @@ class Watch:
     trigger: Trigger
     name: str
 
-    def after(self, events: Iterable[Event]) -> Watch:
-        """Return the watch for the rest of a run that has had these events."""
-        seen = sum(event.subject is self.subject for event in events)
-        left = self.trigger.terminal and self.trigger.terminal - seen
-        return replace(self, trigger=replace(self.trigger, terminal=left))
-
     def counts(self, zero: Zero) -> bool:
         direction = self.trigger.direction
         return not direction or direction * (zero.after - zero.before) > 0

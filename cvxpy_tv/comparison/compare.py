@@ -20,6 +20,7 @@ from cvxpy_tv.conic.outcome import kind
 from cvxpy_tv.conic.silence import Silence
 from cvxpy_tv.modeling.delegate.capabilities import checked_solver
 from cvxpy_tv.modeling.expressions import brief
+from cvxpy_tv.report.log import RunLog
 from cvxpy_tv.tracking.drivers.span import DEFAULT_TIMES
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.span import Span
@@ -165,7 +166,7 @@ def time_job(job: Job, budget: float) -> Timing:
 
     done = 1.0
     try:
-        path = job.run(stop_when_late)
+        path = job.run(RunLog(), stop_when_late)
     except OutOfTime as stop:
         path, done = stop.path, stop.fraction
     timing = Timing(job.seconds + (path.stats.seconds - job.seconds) / done)

@@ -6,13 +6,16 @@ import numpy as np
 
 from .arrays import Array
 from .layout import Blocks
-from .scaling import Scaling
+from .reduction import Solution
 from .tensor import Tensor
+
+# A sum over θ that cancels to this fraction of its terms is a rounding error.
+TERMS_CANCELLED = 1e-14
 
 
 @dataclass(frozen=True)
 class Coefficients:
-    """This is a standard form before scaling, in the user's units and compact coordinates.
+    """The data of a standard form, in compact coordinates.
 
     `tensor` is [A b; C offset]. With `dual_reading`, the user's problem is the maximization.
     """
@@ -36,10 +39,17 @@ class Coefficients:
     def frozen(self, theta: Array) -> "Coefficients":
         """Return the coefficients for one θ, as constants."""
         tensor = self.tensor.scaled(theta[self.tensor.term])
-        return replace(self, tensor=replace(tensor, term=np.zeros_like(tensor.term)).merged())
+        constant = replace(tensor, term=np.zeros_like(tensor.term))
+        return replace(self, tensor=constant.merged(TERMS_CANCELLED))
 
-    def scaled(self, scaling: Scaling) -> Tensor:
-        """Return the tensor in the units of a scaling."""
-        rows = np.append(scaling.rows, 1 / scaling.dual)
-        columns = np.append(scaling.columns, 1 / scaling.primal)
-        return self.tensor.scaled(rows[self.tensor.row] * columns[self.tensor.col])
+    def without_objective(self) -> "Coefficients":
+        """Return the coefficients of the problem that only asks for a feasible point."""
+        tensor = self.tensor
+        is_objective = tensor.col == self.blocks.size if self.dual_reading else tensor.row == self.m
+        return replace(self, tensor=tensor[~is_objective])
+
+    def slack(self, solution: Solution) -> Array:
+        """Return Z = C − A*(y) for a batch, or −A*(y) for a ray."""
+        cost = np.full((len(solution.y), 1), 0.0 if solution.is_ray else 1.0)
+        weights = np.hstack((-solution.y, cost))
+        return self.tensor.T.apply(solution.theta, weights, self.blocks.size + 1)[:, :-1]

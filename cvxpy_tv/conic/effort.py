@@ -1,10 +1,51 @@
-"""The unit in which work is estimated, so that no choice depends on a clock and runs repeat.
+"""The unit in which work is estimated, and the budget that it is charged to.
 
 *Effort* is counted in flops of a large matrix product. Other work counts as the flops that take as
-long, which was fitted to about a factor of two. Only comparisons of efforts matter.
+long, which was fitted to about a factor of two. Only comparisons of efforts matter. No choice
+depends on a clock, so runs repeat.
 """
+
+import math
+from dataclasses import dataclass, field
 
 # A millisecond on the machine of the fit, to write the cost of Python's calls in.
 MILLISECOND = 2.5e7
+# An effort that nobody waits for.
+UNNOTICED = 300 * MILLISECOND
 # One pass of NumPy over an entry of a large array.
 PASS = 30.0
+
+
+@dataclass
+class WorkCounts:
+    """The steps taken and rejected, the factorizations, the cold solves and their total effort."""
+
+    steps: int = 0
+    rejected: int = 0
+    factorizations: int = 0
+    ipm_solves: int = 0
+    effort: float = field(default=0.0, repr=False)
+
+    def add_factorizations(self, count: int, effort_of_each: float) -> None:
+        self.factorizations += count
+        self.effort += count * effort_of_each
+
+    def counts(self) -> dict[str, int]:
+        """Return the counts by name."""
+        return {name: count for name, count in vars(self).items() if name != "effort"}
+
+
+@dataclass(frozen=True)
+class Budget:
+    """The `limit` that the effort of a run's `work` may reach during one task."""
+
+    work: WorkCounts
+    limit: float = math.inf
+
+    @property
+    def left(self) -> float:
+        return self.limit - self.work.effort
+
+    def at_most(self, effort: float) -> "Budget":
+        """Return the budget for a part of the task, which may take this much from now on."""
+        return Budget(self.work, min(self.limit, self.work.effort + effort))

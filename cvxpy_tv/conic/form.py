@@ -6,7 +6,7 @@ Free variables are a part of K. A, b and C are linear in the terms θ(t), of whi
 the multipliers λ are called y.
 """
 
-from bisect import bisect_right
+from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TypeVar
@@ -14,10 +14,9 @@ from typing import TypeVar
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, Matrix, consecutive, matrix, maxima, sums, times, turned
+from .arrays import Array, Matrix, dense, matrix, sums, times, turned
 from .coefficients import Coefficients
 from .cones import ConeProduct, ConeRows, Partition
-from .cones.factored import FactoredFace
 from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
@@ -26,17 +25,18 @@ from .linalg.cost import dense_cost, sparse_cost
 from .linalg.dense import DenseAssembly
 from .linalg.quasidefinite import Workspace
 from .linalg.sparse import SparseAssembly
-from .scaling import Scaling, equilibrate, scale_indices
-from .splitting import Splitting
+from .machine import available_memory
+from .moving import Entries, Magnitudes, MovingRows
+from .reduction import Chain, Reduction, Solution
+from .scaling import Scaling, equilibrate
 from .tensor import Tensor
+from .vertex_cut import VertexCut
 
 AnyAssembly = TypeVar("AnyAssembly", bound=Assembly)
 # An entry of a sparse factor takes about this many bytes, with its indices and its copies.
 SPARSE_ENTRY_BYTES = 100.0
 # The iterates and the scalings of a solver take about this many for each entry of the cones.
 CONE_ENTRY_BYTES = 150.0
-# A sum over θ that cancels to this fraction of its terms is a rounding error.
-TERMS_CANCELLED = 1e-14
 # Solvers are not shown a constraint without variables, such as 0 = 1e-12, that holds this closely:
 # it would be a perfect proof of infeasibility. The certificate still measures it.
 MET_WITHOUT_VARIABLES = 1e-9
@@ -48,7 +48,7 @@ MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
 
 @dataclass(frozen=True)
 class DataBatch:
-    """This holds θ, b and C at a batch of times, along the first axis."""
+    """θ, b and C at a batch of times, along the first axis."""
 
     theta: Array
     b: Array
@@ -56,8 +56,18 @@ class DataBatch:
 
 
 @dataclass(frozen=True)
+class Ones:
+    """What the user's 1 is worth in the scaled problem: in its rows and columns, in x and in y."""
+
+    rows: Array
+    columns: Array
+    x: Array
+    y: Array
+
+
+@dataclass(frozen=True)
 class Snapshot:
-    """A snapshot is the scaled standard form at one time.
+    """The scaled standard form at one time.
 
     A has a column for each entry of the cones' support, and `At` is its transpose. `rows` holds the
     same columns cone by cone, arranged for Schur assembly.
@@ -96,49 +106,40 @@ class Snapshot:
         return M
 
 
-class MovingRows:
-    """This applies a matrix that is linear in θ at many times at once, without forming it.
+class FaceReduction(Reduction):
+    """A reduction of the `whole` form to a face of its cone, as the reduced form needs to know it.
 
-    It stores one constant row for each pair of a term and a row that occurs.
+    A face that `lasts` holds for every θ. If it `is_moving`, the reduced form has further terms.
     """
 
-    def __init__(self, A: Tensor, m: int, columns: int) -> None:
-        pairs, local = np.unique(A.term * m + A.row, return_inverse=True)
-        self.term, self.row = np.divmod(pairs, m)
-        self.A = matrix(local, A.col, A.value, (len(pairs), columns))
-        self.scatter = matrix(np.arange(len(pairs)), self.row, np.ones(len(pairs)), (len(pairs), m))
+    whole: "ScaledForm"
+    lasts: bool
+    is_moving: bool
 
-    def image(self, theta: Array, x: Array) -> Array:
-        """Return A(θ)·x for a batch of θ and x."""
-        return times(times(x, turned(self.A)) * theta[:, self.term], self.scatter)
+    @abstractmethod
+    def extended(self, theta: Array) -> Array:
+        """Return the terms of the reduced form, for a batch of those of the whole one."""
 
-    def adjoint(self, theta: Array, y: Array) -> Array:
-        """Return A(θ)ᵀ·y for a batch of θ and y."""
-        return times(y[:, self.row] * theta[:, self.term], self.A)
+    @abstractmethod
+    def whole_ranks(self, theta: Array, ranks: Array) -> Array:
+        """Return the ranks of the blocks of X in the whole form, for those in the reduced one."""
 
 
 def transposed(A: Matrix) -> Matrix:
     return A.T if isinstance(A, np.ndarray) else A.T.tocsr()
 
 
-def without_noise(theta: Array, coefficients: Matrix) -> Array:
-    """Return θ·coefficients, with exact zeros where the terms cancel but for rounding.
-
-    A solver would scale a row of such noise up, and obey it like any other.
-    """
-    values = times(theta, coefficients)
-    values[np.abs(values) < TERMS_CANCELLED * times(np.abs(theta), abs(coefficients))] = 0.0
-    return values
-
-
 class ScaledForm:
-    """This is the scaled standard form as a function of θ; `at` gives its snapshots.
+    """The scaled standard form as a function of θ; `at` gives its snapshots.
 
     `typical` holds the magnitudes of θ for which the scaling is chosen. `b`, `c` and `offset` have
     a row for each term. A is the sum of `fixed` and `moving`, which is None if A is constant.
 
-    The form is `splitting.split`, and the methods that unscale lead back to `splitting.whole`.
+    The given `coefficients` pass through the `cut` and the `scaling`. They are the compiler's own,
+    unless they are those of a `face`. `scaled_for` holds sizes of the data, to measure drift by.
     """
+
+    scaled_for: Array | None = None
 
     def __init__(
         self,
@@ -146,63 +147,45 @@ class ScaledForm:
         typical: Array,
         scaling: Scaling | None = None,
         layout: Layout | None = None,
+        face: FaceReduction | None = None,
     ) -> None:
-        may_split = layout is None
+        self.coefficients, self.typical, self.face = coefficients, typical, face
+        may_cut = layout is None
         layout = layout or Layout.cheapest(coefficients.blocks, coefficients.m)
-        may_split = may_split and not layout.has_wide_cliques
-        self.splitting = Splitting(coefficients, layout.sparse if may_split else {})
-        if self.splitting.pieces:
-            coefficients = self.splitting.split
+        self.cut = VertexCut(layout.sparse if may_cut and not layout.has_wide_cliques else {})
+        coefficients = self.cut.apply(coefficients)
+        if self.cut.pieces:
             layout = Layout.cheapest(coefficients.blocks, coefficients.m)
-        self.layout, self.m = layout, coefficients.m
-        self.dual_reading = coefficients.dual_reading
-        A, b, c, offset = coefficients.pieces()
-        A_size, b_size, c_size = (abs(piece.value) * typical[piece.term] for piece in (A, b, c))
-        if scaling and (len(scaling.rows), len(scaling.columns)) != (self.m, layout.blocks.size):
-            scaling = None  # it is that of another splitting
-        self.scaling = scaling = scaling or equilibrate(
-            Tensor(A.row, A.col, np.zeros_like(A.term), A_size).merged(),
-            sums(b.row, b_size, self.m),
-            sums(c.col, c_size, layout.blocks.size),
-            layout,
-            b_has_units=not self.dual_reading,
-        )
-        terms = len(typical)
+        self.layout, self.m, self.dual_reading = layout, coefficients.m, coefficients.dual_reading
+        self.scaling = scaling = scaling or equilibrate(coefficients, typical, layout)
         self.value_unit = scaling.primal * scaling.dual
-        self.offset = sums(offset.term, offset.value, terms) / self.value_unit
-        b_values = b.value * scaling.rows[b.row] / scaling.primal
-        self.b = matrix(b.term, b.row, b_values, (terms, self.m))
 
-        c = self._scaled_flat(c.scaled(1 / scaling.dual))
-        zeros = np.zeros_like(layout.padding)
+        A, b, c, offset = scaling.apply(coefficients).pieces()
+        terms, zeros = len(typical), np.zeros_like(layout.padding)
+        self.offset = sums(offset.term, offset.value, terms)
+        self.b = matrix(b.term, b.row, b.value, (terms, self.m))
         padding_cost = Tensor(row=zeros, col=layout.padding, term=zeros, value=np.ones(len(zeros)))
-        c = Tensor.joined([c, padding_cost])
+        c = Tensor.joined([layout.flattened(c), padding_cost])
         self.c = matrix(c.term, c.col, c.value, (terms, layout.size))
-        self._arrange(self._scaled_flat(A.scaled(scaling.rows[A.row])), terms)
+        self._arrange(layout.flattened(A), terms)
+        # Rotated cones are measured in p and q, so their entries are listed once more.
+        self._measured = self._entries
+        if layout.blocks.rotated:
+            self._measured = Entries(self._supported(layout.unrotated(A)), terms)
 
-        # Only the form in cliques needs this, which is made from it.
-        self.scaled_tensor = coefficients.scaled(scaling) if layout.sparse else None
-
-        _, _, compact_block = scale_indices(layout)
-        owner = layout.block[compact_block]
-        # What the user's unit 1 is worth in each row, and at least in each block of X and of Z.
-        self.row_unit = scaling.rows / scaling.primal
-        self.x_unit = 1 / maxima(owner, scaling.primal * scaling.columns, self.cones.count)
-        self.z_unit = 1 / maxima(owner, scaling.dual / scaling.columns, self.cones.count)
-
-    def _scaled_flat(self, compact: Tensor) -> Tensor:
-        """Scale the columns of a tensor, and move them from compact to flat coordinates."""
-        return self.layout.flattened(compact.scaled(self.scaling.columns[compact.col]))
+    def _supported(self, A: Tensor) -> Tensor:
+        """Merge a tensor with flat columns, and number those within the support."""
+        A, support = A[A.value != 0].merged(), self.cones.support
+        return A if isinstance(support, slice) else A.moved(col=np.searchsorted(support, A.col))
 
     def _arrange(self, A: Tensor, terms: int) -> None:
         """Store A for products, and arrange it for assembly; nothing large is allocated yet."""
         self.cones = cones = self.layout.product(A.col)
-        A = A[A.value != 0].merged()
-        # Triplets that differ only in their term share one entry; `_values` maps θ to the entries.
-        distinct = np.ones(len(A), bool)
-        distinct[1:] = (np.diff(A.row) != 0) | (np.diff(A.col) != 0)
-        row, col = A.row[distinct], A.col[distinct]
-        self._values = matrix(A.term, distinct.cumsum() - 1, A.value, (terms, len(row)))
+        A = self._supported(A)
+        self._entries = Entries(A, terms)
+        row, col = self._entries.row, self._entries.col
+        if not isinstance(cones.support, slice):
+            col = cones.support[col]
         self._entries_of_cone = [
             np.flatnonzero((col >= at.start) & (col < at.stop)) for at in cones.slices
         ]
@@ -216,19 +199,52 @@ class ScaledForm:
         else:
             columns = cones.free + sum(cone.count for cone in self.layout.blocks.curved)
             self._sparse_entries = sparse_entries(row, *cones.groups_of(col), self.m, columns)
-        squares = Tensor(A.row, cones.block_of(A.col), A.term, A.value**2).merged()
-        # The norm of each row of A within each block.
-        self.couplings = MovingRows(
-            replace(squares, value=np.sqrt(squares.value)), self.m, cones.count
-        )
-        if not isinstance(cones.support, slice):
-            A = A.moved(col=np.searchsorted(cones.support, A.col))
-        self._pattern = (row, A.col[distinct])
         shape = (self.m, cones.support_size)
         fixed, moving = A[A.term == 0], A[A.term > 0]
         self.fixed = matrix(fixed.row, fixed.col, fixed.value, shape)
         self.moving = MovingRows(moving, *shape) if len(moving) else None
         self._operator: tuple[Matrix, Matrix, list[ConeRows], Array] | None = None
+
+    @property
+    def faces(self) -> list[FaceReduction]:
+        """The facial reductions that lead from the compiler's coefficients to this form's."""
+        return [*self.face.whole.faces, self.face] if self.face else []
+
+    @property
+    def whole(self) -> "ScaledForm":
+        """The form before any facial reduction."""
+        return self.faces[0].whole if self.face else self
+
+    @property
+    def lasts(self) -> bool:
+        """Whether the form holds at every time."""
+        return all(face.lasts for face in self.faces)
+
+    def extended(self, theta: Array) -> Array:
+        """Return this form's terms, for a batch of the compiler's."""
+        return self.faces[0].extended(theta) if self.face else theta
+
+    def original(self, solution: Solution) -> Solution:
+        """Take a solution with a flat x back to the compiler's coefficients."""
+        compact = replace(solution, x=self.layout.pack(solution.x))
+        return Chain([*self.faces, self.cut, self.scaling]).invert(compact)
+
+    def original_ranks(self, theta: Array, ranks: Array) -> Array:
+        """Return the rank of X in each block of the compiler's coefficients."""
+        ranks = self.cut.whole_ranks(ranks[self.layout.block])
+        for face in reversed(self.faces):
+            ranks = face.whole_ranks(theta, ranks)
+        return ranks
+
+    def scaled(self, solution: Solution) -> Solution:
+        """Return a solution of the given coefficients, which were not cut, with a flat scaled x."""
+        x = self.layout.unpack(solution.x / self.scaling.x_units)
+        return replace(solution, x=x, y=solution.y / self.scaling.y_units)
+
+    @cached_property
+    def fits(self) -> bool:
+        """Whether a linearization fits in memory."""
+        return self.memory <= available_memory()
 
     @property
     def is_sparse(self) -> bool:
@@ -251,7 +267,7 @@ class ScaledForm:
     @property
     def entry_count(self) -> int:
         """The number of entries of A."""
-        return len(self._pattern[0])
+        return len(self._entries)
 
     @cached_property
     def call_effort(self) -> float:
@@ -299,10 +315,10 @@ class ScaledForm:
         """Return the snapshot for one θ. A constant A is built once, and shared by all."""
         operator = self._operator
         if operator is None:
-            values = without_noise(theta, self._values)
+            values = self._entries.values(theta)
             A = self.fixed
             if self.moving:
-                A = matrix(*self._pattern, values, self.fixed.shape)
+                A = matrix(self._entries.row, self._entries.col, values, self.fixed.shape)
             loaded = [
                 pattern.load(values[own])
                 for pattern, own in zip(self._row_patterns, self._entries_of_cone, strict=True)
@@ -311,9 +327,10 @@ class ScaledForm:
             self._operator = None if self.moving else operator
         A, At, loaded, empty = operator
         data = self.data(theta[None])
-        constants, unit = (data.c, self.z_unit) if self.dual_reading else (data.b, self.row_unit)
-        is_met = np.abs(constants[0, empty]) <= MET_WITHOUT_VARIABLES * np.minimum(unit[empty], 1)
-        constants[0, empty[is_met]] = 0.0
+        if len(empty):
+            constants = data.c[0] if self.dual_reading else data.b[0]
+            ones = (self.ones.columns if self.dual_reading else self.ones.rows)[empty]
+            constants[empty[np.abs(constants[empty]) <= MET_WITHOUT_VARIABLES * ones]] = 0.0
         return Snapshot(self, data, A, At, loaded)
 
     def _without_variables(self, values: Array) -> Array:
@@ -321,7 +338,7 @@ class ScaledForm:
 
         They are rows in the primal reading, and linear columns in the dual one.
         """
-        row, col = self._pattern
+        row, col = self._entries.row, self._entries.col
         lines, count = (col, self.layout.blocks.linear) if self.dual_reading else (row, self.m)
         return np.flatnonzero(np.bincount(lines[values != 0], minlength=count)[:count] == 0)
 
@@ -329,14 +346,6 @@ class ScaledForm:
         """Return A(X) for a batch of θ and of X on the support."""
         image = times(supported, turned(self.fixed))
         return image + self.moving.image(theta, supported) if self.moving else image
-
-    def apply_magnitudes(self, theta: Array, supported: Array) -> Array:
-        """Return the sum of the magnitudes of the terms of A(X), for a batch of θ and of |X|."""
-        image = times(supported, abs(self.fixed).T)
-        if moving := self.moving:
-            by_term = times(supported, abs(moving.A).T) * np.abs(theta[:, moving.term])
-            image += times(by_term, moving.scatter)
-        return image
 
     def slack(self, theta: Array, points: Array, c: Array | None = None) -> Array:
         """Return Z = C − A*(y) for a batch of points. If `c` is given, Z overwrites it."""
@@ -354,40 +363,55 @@ class ScaledForm:
         col = A.col if isinstance(self.cones.support, slice) else self.cones.support[A.col]
         return sp.csr_array((A.data, (A.row, col)), shape=(self.m, self.cones.size))
 
-    def unscaled_x(self, x: Array) -> Array:
-        """Convert a flat scaled x to the user's units, in compact coordinates."""
-        units = self.scaling.primal * self.scaling.columns
-        return self.splitting.whole_x(self.layout.entries.pack(x) * units)
+    def constant_terms(self, theta: Array) -> tuple[Array, Array]:
+        """Return the magnitudes of the terms in θ of b, and of C on the support, for a batch."""
+        of_b, of_c = self._absolute_constants
+        return times(np.abs(theta), of_b), times(np.abs(theta), of_c)
 
-    def unscaled_factors(
-        self, partition: Partition, points: Array, indices: list[int]
-    ) -> list[tuple[Array, Array]]:
-        """Return G and S with X = G·S·Gᴴ in the user's units, for some matrices of the split form.
+    @cached_property
+    def _absolute_constants(self) -> tuple[Matrix, Matrix]:
+        return abs(self.b), abs(self.c[:, self.cones.support])
 
-        Both are linear in the points, and have their batch on the first axis.
-        """
-        layout = self.layout
-        blocks, entries = layout.blocks, layout.entries
-        spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
-        firsts = [own.start for own in self.cones.blocks]
-        of_cone, found = {}, []
-        for index in indices:
-            position = layout.block[blocks.vector_count + index]
-            cone = bisect_right(firsts, position) - 1
-            face, member, own = partition.faces[cone], position - firsts[cone], spans[index]
-            assert isinstance(face, FactoredFace)
-            if cone not in of_cone:
-                of_cone[cone] = face.factors(points[:, partition.slices[cone]])
-            G, S = (factor[:, member] for factor in of_cone[cone])
-            diagonal = self.scaling.columns[own][entries.i[own] == entries.j[own]]
-            units, rank = np.sqrt(self.scaling.primal * diagonal), face.ranks[member]
-            found.append((units[:, None] * G[:, : len(units), :rank], S[:, :rank, :rank]))
-        return found
+    @cached_property
+    def term_sizes(self) -> Array:
+        """For each term, its largest magnitude in b and that in C."""
+        return np.array([dense(abs(data).max(axis=1)).ravel() for data in (self.b, self.c)])
 
-    def unscaled_z(self, z: Array) -> Array:
-        """Convert a flat scaled z to the user's units, in compact coordinates."""
-        units = self.scaling.dual / self.scaling.columns
-        return self.splitting.whole_z(self.layout.entries.pack(z) * units)
+    def has_cost(self, c: Array) -> Array:
+        """Tell for each C of a batch whether it has an entry beside the costs of the padding."""
+        if padded := len(self.layout.padding):
+            return np.count_nonzero(c, axis=1) > padded
+        return np.logical_or.reduce(c, axis=1)
 
-    def unscaled_y(self, y: Array) -> Array:
-        return (y * (self.scaling.dual * self.scaling.rows))[..., : self.splitting.whole.m]
+    def magnitudes(self, theta: Array, of_terms: bool = False) -> Magnitudes:
+        """Return |A| on the support for a batch of θ, or else the sums `of_terms` in θ."""
+        if not self.moving:
+            return self._constant_magnitudes
+        values = self._measured.bounds(theta) if of_terms else self._measured.values(theta)
+        return Magnitudes.of(self._measured, values, self.fixed.shape)
+
+    @cached_property
+    def _constant_magnitudes(self) -> Magnitudes:
+        values = self._measured.values(self.typical[None])
+        return Magnitudes.of(self._measured, values, self.fixed.shape)
+
+    @cached_property
+    def ones(self) -> Ones:
+        scaling = self.scaling
+        x, columns = map(self.on_support, (1 / scaling.x_units, scaling.columns / scaling.dual))
+        return Ones(scaling.rows / scaling.primal, columns, x, 1 / scaling.y_units)
+
+    def on_support(self, factors: Array) -> Array:
+        """Spread a factor for each compact column over the support; the padding gets one."""
+        entries, flat = self.layout.entries, np.ones(self.layout.size)
+        flat[entries.upper] = flat[entries.lower] = factors
+        return flat[self.cones.support]
+
+    @cached_property
+    def is_slack(self) -> Array:
+        """A mask of the entries that stand in one equation with the factor ±1, beside others."""
+        A, entries = self.cut.split.pieces()[0], self.layout.entries
+        is_single = np.bincount(A.col, minlength=len(entries))[A.col] == 1
+        is_slack = is_single & (A.term == 0) & (np.abs(A.value) == 1)
+        is_slack &= np.bincount(A.row[~is_slack], minlength=self.m)[A.row] > 0
+        return self.on_support(np.bincount(A.col[is_slack], minlength=len(entries)) - 1.0) == 0

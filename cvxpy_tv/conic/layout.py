@@ -13,6 +13,7 @@ from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 from .arrays import Array
 from .cones import Cone, ConeProduct, Linear, SecondOrder, Semidefinite
 from .cones.curved import Curved
+from .cones.second_order import rotated_pairs
 from .cones.sparse.choice import sparse_eliminations
 from .cones.sparse.cone import SparseSemidefinite
 from .cones.sparse.elimination import Elimination
@@ -31,7 +32,8 @@ class Blocks:
 
     The compact vector holds the free, nonnegative, second-order and curved blocks, which are the
     *vectors*, and then the svec of each matrix. A matrix whose index is in `patterns` has only the
-    coordinates of that pattern.
+    coordinates of that pattern. The second-order cones whose indices are in `rotated` have the
+    compact coordinates (p, q, w), with 2·p·q ≥ ‖w‖².
     """
 
     free: int
@@ -40,6 +42,7 @@ class Blocks:
     psd: tuple[tuple[int, bool], ...]  # order, and whether the block is Hermitian
     patterns: dict[int, Pattern] = field(default_factory=dict)
     curved: tuple[Curved, ...] = ()
+    rotated: tuple[int, ...] = ()
 
     @property
     def linear(self) -> int:
@@ -59,6 +62,11 @@ class Blocks:
     def vector_size(self) -> int:
         """This is the number of entries before the first matrix."""
         return self.linear + sum(self.soc) + sum(cone.size for cone in self.curved)
+
+    @cached_property
+    def rotated_heads(self) -> Array:
+        """The place of p in each rotated cone."""
+        return np.cumsum([self.linear, *self.soc])[list(self.rotated)]
 
     @cached_property
     def matrix_sizes(self) -> list[int]:
@@ -115,8 +123,8 @@ def stacks(psd: tuple[tuple[int, bool], ...], alone: Collection[int] = ()) -> li
 class Layout:
     """A layout places the blocks in the flat vector, for one grouping of matrices into stacks.
 
-    `entries` maps between compact and flat vectors. `spans` locates each stack in the flat vector,
-    and `block` gives the position in the cone product of each block of `Blocks`.
+    `pack` and `unpack` map between flat and compact vectors. `spans` locates each stack in the flat
+    vector, and `block` gives the position in the cone product of each block of `Blocks`.
 
     A matrix smaller than its stack is padded. `padding` lists the diagonal entries that it does not
     use; they get the cost one, so that X is zero there.
@@ -181,7 +189,7 @@ class Layout:
         blocks = self.blocks
         cones: list[Cone] = [Linear(blocks.free, blocks.nonneg)] if blocks.linear else []
         if blocks.soc:
-            cones.append(SecondOrder(list(blocks.soc)))
+            cones.append(SecondOrder(list(blocks.soc), blocks.rotated))
         cones += blocks.curved
         for group, span in zip(self.groups, self.spans, strict=True):
             n, hermitian = blocks.psd[group[0]]
@@ -192,8 +200,22 @@ class Layout:
                 cones.append(Semidefinite(n, len(group), hermitian, own))
         return ConeProduct(cones)
 
+    def rotated(self, v: Array) -> Array:
+        """Exchange (p, q) and (x₀, x₁) in the rotated cones of flat or supported vectors."""
+        return rotated_pairs(v, self.blocks.rotated_heads)
+
+    def pack(self, flat: Array) -> Array:
+        return self.rotated(self.entries.pack(flat))
+
+    def unpack(self, compact: Array) -> Array:
+        return self.entries.unpack(self.rotated(compact), self.size)
+
     def flattened(self, tensor: Tensor) -> Tensor:
         """Return the same rows with flat columns in place of compact ones."""
+        return self.unrotated(tensor).with_pairs_rotated(self.blocks.rotated_heads)
+
+    def unrotated(self, tensor: Tensor) -> Tensor:
+        """Return the same rows with flat columns, except that rotated cones keep p and q."""
         entries, col = self.entries, tensor.col
         upper = tensor.scaled(entries.weight[col]).moved(col=entries.upper[col])
         mirrored = np.flatnonzero((entries.upper != entries.lower)[col])

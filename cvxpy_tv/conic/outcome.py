@@ -19,11 +19,13 @@ class SolverAnswer:
 
     With the status "optimal" they are a solution. Otherwise one is a Farkas ray, and the other
     zero: y for "infeasible", and x for "unbounded".
+    If it `is_provisional`, the solver can go on to a better one.
     """
 
     status: str
     x: Array | None = None
     y: Array | None = None
+    is_provisional: bool = False
 
 
 # Statuses are returned as these very objects, since programs compare them with `is`.

@@ -1,13 +1,16 @@
-"""The answer at one time, and counts of the work that answers took."""
+"""The answer at one time."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from .arrays import Array
-from .cones import Partition
+from .cones import Face, Partition
+from .cones.sparse.cone import SparseFace, SparseSemidefinite
+from .form import ScaledForm
 from .outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, kind
+from .scaling import Scaling
 
 # An answer with a larger residual is no approximation of a solution.
 USABLE = 1e-3
@@ -17,7 +20,7 @@ GEARS = FACES, CENTRAL, SCS, COLD = "faces", "central", "scs", "cold"
 
 @dataclass(frozen=True)
 class Sample:
-    """A sample is the certified answer at one time, as numbers of the scaled standard form.
+    """The certified answer at one time, as numbers of a scaled `form`.
 
     `value` is the user's objective, negated if that is a maximum.
     `point` holds the multipliers and the factors of X, on the faces of `partition`.
@@ -26,7 +29,6 @@ class Sample:
     `ray` is the Farkas ray of a time without a solution, if the solver gave one.
     `foreign` is the answer of CVXPY's solver to a problem that has no standard form.
     `gear` is the one that gave it.
-    If it `is_lifted` from a face, it was proved there, and is no start for any method here.
     """
 
     t: float
@@ -40,7 +42,7 @@ class Sample:
     foreign: Any = None
     ray: SolverAnswer | None = None
     gear: str = COLD
-    is_lifted: bool = False
+    form: ScaledForm | None = None
 
     @property
     def solved(self) -> bool:
@@ -48,35 +50,40 @@ class Sample:
         return kind(self.status) == OPTIMAL
 
     @property
+    def is_start(self) -> bool:
+        """Whether the solution at other times can be sought from this one."""
+        return self.status == OPTIMAL and self.form is not None and self.form.lasts
+
+    @property
     def block_ranks(self) -> Array:
         """The ranks of X in a solution: those that it states, or else those of its partition."""
         assert self.partition is not None
         return self.partition.ranks if self.ranks is None else self.ranks
+
+    def moved(self, scaling: Scaling, form: ScaledForm) -> "Sample":
+        """Return a solution that has this scaling as a point of another form with its cones."""
+        assert self.partition is not None and self.point is not None
+        gauge = form.on_support(form.scaling.x_units / scaling.x_units)[None]
+        pieces: list[tuple[Face, Array]] = []
+        for (face, own, _), (cone, at) in zip(
+            self.partition.pieces,
+            zip(form.cones.cones, form.cones.supports, strict=True),
+            strict=True,
+        ):
+            if isinstance(face, SparseFace) and isinstance(cone, SparseSemidefinite):
+                values, U = face.eigenpairs(self.point[own])
+                roots = cone.stack.roots(gauge[:, at]).reshape(-1, 1)
+                pieces.append(cone.of_factor(U * np.sqrt(np.abs(values)) / roots))
+            else:
+                pieces.append(
+                    cone.whole(cone.divided(face.x(self.point[None, own]), gauge[:, at])[0])
+                )
+        y = self.point[: form.m] * scaling.y_units / form.scaling.y_units
+        partition, point = form.cones.joined(y, pieces)
+        return replace(self, partition=partition, point=point, ranks=self.block_ranks, form=form)
 
 
 def without_solution(t: float, status: str) -> Sample:
     """Return the sample for a time that has no solution, with CVXPY's value for a minimum."""
     values = {INFEASIBLE: np.inf, UNBOUNDED: -np.inf}
     return Sample(t, status, values.get(kind(status), np.nan), np.nan)
-
-
-@dataclass
-class WorkCounts:
-    """The work counts of a run: steps taken and rejected, factorizations, and cold solves.
-
-    `effort` is the estimate of all of it, which `conic.effort` explains.
-    """
-
-    steps: int = 0
-    rejected: int = 0
-    factorizations: int = 0
-    ipm_solves: int = 0
-    effort: float = field(default=0.0, repr=False)
-
-    def add_factorizations(self, count: int, effort_of_each: float) -> None:
-        self.factorizations += count
-        self.effort += count * effort_of_each
-
-    def counts(self) -> dict[str, int]:
-        """Return the counts by name."""
-        return {name: count for name, count in vars(self).items() if name != "effort"}

@@ -5,14 +5,16 @@ removes the user's units, whatever they were; Ruiz's iteration then brings the l
 each row and column near one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import lsmr
 
 from .arrays import Array, maxima, sums
+from .coefficients import Coefficients
 from .layout import Blocks, Layout
+from .reduction import Reduction, Solution
 from .tensor import Tensor
 
 # A scaling only needs the right order of magnitude. So both iterations stop after this many
@@ -38,8 +40,8 @@ LEAST_SQUARES_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
-class Scaling:
-    """These are the factors that take the user's data to the scaled data.
+class Scaling(Reduction):
+    """The factors that take the user's data to the scaled data.
 
     The scaled data are rows·A·columns, rows·b / primal and columns·C / dual.
     """
@@ -49,20 +51,50 @@ class Scaling:
     primal: float
     dual: float
 
+    @staticmethod
+    def identity(m: int, blocks: Blocks) -> "Scaling":
+        return Scaling(np.ones(m), np.ones(blocks.size), 1.0, 1.0)
+
+    @property
+    def x_units(self) -> Array:
+        return self.primal * self.columns
+
+    @property
+    def y_units(self) -> Array:
+        return self.dual * self.rows
+
+    def apply(self, problem: Coefficients) -> Coefficients:
+        tensor = problem.tensor
+        rows = np.append(self.rows, 1 / self.dual)
+        columns = np.append(self.columns, 1 / self.primal)
+        return replace(problem, tensor=tensor.scaled(rows[tensor.row] * columns[tensor.col]))
+
+    def invert(self, solution: Solution) -> Solution:
+        return replace(solution, x=solution.x * self.x_units, y=solution.y * self.y_units)
+
+    def distance(self, other: "Scaling") -> float:
+        """Return the largest factor by which a unit of x or y differs between two scalings."""
+        ratios = np.concatenate((self.x_units / other.x_units, self.y_units / other.y_units))
+        return float(max(ratios.max(), 1 / ratios.min()))
+
 
 def scale_indices(layout: Layout) -> tuple[Array, Array, Array]:
     """Return `left`, `right` and the block of each compact column.
 
-    A vector block has one factor in d, and a matrix has one for each of its rows.
+    A vector block has one factor in d, a rotated cone two, and a matrix one for each of its rows.
     """
     blocks = layout.blocks
     sizes = [1] * blocks.linear + blocks.cone_sizes + blocks.matrix_sizes
     factors = np.array([1] * blocks.vector_count + [n for n, _ in blocks.psd])
+    factors[blocks.linear + np.array(blocks.rotated, int)] = 2
     owner = np.repeat(np.arange(len(sizes)), sizes)
     first = (np.cumsum(factors) - factors)[owner]
     in_matrix = np.arange(len(owner)) >= blocks.vector_size
     left = first + np.where(in_matrix, layout.entries.i, 0)
-    right = first + np.where(in_matrix, layout.entries.j, 0)
+    right = first + np.where(in_matrix, layout.entries.j, factors[owner] - 1)
+    # A rotated cone is scaled like the matrix [p w; w q].
+    right[blocks.rotated_heads] -= 1
+    left[blocks.rotated_heads + 1] += 1
     return left, right, owner
 
 
@@ -213,16 +245,29 @@ def with_loose_bounds_scaled(
     return Scaling(rows, columns, scaling.primal, scaling.dual)
 
 
-def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool) -> Scaling:
-    """Find the scaling for typical magnitudes of A, b and c, given in compact coordinates."""
+def magnitudes(coefficients: Coefficients, typical: Array) -> tuple[Tensor, Array, Array]:
+    """Return the magnitudes of A, b and C, for typical magnitudes of θ."""
+    tensor = coefficients.tensor
+    sizes = replace(tensor, value=np.abs(tensor.value * typical[tensor.term]), term=0 * tensor.term)
+    A, b, c, _ = replace(coefficients, tensor=sizes).pieces()
+    size = coefficients.blocks.size
+    return A[A.value > 0].merged(), sums(b.row, b.value, coefficients.m), sums(c.col, c.value, size)
+
+
+def equilibrate(coefficients: Coefficients, typical: Array, layout: Layout) -> Scaling:
+    """Find the scaling for typical magnitudes of θ."""
     left, right, owner = scale_indices(layout)
-    A = A[A.value > 0]
-    logs = _LogScaling(A.row, left[A.col], right[A.col], A.value, len(b), int(right.max()) + 1)
-    slack = slack_entries(A, layout.blocks)
+    (A, b, c), b_has_units = magnitudes(coefficients, typical), not coefficients.dual_reading
+    m, slack = len(b), slack_entries(A, layout.blocks)
+    if not b_has_units:
+        # The constants of a rotated cone tell how p and q compare, so they count as one more row.
+        own = np.flatnonzero(np.isin(owner, owner[layout.blocks.rotated_heads]) & (c > 0))
+        A = Tensor.joined([A, Tensor(np.full(len(own), m), own, 0 * own, c[own])])
+    logs = _LogScaling(A.row, left[A.col], right[A.col], A.value, m + 1, int(right.max()) + 1)
     if len(A):
-        b_with_units = b.copy() if b_has_units else np.zeros(len(b))
+        b_with_units = np.append(b, 0.0) * b_has_units
         b_with_units[slack.row] = 0  # the bound of an inequality may be arbitrarily loose
-        b_with_units[np.bincount(A.row, minlength=len(b)) == 0] = 0  # 0 = 1e-12 is not 0 = 1
+        b_with_units[np.bincount(A.row, minlength=m + 1) == 0] = 0  # 0 = 1e-12 is not 0 = 1
         spread = np.ptp(logs.size)
         if b_with_units.any():
             spread = max(spread, np.ptp(np.log(b_with_units[b_with_units > 0])))
@@ -232,9 +277,39 @@ def equilibrate(A: Tensor, b: Array, c: Array, layout: Layout, b_has_units: bool
         on_diagonal = np.flatnonzero((left == right) & (c > 0))
         on_diagonal = on_diagonal[on_diagonal >= layout.blocks.vector_size]
         logs.even_out_cost(left[on_diagonal], c[on_diagonal], owner[on_diagonal], b > 0)
-    rows, d = np.exp(logs.r), np.exp(logs.d)
+    rows, d = np.exp(logs.r[:m]), np.exp(logs.d)
     columns = d[left] * d[right]
     primal = data_unit(rows * b, is_objective=not b_has_units)
     dual = data_unit(maxima(owner, columns * c, owner[-1] + 1), is_objective=b_has_units)
     scaling = Scaling(rows, columns, primal, dual)
     return with_loose_bounds_scaled(scaling, slack, b, c, layout.blocks)
+
+
+def balance(frozen: Coefficients, layout: Layout, scaling: Scaling, x: Array, y: Array) -> Scaling:
+    """Change a scaling so that a solution near this one has X and Z of one size, entry by entry.
+
+    That finds units which the data do not show, as where a solution grows by products. The
+    coefficients are constants, and x is compact; x and y are in the given scaling.
+    """
+    left, right, _ = scale_indices(layout)
+    scaled = scaling.apply(frozen)
+    (A, b, c), cost = magnitudes(scaled, np.ones(1)), scaled.pieces()[2]
+    diagonal, count = left == right, int(right.max()) + 1
+    # A value far below the scaled 1 must be resolved too, but only down to the user's 1.
+    least = min(abs(float(cost.value @ x[cost.col])) + 1 / (scaling.primal * scaling.dual), 1.0)
+
+    def sizes(found: Array, given: Array) -> Array:
+        """Return the size of each diagonal entry: with a floor that its own data may lower."""
+        found, given = (maxima(left[diagonal], v[diagonal], count) for v in (found, given))
+        return found + np.where(given > DATA_ROUNDING * given.max(), given, least).clip(max=least)
+
+    of_x = sizes(np.abs(x), maxima(A.col, b[A.row] / A.value, len(c)))
+    of_z = sizes(c + sums(A.col, A.value * np.abs(y[A.row]), len(c)), c)
+    d = (of_x / of_z) ** 0.25
+    columns = d[left] * d[right]
+    largest = maxima(A.row, A.value * columns[A.col], len(b))
+    rows = 1 / np.where(largest > 0, largest, 1.0)
+    unit = float(np.exp(np.median(np.log(of_x * of_z)) / 2))
+    return Scaling(
+        scaling.rows * rows, scaling.columns * columns, scaling.primal * unit, scaling.dual * unit
+    )

@@ -55,6 +55,16 @@ class Tensor:
             self.value,
         )
 
+    def with_pairs_rotated(self, heads: Array) -> "Tensor":
+        """Replace the columns a and b, at each head and after it, by (a ± b) / √2."""
+        if not len(heads):
+            return self
+        is_first, is_second = np.isin(self.col, heads), np.isin(self.col, heads + 1)
+        first, second = self[is_first].scaled(np.sqrt(0.5)), self[is_second].scaled(np.sqrt(0.5))
+        mixed = [first, first.moved(col=first.col + 1)]
+        mixed += [second.moved(col=second.col - 1), second.scaled(-1)]
+        return Tensor.joined([self[~is_first & ~is_second], *mixed])
+
     def at(self, theta: Array, shape: tuple[int, int]) -> sp.csr_array:
         """Return the matrix for one θ."""
         return sp.csr_array((self.value * theta[self.term], (self.row, self.col)), shape=shape)

@@ -1,61 +1,48 @@
 """A compiled problem: its standard form, and the way from a solution back to the user's terms."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from itertools import groupby
 
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, Matrix
-from cvxpy_tv.conic.certificate import batches
-from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.ranks import clear_ranks
+from cvxpy_tv.conic.reduction import Chain, Solution
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
 from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
 from cvxpy_tv.modeling.compile.program import Program
-from cvxpy_tv.modeling.compile.terms import Terms, new_terms
-from cvxpy_tv.modeling.recover.batch import Batch
+from cvxpy_tv.modeling.compile.terms import new_terms
+from cvxpy_tv.modeling.recover.batch import Batch, in_batches
 from cvxpy_tv.modeling.recover.completion import Completion, Eigenpairs
 from cvxpy_tv.modeling.recover.probes import Probe, affine_parts, probe
 from cvxpy_tv.modeling.recover.ranks import RankMap
 from cvxpy_tv.modeling.recover.solutions import SolutionReader, spread
-from cvxpy_tv.modeling.reduce.presolve import presolve
+from cvxpy_tv.modeling.reduce.presolve import Presolve
 from cvxpy_tv.modeling.reduce.reading import patterns_pay, read
-from cvxpy_tv.modeling.reduce.squares import ConeRotation, balanced
+from cvxpy_tv.modeling.reduce.squares import RotateSquares
 from cvxpy_tv.modeling.sparse_values import SMALL_ARRAY
 from cvxpy_tv.modeling.validation import (
     dense_bytes,
     entry_limit,
     fits,
     require_dense,
-    require_memory,
     within_memory,
 )
-
-# Data that have grown by this factor since they were scaled need that done again.
-DRIFT = 100.0
 
 
 class Model(SolutionReader):
     """A problem compiled to a standard form, which reads samples back in the user's terms.
 
-    The constructor compiles. `scaled` then gives a copy with a `form` in fixed units, and samples
-    refer to its `tracked_form` in the `tracked_terms`: the same, unless it is reduced to a face.
-    Unless `with_patterns`, every matrix has all of its coordinates.
+    The `reductions` lead from the cone `program` to the `reading`'s coefficients. Each sample
+    knows the way from its own scaled form back to those. Beside t, the `live` Parameters are
+    compiled as terms. Unless `with_patterns`, every matrix has all of its coordinates.
 
     `completions` holds each variable or constraint whose value or dual is known on a pattern only.
     """
-
-    form: ScaledForm
-    tracked_form: ScaledForm
-    tracked_terms: Terms
-    rank_map: RankMap
-    typical: Array
-    rotation: ConeRotation | None = None
 
     @within_memory()
     def __init__(
@@ -64,18 +51,24 @@ class Model(SolutionReader):
         t: cp.Parameter | None,
         origin: float = 0.0,
         with_patterns: bool = True,
+        live: Iterable[cp.Parameter] = (),
     ) -> None:
-        super().__init__(problem, new_terms(problem, t, origin))
+        super().__init__(problem, new_terms(problem, t, origin, live))
         builder = ProgramBuilder(problem, self.terms, with_patterns)
         self._presolve(builder, builder.program)
         if not patterns_pay(self.presolved.program):
-            self.terms = new_terms(problem, t, origin)
+            self.terms = new_terms(problem, t, origin, live)
             builder = ProgramBuilder(problem, self.terms, with_patterns=False)
             self._presolve(builder, builder.program)
         self._read()
 
     def _read(self) -> None:
-        self.reading = read(self.presolved.program, self.auxiliary, self.terms)
+        squares = RotateSquares()
+        before, self.reading = read(
+            squares.apply(self.presolved.program), self.auxiliary, self.terms
+        )
+        self.reductions = Chain([self.presolved, squares, *before, self.reading])
+        self.rank_map = RankMap(self.placed, self.atom_constraints, self.presolved, self.reading)
         self.completions: dict[cp.Variable | cp.Constraint, Completion] = {}
         for placed in self.placed:
             if placed.pattern and self.program.completes:
@@ -99,78 +92,36 @@ class Model(SolutionReader):
         for variable in self.problem.variables():
             for part in self.columns.of(variable):
                 self.auxiliary[part.column] = False
-        self.presolved = presolve(program, visible, self.auxiliary)
+        self.presolved = Presolve(visible, self.auxiliary)
+        self.presolved.apply(program)
 
-    @within_memory()
-    def scaled(self, typical: Array) -> "Model":
-        """Return a copy whose form is scaled for these magnitudes of θ."""
+    def at_present_values(self) -> "Model":
+        """Return a copy for the values that the live Parameters have now."""
         model = copy.copy(self)
-        program, model.rotation = balanced(self.presolved.program, typical)
-        if model.rotation or self.rotation:
-            model.reading = read(program, self.auxiliary, self.terms)
-        model.typical = typical
-        model.form = model.tracked_form = ScaledForm(model.reading.coefficients, typical)
-        model.tracked_terms = self.terms
-        model.rank_map = RankMap(
-            self.placed, self.atom_constraints, self.presolved, model.reading, model.form
-        )
-        size = f"{model.form.cones.size:,} entries and {model.form.m:,} equations"
-        require_memory(model.form.memory, f"A standard form of {size}")
+        model.terms = self.terms.at_present_values()
         return model
-
-    def suits(self, theta: Array) -> bool:
-        """Tell whether the scaling still fits data of this size."""
-        now = self.terms.sizes(np.abs(theta))
-        then = self.terms.sizes(self.typical)
-        # Small data may be passing through zero, so they get more room.
-        steady = (now < DRIFT * then) & ((now > then / DRIFT**2) | (now == 0))
-        if not steady.all():
-            return False
-        if not self.form.moving:
-            return True
-        # The coefficients of the equations move too, so compare the size of each.
-        ones = np.ones((2, self.form.cones.count))
-        rows, before = self.form.couplings.image(np.abs([theta, self.typical]), ones)
-        return bool(np.all((rows <= DRIFT * before) & ((rows >= before / DRIFT) | (rows == 0))))
 
     def batches(self, samples: list[Sample]) -> Iterator[Batch]:
         """Yield solved samples in batches, each of which has one partition."""
-        for partition, group in groupby(samples, key=lambda sample: sample.partition):
-            run = list(group)
-            assert partition is not None
-            for batch in batches(self.tracked_form, len(run)):
-                points = np.array([sample.point for sample in run[batch]])
-                theta = np.array([self.theta(sample) for sample in run[batch]])
-                yield Batch(theta, partition.x(points), partition, points)
+        return in_batches(samples, self.theta)
 
     def theta(self, sample: Sample) -> Array:
-        """Return the terms at which a sample was solved."""
-        if sample.theta is None:
-            return self.tracked_terms(np.array([sample.t]))[0]
-        return sample.theta
-
-    def lifted(self, batch: Batch) -> Batch:
-        """Return a batch of the tracked form as one of `form`."""
-        return batch
+        """Return the terms of its form at which a sample was solved."""
+        if sample.theta is not None:
+            return sample.theta
+        assert sample.form is not None
+        return sample.form.extended(self.terms(np.array([sample.t])))[0]
 
     def columns_of(self, batch: Batch) -> Array:
         """Return the columns of the cone program, for a batch.
 
         The map is linear, so it takes derivatives to derivatives.
         """
-        form, theta = self.form, batch.theta
-        found = self.reading.x(theta, form.unscaled_x(batch.x), form.unscaled_y(batch.y))
-        found[:, 0] = theta[:, 0]
-        return self.presolved.original_columns(found)
+        return self.reductions.invert(replace(batch.solution, with_duals=False)).x
 
     def rows_of(self, batch: Batch) -> Array:
         """Return the multipliers of the cone program's rows, for a batch."""
-        form, theta = self.form, batch.theta
-        z = form.unscaled_z(form.slack(theta, batch.points))
-        rows = self.reading.y(theta, form.unscaled_x(batch.x), form.unscaled_y(batch.y), z)
-        if self.rotation:
-            rows = self.rotation.original_rows(rows)
-        return self.presolved.original_rows(rows)
+        return self.reductions.invert(batch.solution).y
 
     @property
     def largest_pattern(self) -> int:
@@ -185,15 +136,12 @@ class Model(SolutionReader):
             return None
         if not self.program.completes and any(each.blocks for each in self.completions.values()):
             return None  # a ray has no factors from which to complete it
-        form, theta = self.form, self.theta(sample)[None]
-        x, y = sample.ray.x[None], sample.ray.y[None]
-        data = form.data(theta)
-        gain = form.value_unit * (np.vecdot(data.b, y) - np.vecdot(data.c, x)).item()
-        z = form.unscaled_z(form.slack(theta, y, c=np.zeros_like(x)))
-        rows = self.reading.y(theta, form.unscaled_x(x), form.unscaled_y(y), z, is_ray=True)
-        if self.rotation:
-            rows = self.rotation.original_rows(rows)
-        rows = self.presolved.original_rows(rows) / gain
+        assert sample.form is not None
+        theta, x, y = self.theta(sample)[None], sample.ray.x[None], sample.ray.y[None]
+        data = sample.form.data(theta)
+        gain = sample.form.value_unit * (np.vecdot(data.b, y) - np.vecdot(data.c, x)).item()
+        ray = sample.form.original(Solution(theta, x, y, is_ray=True))
+        rows = self.reductions.invert(ray).y / gain
         return {
             constraint.id: placed.dual(rows)[0]
             for constraint, placed in self._written.items()
@@ -210,7 +158,7 @@ class Model(SolutionReader):
                 if variable in self.completions:
                     for matrix, x in zip(own, columns, strict=True):
                         matrix[...] = self.columns.value(variable, x[None])[0]
-                    self.completions[variable].fill(own, self.form, batch)
+                    self.completions[variable].fill(own, batch)
                 else:
                     own[...] = clipped(variable, self.columns.value(variable, columns))
             done += len(columns)
@@ -224,7 +172,7 @@ class Model(SolutionReader):
             for k, constraint in enumerate(constraints):
                 found = self._written[constraint].dual(rows)
                 if constraint in self.completions:
-                    self.completions[constraint].fill(found, self.form, batch)
+                    self.completions[constraint].fill(found, batch)
                 if not done:
                     is_all = len(rows) == len(samples)
                     shape = len(samples), *found.shape[1:]
@@ -243,7 +191,7 @@ class Model(SolutionReader):
         pieces = [columns]
         for extra in probe.extra:
             values = self.columns.entries(extra.variable, columns, extra.entries)
-            self.completions[extra.variable].fill_entries(values, extra.entries, self.form, batch)
+            self.completions[extra.variable].fill_entries(values, extra.entries, batch)
             pieces.append(np.where(extra.imaginary, values.imag, values.real))
         return np.hstack(pieces)
 
@@ -268,7 +216,7 @@ class Model(SolutionReader):
         if compiled := self._sparse_probe(expr):
             theta = compiled.terms(np.array([sample.t for sample in solved]))
             for batch in self.batches(solved):
-                own, theta = np.split(theta, [len(batch.x)])
+                own, theta = np.split(theta, [len(batch)])
                 found.append(compiled.values(own, self.probed_columns(compiled, batch)))
         else:
             for sample in solved:
@@ -296,7 +244,7 @@ class Model(SolutionReader):
         completion = self.completions[key]
         (batch,) = self.batches([sample])
         on_pattern = sp.csr_array(self._on_pattern(batch, key))
-        blocks = completion.eigenpairs(on_pattern, self.form, batch)
+        blocks = completion.eigenpairs(on_pattern, batch)
         return [replace(block, values=sign * block.values) for block in blocks]
 
     def on_pattern(self, sample: Sample, subject: cp.Variable | cp.Constraint) -> Matrix:
@@ -313,16 +261,13 @@ class Model(SolutionReader):
     def clear_ranks(self, samples: list[Sample]) -> list[Array]:
         """Return the ranks of X at solved samples, as the user's matrices show them."""
         found: list[Array] = []
-        for partition, group in groupby(samples, key=lambda sample: sample.partition):
-            run = list(group)
-            assert partition is not None
-            if run[0].ranks is not None:
-                found += [sample.block_ranks for sample in run]
-                continue
-            for batch in batches(self.tracked_form, len(run)):
-                points = np.array([sample.point for sample in run[batch]])
-                theta = np.array([self.theta(sample) for sample in run[batch]])
-                found += list(clear_ranks(self.tracked_form, theta, partition, points))
+        for batch in self.batches(samples):
+            own, form = samples[len(found) : len(found) + len(batch)], batch.form
+            if own[0].ranks is None:
+                ranks = list(clear_ranks(form, batch.theta, batch.partition, batch.points))
+            else:
+                ranks = [sample.block_ranks for sample in own]
+            found += map(form.original_ranks, batch.theta, ranks)
         return found
 
     def ranks(self, samples: list[Sample]) -> Array:

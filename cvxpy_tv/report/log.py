@@ -45,6 +45,7 @@ def described(form: ScaledForm) -> str:
         f"{counted(form.m, 'equation')}; cones: {', '.join(cones)}; "
         f"{'dual' if form.dual_reading else 'primal'} reading; "
         f"{'sparse' if form.is_sparse else 'dense'} Newton systems"
+        f"{'; reduced to a face' * bool(form.face)}"
     )
 
 

@@ -1,206 +1,173 @@
-"""Cold solves: which solver goes first, and how its answer becomes a certified sample.
+"""Cold solves, and the choice of the units and the face in which a run works.
 
-A status must not depend on what was solved before. So solvers are tried until one gives a proof,
-either a point that passes the certificate or a ray that does, and only their order may vary.
+Solvers are tried until one gives a proof: a point that passes the certificate, or a ray that does.
+If the first of our own fails, the problem is solved again on a face of its cone, or in other units.
+A form in which that succeeds is kept for the times that follow.
 """
 
-from dataclasses import dataclass, replace
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.certificate import certify
-from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
+from cvxpy_tv.conic.effort import UNNOTICED, Budget
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.rescaling import balanced, refitted, rescaled
+from cvxpy_tv.conic.sample import Sample
 
-from .corrector.newton import Corrector
 from .corrector.state import State
+from .data.curve import Curve
+from .findings import Examination, Finding
 from .judge import Judge
-from .on_face import FaceSolver
+from .on_face import FaceSearch
 from .parametric import ParametricProblem
-from .solver_chain import FINAL_RAY, HANDOVERS, Candidate, Refutation, Solver, SolverChain
+from .solvers.base import Solver, Task
+from .solvers.outside import Named
+from .solvers.portfolio import Portfolio
 
-# A ray with an error up to this is an inaccurate proof that there is no solution.
-USABLE_RAY = 1e-5
-# Up to this it is a proof, unless another solver finds a solution after all. None is asked if the
-# solver converged and the error is at most `FINAL_RAY`.
-PROVING_RAY = 1e-7
-# The corrector gives a provisional answer back to its solver at a step this many times the point.
-HOPELESS_STEP = 100.0
-# Polishing may take this share of the solvers' effort, and at least that of so many factorizations.
-POLISHING_SHARE, LEAST_POLISHING = 0.3, 8.0
-# A problem is reduced to a face at most this often in a row.
-REDUCTIONS = 3
+# A problem is reduced to a face, or given other units, at most this often in a row.
+REMEDIES = 6
+# Up to the first multiple of the cheapest solver's cost, another is worth a try at improving an
+# inaccurate answer. Up to the second, it can make up for a failure.
+IMPROVING_COST, RESCUING_COST = 3.0, 300.0
 
 
-@dataclass(frozen=True)
-class Finding:
-    """A finding is what one answer of a solver has shown.
+def is_worth_trying(solver: Solver, cheapest: float, is_answered: bool) -> bool:
+    """Tell whether a solver is to run after the cheapest has given no proof."""
+    cost = solver.cost(is_warm=False)
+    if not is_answered:
+        return cost <= RESCUING_COST * cheapest + 2 * UNNOTICED
+    return not solver.is_first_order and cost <= max(IMPROVING_COST * cheapest, UNNOTICED)
 
-    `error` is the residual of its point or the error of its ray. A proof `is_final`.
-    """
 
-    sample: Sample
-    error: float = np.inf
-    is_final: bool = False
-    state: State | None = None
+def ignore(error: float) -> None:
+    """Take no note of an iteration."""
 
 
 class ColdSolver:
-    """The cold solver answers at one time with no starting point, by one solver after another.
+    """The solver for any time that needs no start, and the owner of a run's present form.
 
-    `named` is the user's choice, which replaces all others. Otherwise a problem without a Slater
-    point may take so many `reductions`.
+    `parametric` is the problem in that form, and `portfolio` holds its solvers.
+    `report` is told the error of each iteration, since a solve may be long.
     """
 
     def __init__(
-        self,
-        parametric: ParametricProblem,
-        named: Solver | None = None,
-        reductions: int = REDUCTIONS,
+        self, parametric: ParametricProblem, named: Named | None = None, remedies: int = REMEDIES
     ) -> None:
-        self.parametric, self.named = parametric, named
-        self._chain = SolverChain(parametric, named)
-        self._judge = Judge(parametric)
-        # The effort at the start of this solve, and how much has gone into polishing since.
-        self._began = self._polishing = 0.0
-        self._on_face: FaceSolver | None = None
-        if reductions and not named:
-            self._on_face = FaceSolver(parametric, partial(solved_once, reductions - 1))
-        # The last constraint data that were tested for feasibility, and the ray if they had none.
-        self._feasibility: tuple[Array, Sample | None] | None = None
+        self.parametric, self.named, self.remedies = parametric, named, remedies
+        self.report: Callable[[float], None] = ignore
+        self._use(parametric.form)
+
+    def _use(self, form: ScaledForm) -> None:
+        self.parametric = parametric = self.parametric.in_form(form)
+        self.portfolio = Portfolio(form, self.named)
+        self._faces = FaceSearch(parametric.tol, parametric.work)
+        # The last constraint data that were tested for feasibility, and what was found.
+        self._last_feasibility: tuple[Array, Finding] | None = None
+
+    def follow(self, data: Curve) -> None:
+        """Take the compiler's terms from another curve."""
+        self.parametric = replace(self.parametric, data=data)
+
+    def problem_at(self, t: float) -> Snapshot:
+        """Return the problem of a time, in new units if its data have drifted from the old ones."""
+        theta = self.parametric.data(np.array([t]))
+        if new := refitted(self.parametric.form, theta[0]):
+            self._use(new)
+        form = self.parametric.form
+        return form.at(form.extended(theta)[0])
 
     def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
-        problem = self.parametric.at(t)
-        self._began, self._polishing = self.parametric.work.effort, 0.0
-        found = self._best_finding(t, problem, resume)
-        if found.sample.status == outcome.OPTIMAL_INACCURATE and not problem.form.layout.sparse:
-            sample, state = self._judge.resumed(found.sample) or (found.sample, None)
-            found = Finding(sample, state=state)
-        is_plain = found.sample.status == outcome.OPTIMAL and not found.sample.is_lifted
-        if (
-            self._on_face
-            and is_plain
-            and (safer := self._on_face.in_place_of(problem, found.sample))
-        ):
-            return safer, None
-        is_unbounded = outcome.kind(found.sample.status) == outcome.UNBOUNDED
-        if is_unbounded and (infeasible := self._infeasibility(t, problem)):
-            return replace(infeasible, t=t), None
-        return found.sample, found.state
+        found = self._finding(t, self.problem_at(t), resume)
+        sample, state = found.sample, found.state
+        if outcome.kind(sample.status) == outcome.UNBOUNDED and sample.theta is not None:
+            return self._if_feasible(sample), None
+        is_dense = not self.parametric.form.layout.sparse
+        if sample.status == outcome.OPTIMAL_INACCURATE and is_dense:
+            budget = Budget(self.parametric.work)
+            return Judge(self.parametric).resumed(sample, budget) or (sample, None)
+        return sample, state if sample.is_start else None
 
-    def _best_finding(self, t: float, problem: Snapshot, resume: bool) -> Finding:
-        best = Finding(without_solution(t, outcome.SOLVER_ERROR))
-        on_face = self._on_face
-        if on_face and on_face.was_needed:
-            if sample := on_face.sample(t, problem):
-                return Finding(sample)
-            on_face = None
-        for attempt in self._chain.attempts(problem):
-            is_answered = best.sample.solved or best.error <= PROVING_RAY
-            if is_answered and not attempt.improves:
-                continue
-            for claim in attempt.run(problem, resume):
-                if isinstance(claim, Candidate):
-                    found = self._from_point(t, problem, claim, resume)
-                else:
-                    found = self._from_ray(t, problem, claim)
-                if found.is_final:
-                    return found
-                best = min(best, found, key=lambda finding: finding.error)
-            if best.sample.status == outcome.OPTIMAL:
-                break
-            is_refuted = not best.sample.solved and best.error <= PROVING_RAY
-            if on_face and not is_refuted and (sample := on_face.sample(t, problem)):
-                return Finding(sample)
-            on_face = None
+    def _finding(
+        self, t: float, problem: Snapshot, resume: bool, is_brief: bool = False
+    ) -> Finding:
+        """Ask the solvers in turn. A brief search has other forms to try, and no last resort."""
+        parametric, faces = self.parametric, self._faces
+        task = Task(t, problem, parametric.tol, Budget(parametric.work), self.report, None, resume)
+        examination = Examination(Judge(parametric), task)
+        best, has_remedies = examination.nothing, self.remedies > 0
+        if faces.was_needed and (found := self._on_face(task, faces.reduced(problem))):
+            return found
+        cheapest = np.inf
+        for solver in self.portfolio.ranked(is_warm=False):
+            is_answered = is_brief or best.sample.status != outcome.SOLVER_ERROR
+            if not solver.goes_first:
+                if cheapest < np.inf and not is_worth_trying(solver, cheapest, is_answered):
+                    continue
+                cheapest = min(cheapest, solver.cost(is_warm=False))
+            best = best.or_better(examination.of_solver(solver))
+            if best.sample.status == outcome.OPTIMAL and has_remedies and not is_brief:
+                return self._on_face(task, faces.suspected(problem, best.sample)) or best
+            if has_remedies and not (solver.is_external or best.is_certain):
+                best, has_remedies = self._remedied(task, best, is_brief), False
+            if best.is_certain:
+                return best
+        return self._remedied(task, best, is_brief) if has_remedies else best
+
+    def _remedied(self, task: Task, best: Finding, is_brief: bool) -> Finding:
+        """Solve in the units of this time's data, on a face, or in those of the best iterate."""
+        form, theta = task.problem.form, task.problem.data.theta[0]
+        if not is_brief:
+            if fresh := rescaled(form, theta):
+                return best.or_better(self._in_other_form(task, fresh, is_brief=False))
+            if found := self._on_face(task, self._faces.reduced(task.problem)):
+                return found
+        if best.iterate and (other := balanced(form, theta, *best.iterate)):
+            best = best.or_better(self._in_other_form(task, other, is_brief=True))
         return best
 
-    def _from_ray(self, t: float, problem: Snapshot, claim: Refutation) -> Finding:
-        """Judge a claim that there is no solution. Only a named solver is taken at its word."""
-        status, error = claim.answer.status, claim.error
-        if self.parametric.form.dual_reading:
-            status = outcome.dualized(status)
-        if error is None:
-            return Finding(without_solution(t, status), is_final=self.named is not None)
-        if error > USABLE_RAY:
-            return Finding(without_solution(t, outcome.SOLVER_ERROR))
-        has_converged = status == outcome.kind(status)
-        status = outcome.kind(status) if error <= PROVING_RAY else outcome.inaccurate(status)
-        sample = replace(without_solution(t, status), ray=claim.answer, theta=problem.data.theta[0])
-        return Finding(sample, error, has_converged and error <= FINAL_RAY)
+    def _on_face(self, task: Task, reduced: ScaledForm | None) -> Finding | None:
+        """Return what is proved on a face, if there is one and anything is."""
+        faces = self._faces
+        found = self._in_other_form(task, reduced, is_brief=False) if reduced else None
+        faces.was_needed = found is not None and found.is_certain
+        return found if faces.was_needed else None
 
-    def _from_point(self, t: float, problem: Snapshot, claim: Candidate, resume: bool) -> Finding:
-        """Certify a solver's point: polished if that is wanted or needed, else as it is."""
-        if resume and (polished := self._polished(t, problem, claim)):
-            return polished
-        raw = self._judge.certified(t, problem, claim.partition, claim.point)
-        if raw.solved:
-            raw = self._judge.with_ranks(problem, raw)
-        if raw.status == outcome.OPTIMAL:
-            # At a loose tolerance, a better answer may still give the state that is wanted.
-            return Finding(raw, raw.residual, not resume or raw.residual < HANDOVERS[-1])
-        if not resume and (polished := self._polished(t, problem, claim)):
-            return polished
-        faithful = None if claim.is_provisional else claim.faithful
-        if faithful and (found := self._judge.optimal(t, problem, *faithful())):
-            return Finding(found, found.residual, True)
-        if raw.solved and (error := self._rough_error(problem, raw)) <= USABLE:
-            return Finding(raw, error)
-        return Finding(without_solution(t, outcome.SOLVER_ERROR))
+    def _in_other_form(self, task: Task, form: ScaledForm, is_brief: bool) -> Finding:
+        """Solve the task in another form, and keep that form if it lasts and gives a proof."""
+        other = ColdSolver(self.parametric.in_form(form), self.named, self.remedies - 1)
+        other.report, theta = self.report, task.problem.data.theta
+        if len(form.typical) > theta.shape[1]:
+            theta = form.extended(theta)
+        found = other._finding(task.t, form.at(theta[0]), task.is_polished, is_brief)
+        if found.is_certain and form.lasts:
+            self._use(other.parametric.form)
+        return replace(found, iterate=None)
 
-    def _rough_error(self, problem: Snapshot, sample: Sample) -> float:
-        """Return the residual as other solvers measure it: relative to the terms of the value."""
-        assert sample.partition is not None and sample.point is not None
-        theta, point = problem.data.theta, sample.point[None]
-        return certify(problem.form, theta, sample.partition, point, self.parametric.tol).rough[0]
-
-    def _infeasibility(self, t: float, problem: Snapshot) -> Sample | None:
-        """Solve with no objective, as an improving ray proves nothing without a feasible point.
-
-        Return the sample that proves infeasibility, if there is one.
-        """
-        form, data = self.parametric.form, problem.data
-        if form.dual_reading:
-            data, constraints = replace(data, b=np.zeros_like(data.b)), data.c
-        else:
-            data, constraints = replace(data, c=np.zeros_like(data.c)), data.b
-        if form.moving:
-            constraints = data.theta
-        if self._feasibility is None or not np.array_equal(self._feasibility[0], constraints):
-            self._feasibility = constraints, self._first_ray(t, replace(problem, data=data))
-        return self._feasibility[1]
-
-    def _first_ray(self, t: float, problem: Snapshot) -> Sample | None:
-        """Ask the solvers in turn until one finds a feasible point, or proves that none exists."""
-        for attempt in self._chain.attempts(problem):
-            for claim in attempt.run(problem, False):
-                if isinstance(claim, Candidate):
-                    return None
-                sample = self._from_ray(t, problem, claim).sample
-                if sample.status == outcome.INFEASIBLE:
-                    return sample
-        return None
-
-    def _polished(self, t: float, problem: Snapshot, claim: Candidate) -> Finding | None:
-        # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
-        longest = HOPELESS_STEP if claim.is_provisional else np.inf
-        work = self.parametric.work
-        before = work.effort
-        allowance = POLISHING_SHARE * (before - self._began - self._polishing) - self._polishing
-        if not self._polishing:
-            allowance = max(allowance, LEAST_POLISHING * problem.form.effort)
-        if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
-            allowance = np.inf
-        corrector = Corrector(problem, work, longest_step=longest, allowance=allowance)
-        found = self._judge.polished(t, corrector, claim.partition, claim.point)
-        self._polishing += work.effort - before
-        return Finding(found[0], found[0].residual, True, found[1]) if found else None
-
-
-def solved_once(reductions: int, parametric: ParametricProblem) -> Sample:
-    """Solve a problem that does not depend on time."""
-    return ColdSolver(parametric, reductions=reductions)(0.0, False)[0]
+    def _if_feasible(self, unbounded: Sample) -> Sample:
+        """Solve with no objective, as an improving ray proves nothing without a feasible point."""
+        parametric, form, t = self.parametric, self.parametric.form, unbounded.t
+        problem = parametric.at(t)
+        constraints = (
+            problem.data.theta if form.moving else problem.c if form.dual_reading else problem.b
+        )
+        if self._last_feasibility is None or not np.array_equal(
+            self._last_feasibility[0], constraints
+        ):
+            coefficients = form.coefficients.without_objective()
+            plain = ScaledForm(coefficients, form.typical, face=form.face)
+            solver = ColdSolver(parametric.in_form(plain), self.named)
+            found = solver._finding(t, plain.at(problem.data.theta[0]), False)
+            self._last_feasibility = constraints, found
+        sample = self._last_feasibility[1].sample
+        if outcome.kind(sample.status) == outcome.INFEASIBLE:
+            return replace(sample, t=t)
+        is_feasible = sample.status == outcome.OPTIMAL
+        return (
+            unbounded
+            if is_feasible
+            else replace(unbounded, status=outcome.inaccurate(outcome.UNBOUNDED))
+        )

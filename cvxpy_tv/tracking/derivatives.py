@@ -7,7 +7,10 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.conic.reduction import Solution
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import Curve
@@ -33,12 +36,13 @@ DIFFERENCE_WEIGHTS = np.array([[-1.5, 2.0, -0.5, 0.0], [-0.75, 0.0, 1.0, -0.25]]
 
 @dataclass(frozen=True)
 class OneSidedLimit:
-    """A one-sided limit holds θ, x and the point as time comes from the side of `toward`.
+    """θ, x and the point of a form, as time comes from the side of `toward`.
 
     Each has two rows: its value, and its derivative.
     """
 
     toward: float
+    form: ScaledForm
     theta: Array
     x: Array
     partition: Partition
@@ -57,21 +61,24 @@ def limits(
 ) -> list[OneSidedLimit | None]:
     """Return the limits from each side within the span; None where no path could be followed."""
     parametric = path_solver.parametric
-    assert parametric is not None
-    t, length = sample.t, span.length_at(sample.t)
+    t, length = sample.t, min(span.length_at(sample.t), trajectory.length_in_units(sample))
     found: list[OneSidedLimit | None] = []
     for end in span:
         if abs(end - t) > AT_END * length:
-            toward = span.between(t, end, min(1.0, REACH / span.share(t, end)))
+            toward = span.between(
+                t, end, min(1.0, REACH * length / span.length_at(t) / span.share(t, end))
+            )
             segment = beside(trajectory, t, toward, length)
             if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 segment = fresh_segment(parametric, sample, toward, length)
-            theta = with_slope(parametric.curve, t, toward)
+            form = segment.form if segment else sample.form
+            assert form is not None
+            theta = with_slope(parametric.in_form(form).curve, t, toward)
             if theta is None:
                 found.append(None)
             elif segment:
                 found.append(limit(segment, t, toward, theta))
-            elif not parametric.form.layout.sparse:
+            elif not form.layout.sparse:
                 found += difference_limits(path_solver, sample, toward, theta)
             else:
                 found.append(None)
@@ -96,11 +103,13 @@ def fresh_segment(
     parametric: ParametricProblem, sample: Sample, toward: float, length: float
 ) -> SeriesSegment | None:
     """Compute a series from the sample on. A crossing at the sample is passed first."""
-    assert sample.partition is not None and sample.point is not None
-    if state := Corrector(parametric.at(sample.t), parametric.work).polish(
-        sample.t, sample.partition, sample.point
-    ):
-        segments = Follower(SeriesStepper(parametric), state).follow(toward, Span(0.0, length))
+    assert sample.partition is not None and sample.point is not None and sample.form
+    if not sample.form.lasts:
+        return None
+    corrector = Corrector(parametric.in_form(sample.form).at(sample.t), Budget(parametric.work))
+    if state := corrector.polish(sample.t, sample.partition, sample.point):
+        follower = Follower(SeriesStepper(parametric), parametric, state)
+        segments = follower.follow(toward, Span(0.0, length))
         for segment in islice(segments, 2):
             if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
                 break
@@ -117,6 +126,7 @@ def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneS
     slope = (8 * (x[3] - x[1]) - (x[4] - x[0])) / (12 * step)
     return OneSidedLimit(
         toward,
+        segment.form,
         theta,
         np.array([x[2], slope]),
         segment.partition,
@@ -128,20 +138,24 @@ def difference_limits(
     path_solver: PathSolver, sample: Sample, toward: float, theta: Array
 ) -> list[OneSidedLimit | None]:
     """Take two limits from differences of further solves; on a smooth path they agree."""
-    step = DIFFERENCE_STEP * (toward - sample.t)
+    assert sample.form is not None
+    step, form = DIFFERENCE_STEP * (toward - sample.t), sample.form.whole
     rows = []
     for one in (sample, *(path_solver.solve(sample.t + k * step, False)[0] for k in (1, 2, 4))):
-        if one.status != OPTIMAL or one.partition is None or one.point is None:
+        if one.status != OPTIMAL or one.partition is None or one.point is None or not one.form:
             return [None]
-        y, x = one.point[: one.partition.m], one.partition.x(one.point)
-        partition, point = one.partition.product.whole(y, x)
+        own = one.form.extended(path_solver.parametric.data(np.array([one.t])))
+        x, y = one.partition.x(one.point[None]), one.point[None, : one.partition.m]
+        found = form.scaled(one.form.original(Solution(own, x, y)))
+        partition, point = form.cones.whole(found.y[0], found.x[0])
         rows.append(point)
     points = np.array(rows)
     x = partition.x(points)
     return [
         OneSidedLimit(
             toward,
-            theta,
+            form,
+            theta[:, : len(form.typical)],
             np.array([x[0], weights @ x / step]),
             partition,
             np.array([points[0], weights @ points / step]),

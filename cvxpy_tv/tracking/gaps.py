@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.outcome import OPTIMAL
 
 from .judge import Judge
@@ -39,10 +40,10 @@ def followed(
     for sample in trajectory.samples_between(*gap):
         if sample.status != OPTIMAL or trajectory.direction * (sample.t - reached) < 0:
             continue
-        if reached != end and (found := Judge(parametric).resumed(sample)):
+        if reached != end and (found := Judge(parametric).resumed(sample, Budget(parametric.work))):
             state = found[1].with_jump(False)
-            behind = Follower(SeriesStepper(parametric), state).follow(reached, span)
+            behind = Follower(SeriesStepper(parametric), parametric, state).follow(reached, span)
             yield from reversed_run(list(behind), jumped=state.is_unique)
-            ahead = Follower(SeriesStepper(parametric), state)
+            ahead = Follower(SeriesStepper(parametric), parametric, state)
             yield from ahead.follow(end, span)
             reached = ahead.t

@@ -6,6 +6,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import COLD, Sample
@@ -16,20 +17,19 @@ from .parametric import ParametricProblem
 
 # With an error e, eigenvalues that vanish in both x and z are left at about this multiple of √e.
 UNDECIDED_EIGENVALUE = 10.0
-# A certificate of one point, with its ranks, makes this many times the calls of a factorization.
-JUDGING_EFFORT = 1.0
 
 
 class Judge:
-    """The judge certifies the points of any solver, as they are or after Newton's method."""
+    """The certification of the points of any solver, as they are or after Newton's method."""
 
     def __init__(self, parametric: ParametricProblem) -> None:
         self.parametric = parametric
 
     def certified(self, t: float, problem: Snapshot, partition: Partition, point: Array) -> Sample:
+        parametric = self.parametric.in_form(problem.form)
         theta, times = problem.data.theta, np.array([t])
-        (sample,) = self.parametric.certified_against(theta, times, partition, point[None])
-        self.parametric.work.effort += JUDGING_EFFORT * problem.form.call_effort
+        (sample,) = parametric.certified_against(theta, times, partition, point[None])
+        self.parametric.work.effort += problem.form.call_effort
         return replace(sample, gear=COLD)
 
     def with_ranks(self, problem: Snapshot, sample: Sample, doubt: float = 1.0) -> Sample:
@@ -66,13 +66,12 @@ class Judge:
         sample = self.certified(t, problem, partition, point)
         return self.with_ranks(problem, sample) if sample.status == OPTIMAL else None
 
-    def resumed(self, sample: Sample, allowance: float = np.inf) -> tuple[Sample, State] | None:
-        """Polish a sample, within an allowed effort, so that the path can be followed from it."""
-        assert sample.partition is not None and sample.point is not None
-        if sample.is_lifted:
+    def resumed(self, sample: Sample, budget: Budget) -> tuple[Sample, State] | None:
+        """Polish a sample, so that the path can be followed from it."""
+        assert sample.partition is not None and sample.point is not None and sample.form
+        if not sample.form.lasts:
             return None
-        problem = self.parametric.at(sample.t)
-        corrector = Corrector(problem, self.parametric.work, allowance=allowance)
+        corrector = Corrector(self.parametric.in_form(sample.form).at(sample.t), budget)
         if found := self.polished(sample.t, corrector, sample.partition, sample.point):
             return replace(found[0], gear=sample.gear), found[1]
         return None

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import Sample
 
 from .judge import Judge
@@ -16,7 +17,9 @@ HYSTERESIS = 30.0
 
 
 def ranks_between(sample: Sample, first: Sample, second: Sample) -> Array:
-    """Return the ranks of a sample, moved into the range of those of two others."""
+    """Return the ranks of a sample, moved into the range of those of two others on its face."""
+    if len({one.form and one.form.face for one in (sample, first, second)}) > 1:
+        return sample.block_ranks
     return sample.block_ranks.clip(*np.sort([first.block_ranks, second.block_ranks], axis=0))
 
 
@@ -31,12 +34,16 @@ def steadied(
     """
     judge, last = Judge(parametric), None
     for sample in samples:
-        if sample.ranks is not None and sample.theta is not None:
-            problem = parametric.form.at(sample.theta)
+        if sample.ranks is not None and sample.theta is not None and sample.form:
+            problem = sample.form.at(sample.theta)
             bounds = [judge.with_ranks(problem, sample, HYSTERESIS**sign) for sign in (1, -1)]
-            if differ and differ(*bounds) and (found := judge.resumed(sample)):
+            if (
+                differ
+                and differ(*bounds)
+                and (found := judge.resumed(sample, Budget(parametric.work)))
+            ):
                 sample = found[0]
-            elif last:
+            elif last and last.form and sample.form and last.form.face is sample.form.face:
                 sample = replace(sample, ranks=ranks_between(last, *bounds))
         last = sample if sample.solved else None
         yield sample

@@ -1,18 +1,20 @@
 """What a run has found, and the answer at any time of its span."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TypeAlias
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR
-from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts
+from cvxpy_tv.conic.sample import USABLE, Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, Stepper
 
+from .cold import ColdSolver
 from .parametric import ParametricProblem
 
 Solve: TypeAlias = Callable[[float, bool], tuple[Sample, State | None]]
@@ -70,6 +72,15 @@ class Trajectory:
             start : bisect_right(self.samples, sign * last, key=lambda s: sign * s.t)
         ]
 
+    def length_in_units(self, sample: Sample) -> float:
+        """Return the distance between the nearest times, on both sides, that needed other units."""
+        assert sample.form is not None
+        marks = [(one.t, one.form) for one in self.samples]
+        marks += [((one.start + one.end) / 2, one.form) for one in self.segments]
+        others = np.array([t for t, form in marks if form and form.whole is not sample.form.whole])
+        later, earlier = others[others > sample.t], others[others < sample.t]
+        return later.min(initial=np.inf) - earlier.max(initial=-np.inf)
+
     def segment_at(self, t: float) -> Segment | None:
         sign = self.direction
         index = bisect_left(self.segments, sign * t, key=lambda segment: sign * segment.end)
@@ -88,33 +99,37 @@ def corrected(parametric: ParametricProblem, segment: Segment, t: float) -> Samp
 
 @dataclass(frozen=True)
 class PathSolver:
-    """A path solver answers at any time: from a segment if there is one, else by a cold solve.
+    """The answer at any time: from a segment if there is one, else by a cold solve.
 
     `solve(t, resume)` is the cold solve; with `resume` it also tries for a state to follow from.
-    `parametric` is None for a problem without a standard form, and `stepper` if no faces are
+    It is a `ColdSolver`, unless the problem has no standard form. `stepper` is None if no faces are
     followed. A run may also use the `warm_gears`. If it `chooses`, it takes the cheapest of all.
     """
 
     solve: Solve
     work: WorkCounts
-    parametric: ParametricProblem | None = None
     stepper: Stepper | None = None
     warm_gears: tuple[str, ...] = ()
     chooses: bool = False
 
-    def samples(self, segment: Segment, times: Array) -> list[Sample]:
+    @property
+    def cold(self) -> ColdSolver | None:
+        return self.solve if isinstance(self.solve, ColdSolver) else None
+
+    @property
+    def parametric(self) -> ParametricProblem:
+        """The problem in its present form. Only one with a `cold` solver has that."""
+        assert self.cold is not None
+        return self.cold.parametric
+
+    def samples(self, segment: Segment, times: Array) -> Iterator[Sample]:
         """Certify points of a segment. One that fails is corrected, or else solved afresh."""
         assert self.stepper is not None
-        parametric = self.stepper.parametric
+        parametric = self.parametric.in_form(segment.form)
         points = segment.points(parametric, times)
-        samples = parametric.certified(times, segment.partition, points)
-        promised = self.stepper.promises_tol
-        return [
-            sample
-            if sample.status == OPTIMAL or (sample.solved and not promised)
-            else self._repaired(parametric, segment, sample)
-            for sample in samples
-        ]
+        for sample in parametric.certified(times, segment.partition, points):
+            is_fine = sample.status == OPTIMAL or (sample.solved and not self.stepper.promises_tol)
+            yield sample if is_fine else self._repaired(parametric, segment, sample)
 
     def _repaired(self, parametric: ParametricProblem, segment: Segment, sample: Sample) -> Sample:
         if better := corrected(parametric, segment, sample.t):

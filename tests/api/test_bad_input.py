@@ -1,4 +1,5 @@
 import importlib.util
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -6,7 +7,9 @@ import pytest
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 import cvxpy_tv as tv
+from cvxpy_tv.conic import form
 from cvxpy_tv.modeling import validation
+from cvxpy_tv.tracking.solvers import portfolio
 
 from ..checks import assert_close
 from ..models import classics
@@ -60,11 +63,18 @@ def test_refusal(change, kind, message):
     assert t.value is None and x.value is None
 
 
-def test_a_schur_matrix_too_large_for_memory(monkeypatch):
-    monkeypatch.setattr(validation, "available_memory", lambda: 2**34)
-    Y = cp.Variable((250, 250), PSD=True)
-    with pytest.raises(SolverError, match=r"31,375 equations needs about [\d,.]+ GiB"):
-        tv.track(minimum(t * cp.sum(Y), [Y <= 1]), t, (0, 1))
+def test_a_problem_is_refused_only_if_no_solver_fits(monkeypatch):
+    Y = cp.Variable((40, 40), PSD=True)
+    problem = minimum(cp.trace(Y) - t * cp.sum(Y) / 20, [Y <= 1])
+    for module in (validation, portfolio, form):
+        monkeypatch.setattr(module, "available_memory", lambda: 2**23)
+    path = tv.track(problem, t, (0, 1), t_eval=[0, 1])
+    assert path.success and path.stats.factorizations == 0
+    np.testing.assert_allclose(path.value, [0, -40], atol=1e-6)
+    for module in (validation, portfolio):
+        monkeypatch.setattr(module, "available_memory", lambda: 2**19)
+    with pytest.raises(SolverError, match=r"820 equations needs about [\d,.]+ GiB"):
+        tv.track(problem, t, (0, 1))
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("mosek"), reason="MOSEK is not installed")
@@ -102,3 +112,34 @@ def test_a_pole():
     assert_close(caught.value.path.value, 1 / (np.arange(5) / 10 - 0.5))
     path = tv.track(problem, t, (0, 1), t_eval=np.linspace(0, 1, 10))
     assert_close(path.value, 1 / (path.t - 0.5))
+
+
+def test_ctrl_c_at_any_moment_carries_the_points_that_were_finished():
+    problem, times = minimum(cp.norm1(x - t) + cp.sum_squares(x), []), np.linspace(0, 1, 5)
+
+    def run(interrupted_call):
+        calls, has_point = 0, False
+
+        def count(frame, event, _):
+            nonlocal calls, has_point
+            is_ours = event == "call" and "cvxpy_tv" in frame.f_code.co_filename
+            has_point |= is_ours and frame.f_code.co_name == "_report"
+            calls += is_ours and has_point
+            if is_ours and calls == interrupted_call:
+                raise KeyboardInterrupt
+
+        sys.setprofile(count)
+        try:
+            tv.track(problem, t, (0, 1), t_eval=times)
+        finally:
+            sys.setprofile(None)
+        return calls
+
+    total, lengths = run(-1), set()
+    for call in [*range(2, total, total // 25), *range(total - 12, total + 1)]:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            run(call)
+        path = caught.value.path
+        assert list(path.t) == list(times[: len(path)]) and set(path.status) <= {cp.OPTIMAL}
+        lengths.add(len(path))
+    assert {1, 5} <= lengths

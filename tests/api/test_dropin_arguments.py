@@ -160,7 +160,7 @@ def test_a_problem_too_large_for_cvxpy_too_is_refused():
 
 
 def test_a_refusal_of_the_compile_is_handed_over(monkeypatch):
-    def refuse(*_):
+    def refuse(*_, **__):
         raise cp.error.SolverError("The rows differ.")
 
     monkeypatch.setattr(prepared.Model, "__init__", refuse)

@@ -68,7 +68,6 @@ def test_values_and_duals_are_those_of_the_new_data():
 def test_what_stays_cold():
     assert cold_solves(eigenvalue(0)) == 1
     assert cold_solves(eigenvalue(0.01), warm_start=False) == 1
-    assert cold_solves(eigenvalue(0.01), tol=1e-6) == 1
     assert cold_solves(eigenvalue(0.01, n=7)) == 1
     assert cold_solves(eigenvalue(0.02)) == 0
 

@@ -165,12 +165,12 @@ def test_a_logarithmic_span_resolves_every_decade(span):
 @pytest.mark.parametrize(
     ("span", "scale"), [((1, 1e7), "linear"), ((1e8, 1e-4), "log"), ((-1e7, 1e7), "linear")]
 )
-def test_a_square_that_outgrows_its_units_is_run_in_stretches(span, scale):
+def test_a_square_that_outgrows_its_units_is_rescaled(span, scale):
     floor = x >= 0
     problem = cp.Problem(cp.Minimize(cp.square(x - t)), [floor, x <= 2])
     t_eval = sorted([1, 3, 1e3, 5e6], reverse=span[0] > span[1])
     path = tv.track(problem, t, span, t_eval=t_eval, scale=scale, events=t - 2e6)
-    assert path.success and list(path.t) == t_eval and path.stats.ipm_solves > 1
+    assert path.success and list(path.t) == t_eval
     assert_close(path.value, np.maximum(path.t - 2, 0) ** 2, 1e-8)
     assert_close([path(1.5)[x], path(3).derivative(), *times(path) / 2e6], [1.5, 2, 1], 1e-6)
     path.save(file := io.BytesIO())
@@ -179,7 +179,7 @@ def test_a_square_that_outgrows_its_units_is_run_in_stretches(span, scale):
     assert path.dual(floor).shape == path.rank.shape == (4,) and "4 optimal" in repr(path)
 
 
-def test_stretches_count_triggers_together_and_keep_what_was_reached():
+def test_a_run_that_rescales_counts_triggers_together_and_keeps_what_was_reached():
     problem = cp.Problem(cp.Minimize(cp.square(x - t)), [x <= 2])
     second = tv.Trigger((t - 3) * (t - 1e6) * (t - 5e7), terminal=2)
     assert_close(tv.track(problem, t, (1, 1e8), scale="log", events=second).t[-1], 1e6, 1e-9)

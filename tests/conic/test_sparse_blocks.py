@@ -15,13 +15,13 @@ from cvxpy_tv.conic.cones.pattern import Pattern
 from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.cones.sparse.cone import SparseSemidefinite
 from cvxpy_tv.conic.cones.sparse.elimination import Elimination
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.solvers import dense_blocks, inequalities
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.modeling.recover.residual import audited
-from cvxpy_tv.tracking import solver_chain
+from cvxpy_tv.tracking import findings
 from cvxpy_tv.tracking.corrector.newton import Corrector
-from cvxpy_tv.tracking.gears import policy
-from cvxpy_tv.tracking.gears.warm import InequalityGear
+from cvxpy_tv.tracking.solvers import builtin, portfolio
 from tests.checks import assert_close, clarabel
 
 TIMES = np.linspace(0, 1, 5)
@@ -110,7 +110,7 @@ def test_the_certificate_rejects_a_stationary_point_that_is_not_optimal():
     cost = -t * cp.real(cp.trace(sp.csr_array(C + C.conj().T) @ X))
     problem = cp.Problem(cp.Minimize(cost), [X >> 0, cp.real(cp.diag(X)) == 1])
     path = tv.track(problem, t, (1, 2), t_eval=[1])
-    form, (sample,) = path._record.model.form, path._samples
+    form, (sample,) = path._samples[0].form, path._samples
     (cone,), theta = [c for c, _ in form.cones.pieces], path._record.model.theta(sample)
     snapshot = form.at(theta)
     size = np.sqrt(sample.partition.x(sample.point)[0])
@@ -145,7 +145,7 @@ def test_either_start_serves_either_method(hermitian, start, method, monkeypatch
 def test_pieces_are_glued_into_an_optimal_matrix(hermitian, as_inequality):
     problem, t, subject = synchronisation(CACTUS, hermitian, as_inequality)
     path = tv.track(problem, t, (0, 1), t_eval=TIMES)
-    assert [len(pieces) for pieces in path._record.model.form.splitting.pieces.values()] == [6]
+    assert [len(pieces) for pieces in path._samples[0].form.cut.pieces.values()] == [6]
     assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
     assert max(audited(path._record.model, sample) for sample in path._samples) < 1e-7
     point = path(0.5)
@@ -165,7 +165,7 @@ def test_no_cut_at_a_diagonal_that_may_vanish():
     problem, t, X = synchronisation(CACTUS, False)
     problem = cp.Problem(problem.objective, [X >> 0, cp.trace(X) == 1])
     path = tv.track(problem, t, (0, 1), t_eval=TIMES)
-    assert not path._record.model.form.splitting.pieces and set(path.status) == {"optimal"}
+    assert not path._samples[0].form.cut.pieces and set(path.status) == {"optimal"}
 
 
 def test_a_bound_is_crossed_with_one_factorization():
@@ -196,10 +196,8 @@ def bounded_synchronisation():
 
 @pytest.fixture
 def only_inequalities(monkeypatch):
-    def gears(path_solver, history):
-        return [InequalityGear(path_solver.parametric, history)]
-
-    monkeypatch.setattr(policy, "warm_gears", gears)
+    monkeypatch.setattr(builtin.InteriorPointSolver, "accepts", lambda _, is_warm: not is_warm)
+    monkeypatch.setattr(builtin.InequalitySolver, "accepts", lambda _, is_warm: is_warm)
 
 
 @pytest.mark.parametrize(("iterations", "warm"), [(0, 0), (inequalities.MOST_ITERATIONS, 4)])
@@ -217,10 +215,10 @@ def test_a_start_that_newton_cannot_polish_gets_its_inequalities_sorted(monkeypa
     problem, t = bounded_synchronisation()
     calls, polish = count(), Corrector.polish
     monkeypatch.setattr(Corrector, "polish", lambda *given: next(calls) and polish(*given))
-    monkeypatch.setattr(solver_chain, "BRIEF_ITERATION", 0.0)
-    monkeypatch.setattr(solver_chain, "HANDOVERS", [1e-3])
+    monkeypatch.setattr(portfolio, "SOLVERS", [builtin.InteriorPointSolver])
+    monkeypatch.setattr(builtin, "HANDOVERS", [1e-3])
     sorting = mock.Mock(wraps=inequalities.InequalityBarrier)
-    monkeypatch.setattr(solver_chain, "InequalityBarrier", sorting)
+    monkeypatch.setattr(findings, "InequalityBarrier", sorting)
     path = tv.track(problem, t, (0, 0.1), method=tv.Series())
     assert path.success and path.stats.ipm_solves == sorting.call_count == 1
 
@@ -229,10 +227,10 @@ def test_a_rough_point_on_cliques_is_enough_to_find_the_binding_inequalities():
     problem, t = bounded_synchronisation()
     path = tv.track(problem, t, (0, 0), method=tv.Series())
     parametric = path._record.prepared.parametric
-    blocks, snapshot = parametric.dense_blocks, parametric.at(0.0)
-    rough = next(InteriorPoint(blocks.expanded(snapshot)).guesses([1e-3]))
-    method = inequalities.InequalityBarrier(snapshot, *blocks.point(snapshot, rough.x, rough.y), id)
-    partition, point = next(method.points([1e-11], False, np.inf))
+    blocks, snapshot = dense_blocks.DenseBlocks(parametric.form), parametric.at(0.0)
+    rough = next(InteriorPoint(blocks.apply(snapshot)).guesses([1e-3]))
+    method = inequalities.InequalityBarrier(snapshot, *blocks.invert(snapshot, rough.x, rough.y))
+    partition, point = next(method.points([1e-11], False, Budget(parametric.work)))
     (sample,) = parametric.certified(np.zeros(1), partition, point[None])
     assert sample.status == cp.OPTIMAL and method.iterations <= 12
     assert_close(sample.value, path.value[0], 1e-8)

@@ -56,7 +56,7 @@ def test_a_matrix_that_fills_is_refused_before_it_is_factored(order, is_dense, m
 
 
 def test_an_allocation_that_fails_in_the_compile_is_a_refusal(monkeypatch):
-    monkeypatch.setattr(model, "presolve", lambda *_: np.empty(2**60, np.uint8))
+    monkeypatch.setattr(model, "Presolve", lambda *_: np.empty(2**60, np.uint8))
     t, x = cp.Parameter(), cp.Variable()
     with pytest.raises(cp.error.SolverError, match=r"more than the [\d,.]+ GiB"):
         tv.track(cp.Problem(cp.Minimize(x), [x >= t]), t, (0, 1))

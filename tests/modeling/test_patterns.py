@@ -90,7 +90,7 @@ def dense(request):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(patterns, "PATTERN_ORDER", np.inf)
         path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
-    assert not path._record.model.form.layout.blocks.patterns
+    assert not path._samples[0].form.layout.blocks.patterns
     return case, path
 
 
@@ -100,9 +100,9 @@ def both(request, dense):
     with pytest.MonkeyPatch.context() as patch:
         force_cone(patch, request.param)
         path = tv.track(case.problem, case.t, (0, 1), t_eval=TIMES, method=tv.Series())
-    form = path._record.model.form
-    assert form.splitting.whole.blocks.patterns
-    assert bool(form.layout.sparse or form.splitting.pieces) == request.param
+    form = path._samples[0].form
+    assert form.cut.whole.blocks.patterns
+    assert bool(form.layout.sparse or form.cut.pieces) == request.param
     return case, path, reference
 
 

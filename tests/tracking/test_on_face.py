@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import cvxpy_tv as tv
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.facial.exposing import exposed_face
-from cvxpy_tv.conic.sample import WorkCounts
 
 from ..checks import assert_close, clarabel, track
 from ..models import awkward, classics, hard
@@ -125,7 +125,7 @@ def test_the_tracker_and_the_drop_in_reduce_too(name):
 
 
 @pytest.mark.parametrize("pool", [ThreadPoolExecutor, ProcessPoolExecutor])
-def test_workers_hand_a_face_back(pool):
+def test_workers_reduce_to_a_face_too(pool):
     models = [hard.on_a_plane(), hard.on_a_plane(turning=2.0)]
     with pool(1) as executor:
         paths = tv.track_many([(m.problem, m.t, m.span) for m in models], executor)

@@ -78,7 +78,10 @@ class LocalPath:
         speed = np.abs(slopes).max(axis=0)
         # A constant in the expression says nothing about the size of its errors.
         variables = max(largest(self._columns(side)[0, 1:]) for side in self._sides())
-        size = min(largest(values), variables) + VALUE_FLOOR * self.model.form.scaling.primal
+        size = (
+            min(largest(values), variables)
+            + VALUE_FLOOR * self._sides()[0].form.whole.scaling.primal
+        )
         error = AGREEMENT + np.sqrt(self.sample.residual)
         value_scale = size + np.abs(here) + VALUE_FLOOR * speed * length
         if (np.abs(values - here) > error * value_scale).any():
@@ -102,9 +105,8 @@ class LocalPath:
         return found
 
     def batch(self, side: OneSidedLimit) -> Batch:
-        """Return a limit as a batch of the model's form."""
-        batch = Batch(side.theta, side.x, side.partition, side.points, with_slope=True)
-        return self.model.lifted(batch)
+        """Return a limit as a batch."""
+        return Batch(side.form, side.theta, side.partition, side.points, side.x)
 
     def _columns(self, side: OneSidedLimit) -> Array:
         """Return the cone program's variables and their derivatives, as two rows."""

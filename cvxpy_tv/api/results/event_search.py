@@ -104,7 +104,7 @@ def jumps_between(
     def sample(segment: Segment, wanted: float) -> Sample:
         t = sorted((segment.start, wanted, segment.end))[1]
         point = segment.points(parametric, np.array([t]))[0]
-        return Sample(t, OPTIMAL, np.nan, np.nan, segment.partition, point)
+        return Sample(t, OPTIMAL, np.nan, np.nan, segment.partition, point, form=segment.form)
 
     margin = np.copysign(margin, last.end - last.start)
     before, after = last.end - margin, following.start + margin
@@ -115,7 +115,7 @@ def jumps_between(
     for variable in model.problem.variables():
         values = model.columns.filled(variable, columns)
         drift, change, later = (largest(step) for step in np.diff(values, axis=0))
-        size = max(largest(values), 1e-2 * model.form.scaling.primal)
+        size = max(largest(values), 1e-2 * last.form.whole.scaling.primal)
         if change > JUMP * size + 10 * max(drift, later):
             name = short_name(variable, model.problem)
             sides = (recorded(model, variable, samples[k], columns[k]) for k in (1, 2))

@@ -9,16 +9,16 @@ import numpy as np
 
 from cvxpy_tv.conic import regularity
 from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.effort import Budget, WorkCounts
 from cvxpy_tv.conic.facial.slater import slater_problem
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.conic.sample import WorkCounts
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.recover.completion import Outer
-from cvxpy_tv.modeling.recover.embedding import dense_form, dense_x
+from cvxpy_tv.modeling.recover.embedding import dense_form, dense_point
 from cvxpy_tv.modeling.recover.redundancy import repeats_equations
 from cvxpy_tv.modeling.recover.spectra import eigenvalues_of_x
 from cvxpy_tv.report import tables
-from cvxpy_tv.tracking.cold import solved_once
+from cvxpy_tv.tracking.cold import ColdSolver
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -184,39 +184,34 @@ class Regularity:
 
 def optimal_value(form: ScaledForm) -> float:
     """Solve a standard form that does not depend on time, and return its optimal value."""
-    theta = np.array([1.0, 0.0])
-    parametric = ParametricProblem(form, LinearCurve(theta, theta), SLATER_TOL)
-    return solved_once(0, parametric).value
+    parametric = ParametricProblem(form, LinearCurve.constant(np.array([1.0, 0.0])), SLATER_TOL)
+    return ColdSolver(parametric, remedies=0)(0.0, False)[0].value
 
 
 def diagnose(near: LocalPath) -> Regularity:
     """Test the assumptions at the sample of a local path."""
     model, sample = near.model, near.sample
-    form = model.form
-    assert sample.partition is not None and sample.point is not None
+    assert sample.partition is not None and sample.point is not None and sample.form
+    form = sample.form.whole
     if curved := form.layout.blocks.curved:
         raise ValueError(
             f"The assumptions speak of symmetric cones, and this problem has a {curved[0].name} "
             "cone. `path.stats` and `path.events` tell how smoothly it was followed."
         )
-    dense = dense_form(model)
+    dense = dense_form(form)
     theta = model.theta(sample)
     partition, point = sample.partition, sample.point
     vanishing = VANISHING_EIGENVALUE
-    if state := Corrector(model.tracked_form.at(theta), WorkCounts()).polish(
-        sample.t, partition, point
-    ):
+    corrector = Corrector(sample.form.at(theta), Budget(WorkCounts()))
+    if state := corrector.polish(sample.t, partition, point):
         partition, point = state.partition, state.point
     else:
         # Without strict complementarity, eigenvalues vanish only like the root of the residual.
         vanishing = max(vanishing, 10 * math.sqrt(sample.residual))
-    batch = model.lifted(Batch(theta[None], partition.x(point[None]), partition, point[None]))
-    (theta,) = batch.theta
+    batch = Batch(sample.form, theta[None], partition, point[None])
+    (theta,), (x, y) = batch.solution.theta, dense_point(batch)
     snapshot = form.at(theta)
-    x = dense_x(form, dense, batch)
-    measures = regularity.measures(
-        snapshot if dense is form else dense.at(theta), x, batch.y[0], vanishing
-    )
+    measures = regularity.measures(snapshot if dense is form else dense.at(theta), x, y, vanishing)
     surjectivity = 0.0 if repeats_equations(model) else measures.surjectivity
     primal, dual = (optimal_value(slater_problem(snapshot, of_z)) for of_z in (False, True))
     if len(model.presolved.pinched):  # the user's inequalities have no interior
@@ -230,9 +225,9 @@ def diagnose(near: LocalPath) -> Regularity:
         Condition("A3", "primal nondegeneracy", measures.primal_nondegeneracy, singular),
         Condition("A3", "dual nondegeneracy", measures.dual_nondegeneracy, singular),
     )
-    joints = form.m - form.splitting.whole.m  # each is counted in two pieces
+    joints = form.m - form.coefficients.m  # each is counted in two pieces
     rank = matrix_rank(dense, x, vanishing) - joints
-    lowest = eigenvalues_of_x(form, batch)[0, -rank] if rank else math.nan
+    lowest = eigenvalues_of_x(batch)[0, -rank] if rank else math.nan
     return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(near))
 
 
@@ -261,16 +256,16 @@ def rank_bound(form: ScaledForm) -> int:
 
 def speed(near: LocalPath) -> float:
     """Return ‖dX/dt‖ over the matrix blocks; at a kink, the larger of the two."""
-    speeds = [one_sided_speed(near.model.form, near.batch(side)) for side in near.limits if side]
+    speeds = [one_sided_speed(near.batch(side)) for side in near.limits if side]
     return max(speeds) if speeds and len(speeds) == len(near.limits) else math.nan
 
 
-def one_sided_speed(form: ScaledForm, side: Batch) -> float:
-    blocks = form.splitting.whole.blocks
-    slope = form.unscaled_x(side.x[1])
+def one_sided_speed(side: Batch) -> float:
+    blocks = side.form.whole.coefficients.blocks
+    slope = side.solution.x[1]
     spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
     norms = [
-        Outer.of(form, side, k).norms()[1] if k in blocks.patterns else np.linalg.norm(slope[span])
+        Outer.of(side, k).norms()[1] if k in blocks.patterns else np.linalg.norm(slope[span])
         for k, span in enumerate(spans)
     ]
     return float(np.linalg.norm(norms))

@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
 from cvxpy_tv.modeling.delegate.handover import picklable, store_result
 from cvxpy_tv.modeling.expressions import brief
@@ -170,8 +171,9 @@ class RunRecord(Record):
         """Return a solver's sample with variables as accurate as its value, if that is cheap."""
         if (parametric := self.prepared.parametric) is None or sample.ranks is None:
             return sample
+        budget = Budget(parametric.work).at_most(CHEAP_POLISH * parametric.form.effort)
         with self.prepared.threads():
-            found = Judge(parametric).resumed(sample, CHEAP_POLISH * parametric.form.effort)
+            found = Judge(parametric).resumed(sample, budget)
         return found[0] if found else sample
 
     def audited(self, sample: Sample) -> float:
@@ -193,7 +195,7 @@ class RunRecord(Record):
         with self.prepared.threads():
             store_result(self.model, self.problem, sample, {})
         terms.store(sample.t)
-        if not terms.outdated():
+        if not terms.changed():
             return ""
         return (
             "Other Parameters have changed since this point was computed; it solves the problem "

@@ -106,6 +106,30 @@ class Cone(ABC):
             starts = np.searchsorted(self.support, starts)
         return np.maximum.reduceat(np.abs(v), starts, axis=-1)
 
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        """Return how large each entry can be in the cone, given the magnitudes of the diagonal.
+
+        Both are batches on the support. For a matrix the result is √(Xᵢᵢ·Xⱼⱼ).
+        """
+        return magnitudes
+
+    def gauge(self, sizes: Array, dual: bool = False, strict: bool = False) -> Array:
+        """Return divisors near these sizes that map the cone, or the `dual` cone, onto itself.
+
+        If `strict`, no entry that keeps a point in the cone is divided by more than its size.
+        """
+        return self.entry_sizes(sizes)
+
+    def divided(self, v: Array, gauge: Array) -> Array:
+        """Divide a batch of full vectors by a gauge, which is given on the support."""
+        return v / gauge
+
+    @property
+    def diagonal(self) -> Array:
+        """The weight of each entry of the support in a block's trace."""
+        identity = self.identity()
+        return identity if self.support is None else identity[self.support]
+
     @abstractmethod
     def identity(self) -> Array:
         """Return the point whose eigenvalues are all one; free entries are zero."""
@@ -226,12 +250,8 @@ class Face(ABC):
         """Return how far each block is from complementary, in the units of z, and ⟨x, z⟩."""
 
     @abstractmethod
-    def shortfall(self, part: Array) -> Array:
-        """Bound −λ_min(x) from above in each block."""
-
-    @abstractmethod
-    def traces(self, part: Array) -> Array:
-        """Return the sum of the magnitudes of the eigenvalues of x in each block, roughly."""
+    def shortfall(self, part: Array, gauge: Array) -> Array:
+        """Bound −λ_min(x) from above in each block, for x divided by the gauge."""
 
     @abstractmethod
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:

@@ -87,16 +87,13 @@ class FactoredFace(Face):
         definite.add_to_diagonal(S, ~self.used)
         return S
 
-    def shortfall(self, part: Array) -> Array:
+    def shortfall(self, part: Array, gauge: Array) -> Array:
         G, S = self.factors(part)
         bound = definite.lowest_bound(self._padded(S), np.zeros(S.shape[:-2]))
-        if not (bound < 0).any():
-            return -bound
-        return -bound * np.abs(adjoint(G) @ G).sum(axis=-1).max(axis=-1)  # at least ‖G‖²
-
-    def traces(self, part: Array) -> Array:
-        G, S = self.factors(part)
-        return np.abs(np.vecdot(reals(G, 2), reals(G @ S, 2)))
+        if (is_outside := bound < 0).any():
+            _, R = np.linalg.qr(G[is_outside] / self.stack.roots(gauge)[is_outside, :, None])
+            bound[is_outside] = definite.lowest(R @ S[is_outside] @ adjoint(R))
+        return -bound
 
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
         if z is not None:

@@ -24,6 +24,10 @@ class Linear(Cone):
         self.starts = np.arange(self.size)
         self.signed = self.starts >= free
 
+    @property
+    def diagonal(self) -> Array:
+        return np.ones(self.size)
+
     def identity(self) -> Array:
         return self.signed.astype(float)
 
@@ -75,11 +79,8 @@ class LinearFace(Face):
     def defect(self, part: Array, z: Array) -> tuple[Array, Array]:
         return np.abs(z) * self.ranks, np.vecdot(part, z[:, self.active])
 
-    def shortfall(self, part: Array) -> Array:
-        return -self.x(part) * self.cone.signed
-
-    def traces(self, part: Array) -> Array:
-        return np.abs(self.x(part))
+    def shortfall(self, part: Array, gauge: Array) -> Array:
+        return -self.x(part) * self.cone.signed / gauge
 
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
         on_face = self.ranks > 0

@@ -37,6 +37,7 @@ class ConeProduct:
             for cone, at in self.pieces
         ]
         self.supports = consecutive([len(support) for support in supports])
+        self._supported = list(zip(cones, self.supports, strict=True))
         self.support_size = self.supports[-1].stop
         self.support: Array | slice = slice(None)
         if self.support_size < self.size:
@@ -46,11 +47,6 @@ class ConeProduct:
         """Call the named method of every cone on its own entries, and join the results."""
         results = [getattr(cone, operation)(*(v[at] for v in vectors)) for cone, at in self.pieces]
         return results[0] if len(results) == 1 else np.concatenate(results)
-
-    @cached_property
-    def has_eigenvalues(self) -> Array:
-        """A mask of the blocks of symmetric cones."""
-        return np.concatenate([np.full(cone.count, cone.is_symmetric) for cone in self.cones])
 
     @cached_property
     def signed(self) -> Array:
@@ -110,15 +106,29 @@ class ConeProduct:
     def _starts(self) -> Array:
         return np.concatenate([cone.starts + at.start for cone, at in self.pieces])
 
-    def traces(self, z: Array) -> Array:
-        """Return the trace of each block of a batch of z, or in a curved cone its 1-norm."""
-        return np.add.reduceat(np.abs(z) * self._in_trace, self._starts, axis=-1)
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        return side_by_side([cone.entry_sizes(magnitudes[:, own]) for cone, own in self._supported])
+
+    def gauge(self, sizes: Array, dual: bool = False, strict: bool = False) -> Array:
+        return side_by_side(
+            [cone.gauge(sizes[:, at], dual, strict) for cone, at in self._supported]
+        )
+
+    def divided(self, v: Array, gauge: Array) -> Array:
+        pieces = zip(self.pieces, self.supports, strict=True)
+        return side_by_side([cone.divided(v[:, at], gauge[:, own]) for (cone, at), own in pieces])
 
     @cached_property
-    def _in_trace(self) -> Array:
-        return side_by_side(
-            [cone.identity() if cone.is_symmetric else np.ones(cone.size) for cone in self.cones]
-        )
+    def diagonal(self) -> Array:
+        return side_by_side([cone.diagonal for cone in self.cones])
+
+    def traces(self, supported: Array) -> Array:
+        """Return the trace of each block, for a batch of nonnegative vectors on the support."""
+        return np.add.reduceat(supported * self.diagonal, self._supported_starts, axis=-1)
+
+    @cached_property
+    def _supported_starts(self) -> Array:
+        return np.searchsorted(np.arange(self.size)[self.support], self._starts)
 
     def groups_of(self, entries: Array) -> tuple[Array, Array]:
         """Number the groups of entries that the Schur matrix couples, for these entries.
@@ -202,11 +212,11 @@ class Partition:
     def unit(self, point: Array) -> Array:
         return side_by_side([face.unit(point[own]) for face, own, _ in self.pieces])
 
-    def shortfall(self, points: Array) -> Array:
-        return side_by_side([face.shortfall(points[:, own]) for face, own, _ in self.pieces])
-
-    def traces(self, points: Array) -> Array:
-        return side_by_side([face.traces(points[:, own]) for face, own, _ in self.pieces])
+    def shortfall(self, points: Array, gauge: Array) -> Array:
+        pieces = zip(self.pieces, self.product.supports, strict=True)
+        return side_by_side(
+            [face.shortfall(points[:, own], gauge[:, at]) for (face, own, _), at in pieces]
+        )
 
     def vanishing(self, points: Array, z: Array | None, threshold: float) -> Array:
         counts = [

@@ -3,6 +3,9 @@
 A block has the two eigenvalues x₀ ± ‖x₁‖, so its rank is 0 (the apex), 1 (the edge) or 2
 (inside). On the edge x = s·(1, g), and complementarity reads ‖g‖ = 1 and z₁ + z₀·g = 0, which
 stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
+
+A *rotated* cone {2·p·q ≥ ‖w‖²} is stored as x = ((p + q) / √2, (p − q) / √2, w). Only its sizes
+are taken in p and q, which may have units of their own.
 """
 
 from collections.abc import Callable
@@ -20,14 +23,23 @@ from .second_order_rows import SecondOrderRows
 SMALLEST_EDGE_SLACK = NOISE / 8
 
 
+def rotated_pairs(v: Array, heads: Array) -> Array:
+    """Take (p, q) at each head to (x₀, x₁), or back: the map is its own inverse."""
+    if not len(heads):
+        return v
+    v, first, second = v.copy(), v[..., heads], v[..., heads + 1]
+    v[..., heads], v[..., heads + 1] = (first + second) / np.sqrt(2), (first - second) / np.sqrt(2)
+    return v
+
+
 class SecondOrder(Cone):
-    """This cone is a product of second-order cones of the given sizes.
+    """A product of second-order cones of the given sizes, of which some are `rotated`.
 
     `head` is one at each x₀ and `tail` at each entry of x₁; multiplying by them selects those
     entries. Indexing by `owner` repeats a number per block for each of the block's entries.
     """
 
-    def __init__(self, sizes: list[int]) -> None:
+    def __init__(self, sizes: list[int], rotated: tuple[int, ...] = ()) -> None:
         self.sizes = np.array(sizes)
         self.size, self.degree = int(self.sizes.sum()), len(sizes)
         self.starts = np.cumsum(self.sizes) - self.sizes
@@ -36,6 +48,7 @@ class SecondOrder(Cone):
         self.head[self.starts] = 1.0
         self.tail = 1 - self.head
         self.J = self.head - self.tail
+        self._rotated = np.array(rotated, int)
 
     def dot(self, u: Array, v: Array) -> Array:
         """Return the inner product of u and v in each block."""
@@ -58,6 +71,24 @@ class SecondOrder(Cone):
     def determinant(self, x: Array) -> Array:
         head, radius = x[..., self.starts], self.radius(x)
         return (head - radius) * (head + radius)
+
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        by_block, heads = self.magnitudes(magnitudes), self.starts[self._rotated]
+        p, q = magnitudes[:, heads], magnitudes[:, heads + 1]
+        by_block[:, self._rotated] = np.sqrt(p) * np.sqrt(q)
+        sizes = by_block.repeat(self.sizes, axis=1)
+        sizes[:, heads], sizes[:, heads + 1] = p, q
+        return sizes
+
+    def divided(self, v: Array, gauge: Array) -> Array:
+        heads = self.starts[self._rotated]
+        return rotated_pairs(rotated_pairs(v, heads) / gauge, heads)
+
+    @property
+    def diagonal(self) -> Array:
+        diagonal = self.head.copy()
+        diagonal[self.starts[self._rotated] + 1] = 1.0
+        return diagonal
 
     def identity(self) -> Array:
         return self.head.copy()
@@ -186,11 +217,8 @@ class SecondOrderFace(Face):
         stretch = (cone.dot(self.rim * part, part) - 1) * (self.ranks == 1) * z[:, cone.starts]
         return np.sqrt(cone.dot(error, error)) + np.abs(stretch), np.vecdot(self.x(part), z)
 
-    def shortfall(self, part: Array) -> Array:
-        return -self.cone.lowest(self.x(part))
-
-    def traces(self, part: Array) -> Array:
-        return np.abs(self.x(part)[..., self.cone.starts])
+    def shortfall(self, part: Array, gauge: Array) -> Array:
+        return -self.cone.lowest(self.cone.divided(self.x(part), gauge))
 
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
         v, expected = (self.x(part), self.ranks) if z is None else (z, 2 - self.ranks)

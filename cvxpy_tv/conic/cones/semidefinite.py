@@ -42,6 +42,12 @@ class Semidefinite(Cone):
     def effort(self) -> float:
         return self.size * (SMALL_MATRIX_ENTRY + MATRIX_FLOPS * self.stack.width * self.stack.n)
 
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        return self.stack.entry_sizes(magnitudes)
+
+    def divided(self, v: Array, gauge: Array) -> Array:
+        return self.stack.divided(v, self.stack.roots(gauge))
+
     def identity(self) -> Array:
         return reals(self.stack.eye(), 3)
 

@@ -46,6 +46,23 @@ class Stack:
     def eye(self) -> Array:
         return np.tile(np.eye(self.n, dtype=self.dtype), (self.count, 1, 1))
 
+    def roots(self, supported: Array) -> Array:
+        """Return the roots of the diagonal of matrices that are given on the support."""
+        return np.sqrt(self.matrices(supported).diagonal(axis1=-2, axis2=-1).real)
+
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        """Return √(Xᵢᵢ·Xⱼⱼ) at each real number of the support."""
+        roots = self.roots(np.ascontiguousarray(magnitudes))
+        sizes = reals(roots[..., :, None] * roots[..., None, :], 3)
+        return sizes.repeat(2, axis=-1) if self.hermitian else sizes
+
+    def divided(self, v: Array, roots: Array) -> Array:
+        """Return D⁻¹·V·D⁻¹ for a batch of flat vectors, where D holds the roots."""
+        inverse = 1 / roots
+        result = self.matrices(v) * inverse[..., :, None]
+        result *= inverse[..., None, :]
+        return reals(result, 3)
+
     def product(self, X: Array, v: Array) -> Array:
         """Return X·V, where v is the flat vector of V."""
         return X @ self.matrices(v)
@@ -84,6 +101,14 @@ class SparseStack(Stack):
         self.i = entries // n
         self.j = block * n + entries % n
         self.row_starts = np.searchsorted(self.i, np.arange(count * n + 1))
+
+    def roots(self, supported: Array) -> Array:
+        diagonal = supported[..., :: self.width][..., self.i == self.j]
+        return np.sqrt(diagonal).reshape(*supported.shape[:-1], self.count, self.n)
+
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        roots = self.roots(magnitudes).reshape(len(magnitudes), -1)
+        return (roots[:, self.i] * roots[:, self.j]).repeat(self.width, axis=-1)
 
     def _rows(self, G: Array) -> Array:
         return G.reshape(*G.shape[:-3], self.count * self.n, G.shape[-1])

@@ -13,9 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.effort import WorkCounts
+from cvxpy_tv.conic.farkas import relative_gain, violation
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
-from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import WorkCounts
+from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer
 from cvxpy_tv.conic.solvers.boundary import BoundaryNewton
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 
@@ -48,20 +49,21 @@ class Exposing:
     def projector(self, problem: Snapshot, rounding: float = EXACT) -> Array | None:
         """Return W with its positive eigenvalues set to one; None unless it exposes a face here."""
         cones, W, sizes = problem.cones, self.matrix(problem), np.abs(self.vector)
+        # W is a Farkas ray that gains nothing. Like a ray, it must hold whatever the units.
         if self.of_z:
-            missed = max(largest(problem.apply(W)), largest(problem.c @ W))
-            terms = max(
-                largest(abs(problem.A) @ sizes[cones.support]), float(np.abs(problem.c) @ sizes)
-            )
+            ray = SolverAnswer(UNBOUNDED, W, np.zeros(problem.form.m))
+            terms = largest(abs(problem.A) @ sizes[cones.support])
         else:
-            missed = max(largest(W[: cones.free]), largest(problem.b @ self.vector))
-            terms = max(largest(abs(problem.At) @ sizes), float(np.abs(problem.b) @ sizes))
+            ray, terms = (
+                SolverAnswer(INFEASIBLE, 0 * W, self.vector),
+                largest(abs(problem.At) @ sizes),
+            )
+        if not max(abs(relative_gain(problem, ray)), violation(problem, ray, True)) <= rounding:
+            return None
         values = cones.spectrum(cones.identity(), W)
         top = float(values.max(initial=0.0))
         is_unclear = (values > ZERO_SHARE * top) & (values < POSITIVE_SHARE * top)
         if not top > POSITIVE_SHARE * terms or is_unclear.any():
-            return None
-        if max(missed, -values.min()) > rounding * max(terms, top):
             return None
         projector = cones.mapped(W, lambda values: 1.0 * (values > ZERO_SHARE * top))
         projector[: cones.free] = 0
@@ -70,13 +72,13 @@ class Exposing:
     def is_constant(self, form: ScaledForm) -> bool:
         """Whether it exposes the same face for every θ."""
         moving, vector = form.moving, self.vector
-        if self.of_z:
-            changes = [(form.c @ vector)[1:]]
-            changes += [moving.A @ vector[form.cones.support]] if moving else []
-        else:
-            changes = [(form.b @ vector)[1:]]
-            changes += [vector[moving.row]] if moving else []
-        return max(map(largest, changes)) <= CONVERGED * largest(vector)
+        data = (form.c if self.of_z else form.b)[1:]
+        products = [(data, vector)]
+        if moving and self.of_z:
+            products.append((moving.A, vector[form.cones.support]))
+        elif moving and vector[moving.row].any():
+            return False
+        return all((abs(A @ v) <= CONVERGED * (abs(A) @ abs(v))).all() for A, v in products)
 
 
 def exposed_face(
@@ -111,7 +113,7 @@ def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tupl
             vector[problem.form.layout.padding] = 0
         return Exposing(of_z, vector / (largest(vector) or 1.0))
 
-    newton = BoundaryNewton(search, x, y)
+    newton = BoundaryNewton(search, x - (search.c - search.adjoint(y)) * search.cones.signed, y)
     has_converged = newton.converge(CONVERGED)
     work.add_factorizations(newton.iterations, method.effort)
     if has_converged:

@@ -4,6 +4,7 @@ Let P be the projector on the range of the exposing W, and the columns of B span
 
     X ⪰ 0 and ⟨W, X⟩ = 0     if and only if     X′ = X + P ⪰ 0 and X′·B = B.
 
+The method is that of Borwein and Wolkowicz (J. Math. Anal. Appl. 83, 1981), in a form that keeps X.
 X′ has room in the cone, and the equations L(X′) = X′·B are linear in B, so the face may move. In a
 vector block, B is P and the product is the Jordan product. A face of Z is treated alike, and there
 the equations are free variables of the primal problem.
@@ -13,7 +14,6 @@ no value, and brings it within any distance of the cone. It may never get there.
 """
 
 from bisect import bisect_left
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -22,7 +22,8 @@ import scipy.linalg as sla
 from cvxpy_tv.conic.arrays import Array, consecutive, largest, reals, sums
 from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.cones.triangle import triangle
-from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.form import DataBatch, FaceReduction, ScaledForm, Snapshot
+from cvxpy_tv.conic.reduction import Solution
 from cvxpy_tv.conic.tensor import Tensor, joins
 
 from .exposing import Exposing
@@ -36,7 +37,7 @@ SPARE_COLUMNS = 1
 
 
 class FaceEquations:
-    """These are the equations L of one face, in scaled units and compact coordinates.
+    """The equations L of one face, in scaled units and compact coordinates, with no cone rotated.
 
     `L` has the entries of B as its terms, and row r has entry r of B as its right-hand side.
     They cover the blocks in which the given projector is not zero.
@@ -107,88 +108,114 @@ def matrix_product(n: int, hermitian: bool, columns: int) -> Tensor:
     return Tensor(row, coordinate[entry], term, value)[value != 0]
 
 
-class FacialReduction:
-    """A facial reduction turns the `whole` form into the coefficients of one with an interior.
+class FacialReduction(FaceReduction):
+    """The reduction of the `whole` form to the face with this projector, which has an interior.
 
-    The face is fixed, unless `first_term` is given. Then the values of `face_terms` are the terms
-    from there on, and `product` numbers the products of terms.
+    The further terms of a moving face are the entries of P and B, and then the `products` of those
+    with the whole form's terms. The way back brings the other side within `tol` of its cone.
     """
 
     def __init__(
-        self,
-        whole: ScaledForm,
-        exposing: Exposing,
-        projector: Array,
-        first_term: int | None = None,
+        self, whole: ScaledForm, exposing: Exposing, projector: Array, tol: float, is_moving: bool
     ) -> None:
-        self.whole, self.exposing, self.is_moving = whole, exposing, first_term is not None
-        self._equations = equations = FaceEquations(whole, projector, self.is_moving)
-        scaling, size = whole.scaling, whole.layout.blocks.size
-        self._unit = scaling.primal * scaling.columns
-        if exposing.of_z:
-            self._unit = scaling.dual / scaling.columns
-        P = whole.layout.entries.pack(projector)
+        self.whole, self.exposing, self.tol, self.is_moving = whole, exposing, tol, is_moving
+        self.lasts = is_moving or exposing.is_constant(whole)
+        self._equations = equations = FaceEquations(whole, projector, is_moving)
+        scaling, blocks = whole.scaling, whole.layout.blocks
+        self._unit = scaling.dual / scaling.columns if exposing.of_z else scaling.x_units
         self._covered = np.unique(equations.L.col)
         # P and B, one after the other, as a column that is linear in θ.
-        values = np.concatenate((P[self._covered], equations.basis(P)))
-        self.term_count = len(values)
+        values = self._face_entries(projector)
         term = np.zeros(len(values), int)
-        if first_term is not None:
-            term, values = first_term + np.arange(len(values)), np.ones(len(values))
+        if is_moving:
+            term, values = len(whole.typical) + np.arange(len(values)), np.ones(len(values))
+        self.face_terms = np.unique(term[term > 0])
+        self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
+        self.term_count = len(whole.typical) + len(self.face_terms)
         place = np.append(self._covered, np.arange(equations.count))
-        both = Tensor(place, np.full(len(place), size), term, values)
-        self._P, B = both[: len(self._covered)], both[len(self._covered) :]
-        L = equations.L
-        L = Tensor(L.row, L.col, B.term[L.term], L.value * B.value[L.term] / self._unit[L.col])
-        self._L, self._B = L[L.value != 0], B
+        both = Tensor(place, np.full(len(place), blocks.size), term, values)
+        P, self._B = both[: len(self._covered)], both[len(self._covered) :]
+        self._P = P.T.with_pairs_rotated(blocks.rotated_heads).T
+        L, B = equations.L, self._B
+        L = Tensor(L.row, L.col, B.term[L.term], L.value * B.value[L.term])
+        L = L[L.value != 0].with_pairs_rotated(blocks.rotated_heads)
+        self._L = L.scaled(1 / self._unit[L.col])
 
-    def face_terms(self, theta: Array) -> Array:
-        """Return P and B for the terms of the whole form. They are zero where there is no face."""
-        projector = self.exposing.projector(self.whole.at(theta))
-        if projector is None:
-            return np.zeros(self.term_count)
+    def form(self, theta: Array) -> ScaledForm:
+        """Return the reduced form. Unless the face lasts, that has the data of this θ alone."""
+        whole = self.whole
+        reduced = self.apply(whole.coefficients if self.lasts else whole.coefficients.frozen(theta))
+        typical = np.ones((1, self.term_count))
+        typical[0, : len(whole.typical)] = whole.typical
+        return ScaledForm(reduced, self._with_products(typical)[0], face=self)
+
+    def _face_entries(self, projector: Array) -> Array:
         P = self.whole.layout.entries.pack(projector)
         return np.concatenate((P[self._covered], self._equations.basis(P)))
 
-    def coefficients(
-        self, given: Coefficients, product: Callable[[Array, Array], Array] = np.add
-    ) -> Coefficients:
-        """Reduce the coefficients of the whole form, or those of one of its times."""
-        tensor, m, blocks, count = given.tensor, given.m, given.blocks, self._equations.count
+    def extended(self, theta: Array) -> Array:
+        """Add the terms of a moving face. They are zero at a time without that face."""
+        if not self.is_moving:
+            return theta
+        extended = np.pad(theta, ((0, 0), (0, self.term_count - theta.shape[1])))
+        for own, row in zip(theta, extended, strict=True):
+            if (projector := self.exposing.projector(self.whole.at(own))) is not None:
+                row[self.face_terms] = self._face_entries(projector)
+        return self._with_products(extended)
+
+    def _with_products(self, theta: Array) -> Array:
+        for term, left, right in self.products:
+            theta[:, term] = theta[:, left] * theta[:, right]
+        return theta
+
+    def _product(self, left: Array, right: Array) -> Array:
+        """Return the term that is the product of each pair, and add those that are new."""
+        result, both = left + right, np.flatnonzero(left * right)
+        pairs, which = np.unique([left[both], right[both]], axis=1, return_inverse=True)
+        new = self.term_count + np.arange(pairs.shape[1])
+        self.products.append((new, pairs[0], pairs[1]))
+        self.term_count += len(new)
+        result[both] = new[which]
+        return result
+
+    def apply(self, problem: Coefficients) -> Coefficients:
+        tensor, m, blocks, count = problem.tensor, problem.m, problem.blocks, self._equations.count
         shift = self._P.scaled(self._unit[self._P.row])
         if self.exposing.of_z:
             # The new free variables follow the others, and act on A and C through Lᵀ.
-            added = joins(tensor, self._L.T, product)
+            added = joins(tensor, self._L.T, self._product)
             added = added.moved(col=added.col + blocks.free)
             shifted = Tensor.joined([tensor, shift.T.moved(row=np.full(len(shift), m))])
             shifted = shifted.moved(col=shifted.col + count * (shifted.col >= blocks.free))
             wider = replace(blocks, free=blocks.free + count)
-            return replace(given, tensor=Tensor.joined([shifted, added]), blocks=wider)
-        added = joins(tensor, shift, product)
-        in_offset = 1.0 if given.dual_reading else -1.0  # the user's value is ∓⟨C, X⟩ plus that
+            return replace(problem, tensor=Tensor.joined([shifted, added]), blocks=wider)
+        added = joins(tensor, shift, self._product)
+        in_offset = 1.0 if problem.dual_reading else -1.0  # the user's value is ∓⟨C, X⟩ plus that
         shifted = Tensor.joined([tensor, added.scaled(np.where(added.row == m, in_offset, 1.0))])
         shifted = shifted.moved(row=shifted.row + count * (shifted.row == m))
         new = Tensor.joined([self._L, self._B])
-        return replace(given, tensor=Tensor.joined([shifted, new.moved(new.row + m)]), m=m + count)
+        tensor = Tensor.joined([shifted, new.moved(new.row + m)])
+        return replace(problem, tensor=tensor, m=m + count)
 
-    def on_face(self, reduced: ScaledForm, theta: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        """Return x and y of the whole form, before any σ·W is added, for those of the reduced one.
-
-        This is linear in all three. For a ray θ is zero.
-        """
-        whole, scaling = self.whole, self.whole.scaling
-        X, size = reduced.unscaled_x(x), whole.layout.blocks.size
+    def invert(self, solution: Solution) -> Solution:
+        whole, X, theta = self.whole, solution.x, solution.theta
+        size, one = whole.layout.blocks.size, np.ones((len(X), 1))
         if self.exposing.of_z:
             new = whole.cones.free + np.arange(self._equations.count)
-            L = self._L
-            X = np.delete(X, new) + sums(L.col, L.value * X[new][L.row], size)
-        else:
-            P = self._P
-            X = X - self._unit * sums(P.row, P.value * theta[P.term], size)
-        flat = whole.layout.entries.unpack(X / (scaling.primal * scaling.columns), whole.cones.size)
-        return flat, reduced.unscaled_y(y)[: whole.m] / (scaling.dual * scaling.rows)
+            X = np.delete(X, new, axis=1) + self._L.T.apply(theta, X[:, new], size)
+        elif not solution.is_ray:
+            X = X - self._unit * self._P.moved(col=0 * self._P.col).apply(theta, one, size)
+        theta, y = theta[:, : len(whole.typical)], solution.y[:, : whole.m]
+        scaled = whole.scaled(replace(solution, theta=theta, x=X, y=y))
+        for k in range(1 if solution.has_slope else len(X)):
+            problem = whole.at(theta[k])
+            if solution.is_ray:
+                no_data = DataBatch(problem.data.theta, 0 * problem.data.b, 0 * problem.data.c)
+                problem = replace(problem, data=no_data)
+            scaled.x[k], scaled.y[k] = self._lifted(problem, scaled.x[k], scaled.y[k])
+        return whole.scaling.invert(replace(scaled, x=whole.layout.pack(scaled.x)))
 
-    def lifted(self, problem: Snapshot, x: Array, y: Array, tol: float) -> tuple[Array, Array]:
+    def _lifted(self, problem: Snapshot, x: Array, y: Array) -> tuple[Array, Array]:
         """Add the least multiple of W that brings the other side within `tol` of the cone."""
         cones, exposing = problem.cones, self.exposing
         W = exposing.matrix(problem)
@@ -197,7 +224,7 @@ class FacialReduction:
         size, of_W = largest(other), largest(W) or np.inf
 
         def suffices(multiple: float) -> bool:
-            allowed = tol * min(size, 1) + SUM_ROUNDING * cones.degree * multiple * size
+            allowed = self.tol * min(size, 1) + SUM_ROUNDING * cones.degree * multiple * size
             moved = other + multiple * size / of_W * W
             shortfall = cones.shortfall(moved[None], np.full((1, cones.count), allowed))
             return bool(shortfall[0, signed].max() <= allowed)
@@ -207,12 +234,11 @@ class FacialReduction:
         return (x + step, y) if exposing.of_z else (x, y + step)
 
     def whole_ranks(self, theta: Array, ranks: Array) -> Array:
-        """Return the ranks of X in the whole form, for those in the reduced one."""
         whole, P = self.whole, self._P
         compact = sums(P.row, P.value * theta[P.term], whole.layout.blocks.size)
-        projector = whole.layout.entries.unpack(compact, whole.cones.size)
+        projector = whole.layout.unpack(compact)
         halved = projector - whole.cones.identity() / 2
-        exposed = whole.cones.split(np.zeros(0), halved)[0].ranks
+        exposed = whole.cones.split(np.zeros(0), halved)[0].ranks[whole.layout.block]
         exposed[: whole.cones.free] = 0
         if self.exposing.of_z:
             return np.delete(ranks, whole.cones.free + np.arange(self._equations.count)) + exposed

@@ -39,6 +39,7 @@ def slater_problem(problem: Snapshot, of_z: bool) -> ScaledForm:
     column[blocks.linear : blocks.size] += 1
     row, m = whole.row.astype(int), whole.shape[0] - 1
     tensor = Tensor(row, column[whole.col], np.zeros_like(row), whole.data)
-    coefficients = Coefficients(tensor, m, replace(blocks, nonneg=blocks.nonneg + 1), False)
-    unscaled = Scaling(np.ones(m), np.ones(blocks.size + 1), 1.0, 1.0)
-    return ScaledForm(coefficients, np.ones(2), unscaled)
+    blocks = replace(blocks, nonneg=blocks.nonneg + 1, rotated=())
+    return ScaledForm(
+        Coefficients(tensor, m, blocks, False), np.ones(2), Scaling.identity(m, blocks)
+    )

@@ -19,12 +19,13 @@ LEAST_GAIN = 5.0
 
 
 class BoundaryNewton(InteriorPoint):
-    """This is one run of Newton's method from an accurate solution; `converge` drives it."""
+    """One run of Newton's method from an accurate v = x − z and y; `converge` drives it."""
 
-    def __init__(self, problem: Snapshot, x: Array, y: Array) -> None:
+    def __init__(self, problem: Snapshot, v: Array, y: Array) -> None:
         super().__init__(problem)
         self.y = y
-        self._split(x - (problem.c - problem.adjoint(y)) * self.cones.signed)
+        self._split(v)
+        self.errors = self._update_residuals()
 
     def _split(self, v: Array) -> None:
         self.x = self.cones.mapped(v, lambda values: values.clip(0))
@@ -34,17 +35,18 @@ class BoundaryNewton(InteriorPoint):
         """Step while the residuals fall, and tell whether they have reached the accuracy."""
         last = np.inf
         while True:
-            errors = self._update_residuals()
-            error = max(errors.primal, errors.dual) / (1 + largest(self.x) + largest(self.y))
+            error = max(self.errors.primal, self.errors.dual) / (
+                1 + largest(self.x) + largest(self.y)
+            )
             if error <= accuracy / 10 or not LEAST_GAIN * error < last:
                 return error <= accuracy
             try:
-                self._step()
+                self.step()
             except np.linalg.LinAlgError:
                 return False
             last = error if self.iterations > 1 else np.inf
 
-    def _step(self) -> float:
+    def step(self) -> None:
         self.iterations += 1
         self.metric = self.cones.metric(self.x, self.z + PROXIMITY * self.cones.identity())
         M = self.problem.form.assembly()
@@ -53,4 +55,4 @@ class BoundaryNewton(InteriorPoint):
         dx, dy, dz = self._direction(M.interior(self.B), -self._drift(), np.zeros_like(self.x))
         self.y = self.y + dy
         self._split(self.x + dx - self.z - dz)
-        return 1.0
+        self.errors = self._update_residuals()

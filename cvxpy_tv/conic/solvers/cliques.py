@@ -133,15 +133,13 @@ class CliqueForm:
         original = self.original
         child, parent = np.hstack([tree.overlaps() for tree in self.trees.values()])
         rows, m = original.m + np.arange(len(child)), original.m + len(child)
-        tensor = original.scaled_tensor
-        assert tensor is not None
+        tensor = original.scaling.apply(original.cut.split).tensor
         row = np.where(tensor.row == original.m, m, tensor.row)
         agree = Tensor(rows, child, np.zeros_like(rows), np.ones(len(rows)))
         moved = tensor.moved(row, np.append(self.column, blocks.size)[tensor.col])
         tensor = Tensor.joined([moved, agree, agree.scaled(-1).moved(col=parent)])
         coefficients = Coefficients(tensor, m, blocks, original.dual_reading)
-        unscaled = Scaling(np.ones(m), np.ones(blocks.size), 1.0, 1.0)
-        return ScaledForm(coefficients, np.ones(len(original.offset)), unscaled)
+        return ScaledForm(coefficients, original.typical, Scaling.identity(m, blocks))
 
     def expanded(self, problem: Snapshot) -> Snapshot:
         """Return a snapshot of the original in cliques; its b and C may have been replaced."""

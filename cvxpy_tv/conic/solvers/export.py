@@ -16,7 +16,7 @@ import scipy.sparse as sp
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.curved import LogDet, Power
 from cvxpy_tv.conic.effort import MILLISECOND
-from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.form import SPARSE_ENTRY_BYTES, ScaledForm, Snapshot
 from cvxpy_tv.conic.layout import Layout
 from cvxpy_tv.conic.outcome import (
     INFEASIBLE,
@@ -170,21 +170,27 @@ class ExportedForm:
         return SolverAnswer(status, self.x(multiplier), y)
 
 
-def clarabel_effort(form: ScaledForm) -> float:
-    """Estimate the effort of one Clarabel iteration.
-
-    For each matrix, Clarabel factors a dense block whose side is the length of its svec, and
-    eliminates it from the rows.
-    """
+def _clarabel_sides(form: ScaledForm) -> list[float]:
+    """Return the side of the dense block that Clarabel factors for each matrix."""
     orders = [2 * n if hermitian else n for n, hermitian in form.layout.blocks.psd]
     for cone in form.layout.blocks.curved:
         if isinstance(cone, LogDet):
             orders += [2 * cone.stack.width * cone.order] * cone.count
-    sides = [n * (n + 1) / 2 for n in orders]
+    return [n * (n + 1) / 2 for n in orders]
+
+
+def clarabel_effort(form: ScaledForm) -> float:
+    """Estimate the effort of one Clarabel iteration, which eliminates each block from the rows."""
+    sides = _clarabel_sides(form)
     flops = sum(side**3 / 3 + side**2 * min(form.m, side) for side in sides)
     flops += 0.0 if form.is_sparse else form.m**3 / 3
     entries = sum(side**2 for side in sides) + form.entry_count + form.m + form.cones.size
     return CLARABEL_CALL + CLARABEL_FLOP * flops + CLARABEL_ENTRY * entries
+
+
+def clarabel_memory(form: ScaledForm) -> float:
+    """Estimate Clarabel's bytes: a sparse factor of its blocks, beside one like ours."""
+    return SPARSE_ENTRY_BYTES * sum(side**2 for side in _clarabel_sides(form)) / 2 + form.memory
 
 
 class Clarabel:

@@ -18,6 +18,7 @@ from cvxpy_tv.conic.cones import Face, Linear, OffFace, Partition
 from cvxpy_tv.conic.cones.base import Chart, Split
 from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.linalg.base import Assembly, SaddleSystem, Solver
 from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
@@ -62,12 +63,10 @@ class InequalityBarrier:
         problem: Snapshot,
         partition: Partition,
         point: Array,
-        report: Callable[[float], None],
         workspace: Workspace | None = None,
     ) -> None:
-        cones, self.problem, self.report, self.iterations = problem.cones, problem, report, 0
+        cones, self.problem, self.iterations = problem.cones, problem, 0
         assert isinstance(cones.cones[0], Linear)
-        self._spent = 0.0
         self._workspace = workspace or Workspace()
         self._workspace.shift = QUASIDEFINITE_SHIFT if cones.free else FACE_SHIFT
         self._free_columns = (
@@ -86,18 +85,13 @@ class InequalityBarrier:
         return form.is_sparse and blocks.nonneg > 0 and is_steady
 
     @property
-    def mean_effort(self) -> float:
-        """The effort that an iteration has taken."""
-        return self._spent / max(self.iterations, 1)
-
-    @property
     def _effort(self) -> float:
         """The effort of the next iteration."""
         form = self.problem.form
         return form.face_effort(self._joined()[0]) if form.layout.sparse else form.effort
 
     def points(
-        self, gaps: list[float], is_predicted: bool, allowance: float
+        self, gaps: list[float], is_predicted: bool, budget: Budget
     ) -> Iterator[tuple[Partition, Array]]:
         """Yield the point each time it has met the next of the relative gaps, within an effort."""
         with suppress(OffFace, np.linalg.LinAlgError):
@@ -106,12 +100,10 @@ class InequalityBarrier:
             for wanted in gaps:
                 before = self.iterations
                 while not (gap := self._gap()) <= wanted or self.iterations == before:
-                    is_spent = (
-                        self.iterations == MOST_ITERATIONS or self._spent + self._effort > allowance
-                    )
-                    if is_spent or not np.isfinite(gap):
+                    effort = self._effort
+                    if self.iterations == MOST_ITERATIONS or effort > budget.left or np.isnan(gap):
                         return
-                    self.report(gap)
+                    budget.work.add_factorizations(1, effort)
                     with np.errstate(all="ignore"):
                         self._step()
                 yield self._joined()
@@ -146,7 +138,6 @@ class InequalityBarrier:
     def _step(self) -> None:
         """Take one predictor-corrector step, or drop an eigenvalue that is in its way."""
         self.iterations += 1
-        self._spent += self._effort
         x, z, inverse = self.x, self.z, self.linear.inverse(self.z)
         charts, direction_for = self._factored()
         aim = -x * self.linear.signed

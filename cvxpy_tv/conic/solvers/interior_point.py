@@ -18,8 +18,6 @@ from cvxpy_tv.conic.linalg.base import Solver
 from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
-from .rays import congruent
-
 Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
 
 # This is only a backstop: a run that stalls is ended by PATIENCE.
@@ -158,20 +156,8 @@ class InteriorPoint:
             yield sharpest
         if best:
             yield best
-        if sharpest and self.cones.is_symmetric and (projected := self._projected(sharpest)):
-            yield projected
         if ray and lowest.ray < lowest.solution:
             yield replace(ray, status=inaccurate(ray.status))
-
-    def _projected(self, answer: SolverAnswer) -> SolverAnswer | None:
-        """Remove the primal residual that rounding has left, in a well-conditioned metric."""
-        assert answer.x is not None
-        self.iterations += 1
-        try:
-            excess = self.problem.apply(answer.x) - self.problem.b
-            return replace(answer, x=congruent(self.problem, answer.x, excess))
-        except np.linalg.LinAlgError:
-            return None
 
     def _ray(self, errors: Errors) -> SolverAnswer:
         """Return the iterate as the ray that it is nearer to."""

@@ -1,77 +1,92 @@
-"""Refinement of Farkas rays, which solvers leave inaccurate when no ray lies inside the cone.
+"""Refining a solver's Farkas ray until it is a proof.
 
-That is the usual case for matrix inequalities: beyond the fastest decay rate, only the slow modes
-prove that there is no Lyapunov matrix. The ray is then a double root, at which interior-point
-methods stall. The Gauss–Newton method still gains a factor of about four a step.
+Solvers leave a ray inaccurate when none lies inside the cone. That is the usual case for matrix
+inequalities: beyond the fastest decay rate, only the slow modes prove that there is no Lyapunov
+matrix. The ray is then a double root, which no iteration on it alone finds to rounding. Together
+with a complementary vector on its kernel it solves the problem with b = 0 and C = 0, and Newton's
+method on that pair does get there.
 """
 
-from dataclasses import replace
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, largest
-from cvxpy_tv.conic.certificate import ray_error
+from cvxpy_tv.conic.arrays import largest
+from cvxpy_tv.conic.effort import WorkCounts
+from cvxpy_tv.conic.farkas import proof
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import INFEASIBLE, SolverAnswer, kind
 
-# These steps can gain ten digits. The first few may lose some, so all are tried.
-RAY_STEPS = 30
-# Each step is damped by this multiple of the ray's relative violation (Levenberg–Marquardt).
-RAY_DAMPING = 1e-3
-# Eigenvalues up to this multiple of the violation are taken to be zero at the true ray.
-KERNEL_WIDTH = 100.0
+from .boundary import BoundaryNewton
+
+# A ray is refined if its normwise error is at most this.
+ROUGH_RAY = 1e-2
+# Eigenvalues of a ray below this share of its largest entry are taken to be zero.
+KERNEL_SHARE = 1e-4
+# The refinement ends when this many steps have not halved the error.
+RAY_PATIENCE = 12
 
 
-def refined_ray(problem: Snapshot, ray: SolverAnswer, wanted: float) -> tuple[SolverAnswer, float]:
-    """Improve a ray until its error is at most `wanted`; return the best one and its error."""
-    best, lowest = ray, ray_error(problem, ray)
-    for _ in range(RAY_STEPS):
-        if lowest <= wanted:
-            break
-        x, y = ray.x, ray.y
-        assert x is not None and y is not None
-        try:
-            if kind(ray.status) == INFEASIBLE:
-                ray = replace(ray, y=_dual_step(problem, y))
-            else:
-                ray = replace(ray, x=_primal_step(problem, x))
-        except np.linalg.LinAlgError:
-            break
-        if (error := ray_error(problem, ray)) < lowest:
-            best, lowest = ray, error
-    return best, lowest
+@dataclass(frozen=True)
+class Refutation:
+    """A solver's claim that there is no solution, which `is_proof` if its ray holds term by term.
+
+    Otherwise there is only the normwise `error` to go by, which depends on the units.
+    """
+
+    answer: SolverAnswer
+    error: float = np.inf
+    is_proof: bool = False
 
 
-def _dual_step(problem: Snapshot, y: Array) -> Array:
-    """Cancel the part of z = −A*(y) whose eigenvalues are negative or nearly zero."""
+def refutation(problem: Snapshot, ray: SolverAnswer, work: WorkCounts) -> Refutation:
+    """Return a solver's ray as a proof if it can be refined to one, and else as it is."""
+    error = normwise_error(problem, ray)
+    can_refine = error <= ROUGH_RAY and problem.cones.is_symmetric and problem.form.fits
+    with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+        for refined in _refinements(problem, ray, work) if can_refine else [ray]:
+            if found := proof(problem, refined):
+                return Refutation(found, 0.0, is_proof=True)
+    return Refutation(ray, error)
+
+
+def normwise_error(problem: Snapshot, ray: SolverAnswer) -> float:
+    """Return the e for which a ray shows that no solution is within 1/e times the scaled data."""
+    assert ray.x is not None and ray.y is not None
+    if not (np.isfinite(ray.x).all() and np.isfinite(ray.y).all()):
+        return np.inf
     cones = problem.cones
-    y = y / largest(problem.adjoint(y))
-    minus_z = problem.adjoint(y)
-    violation = max(cones.shortfall(-minus_z[None], np.zeros((1, cones.count))).max(), 0)
-    partition, point = cones.split(y, minus_z + KERNEL_WIDTH * violation * cones.identity())
-    kernel = partition.unit(point)
-    excess = problem.apply(cones.triple(kernel, minus_z, kernel))
-    return y - _damped_solve(problem, kernel, kernel, violation, excess)
+    if kind(ray.status) == INFEASIBLE:
+        data, direction = problem.b, ray.y
+        violation = cones.shortfall(-problem.adjoint(ray.y)[None], np.zeros((1, cones.count))).max()
+    else:
+        data, direction = -problem.c, ray.x
+        partition, point = cones.whole(ray.y, ray.x)
+        outside = partition.shortfall(point[None], np.ones((1, cones.support_size))).max()
+        violation = max(largest(problem.apply(ray.x)), outside)
+    gain = data @ direction
+    return float(max(violation, 0) * (1 + largest(data)) / gain) if gain > 0 else np.inf
 
 
-def _primal_step(problem: Snapshot, x: Array) -> Array:
-    """Cancel A(x) for a ray x of unit size."""
-    x = x / largest(x)
-    return congruent(problem, x, problem.apply(x))
-
-
-def congruent(problem: Snapshot, x: Array, excess: Array) -> Array:
-    """Lower A(x) by the excess through a congruence of x, which keeps it in the cone."""
-    cones, free = problem.cones, slice(problem.cones.free)
-    identity, weight = cones.identity(), x.copy()
-    identity[free] = weight[free] = 1
-    w = -problem.adjoint(_damped_solve(problem, weight, identity, largest(excess), excess))
-    moved = cones.triple(identity + w / 2, x, identity + w / 2)
-    moved[free] = x[free] + w[free]
-    return moved
-
-
-def _damped_solve(problem: Snapshot, x: Array, w: Array, violation: float, rhs: Array) -> Array:
-    M = problem.schur(x, w, problem.form.assembly())
-    M.add_diagonal(RAY_DAMPING * violation)
-    return M.interior(np.zeros((M.m, 0))).solve(rhs)
+def _refinements(problem: Snapshot, ray: SolverAnswer, work: WorkCounts) -> Iterator[SolverAnswer]:
+    """Yield the ray, and then the steps of Newton's method for as long as they gain."""
+    assert ray.x is not None and ray.y is not None
+    yield ray
+    cones, is_dual = problem.cones, kind(ray.status) == INFEASIBLE
+    homogeneous = replace(problem.data, b=0 * problem.data.b, c=0 * problem.data.c)
+    homogeneous.c[:, problem.form.layout.padding] = 1
+    own = -problem.adjoint(ray.y) if is_dual else ray.x
+    size = largest(own) or 1.0
+    kernel = cones.mapped(own / size, lambda values: 1.0 * (values < KERNEL_SHARE)) * cones.signed
+    v = kernel - own / size * cones.signed if is_dual else own / size - kernel
+    method = BoundaryNewton(replace(problem, data=homogeneous), v, ray.y / size)
+    lowest, idle = np.inf, 0
+    while idle < RAY_PATIENCE and lowest > 0:
+        method.step()
+        work.add_factorizations(1, method.effort)
+        ray = replace(ray, y=method.y) if is_dual else replace(ray, x=method.x)
+        yield ray
+        error = normwise_error(problem, ray)
+        lowest, idle = (error, 0) if error < lowest / 2 else (lowest, idle + 1)

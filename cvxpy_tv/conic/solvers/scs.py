@@ -3,7 +3,7 @@
 import numpy as np
 import scs
 
-from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.form import SPARSE_ENTRY_BYTES, ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import (
     INFEASIBLE,
     OPTIMAL,
@@ -41,6 +41,11 @@ def scs_effort(form: ScaledForm) -> float:
     rows = form.m + blocks.size
     rows += SCS_CURVED_ROWS * sum(cone.count for cone in blocks.curved)
     return SCS_MATRIX_ENTRY * matrices + SCS_ENTRY * form.entry_count + SCS_ROW * rows
+
+
+def scs_memory(form: ScaledForm) -> float:
+    """Estimate the bytes of SCS: a sparse factor of A, and some dozens of iterates."""
+    return SPARSE_ENTRY_BYTES * (form.entry_count + 5 * (form.m + form.cones.size))
 
 
 class Scs:

@@ -108,9 +108,7 @@ class Extractor:
             self.variables.append(node)
             kind = Dependence.VARIABLE
         elif isinstance(node, cp.Parameter):
-            t = self.terms.t
-            moves = t is None or node is t or isinstance(node, cp.CallbackParam)
-            kind = Dependence.MOVING if moves else Dependence.FIXED
+            kind = Dependence.MOVING if self.terms.is_live(node) else Dependence.FIXED
         else:
             kind = self._other_kind(node)
         self._kinds[id(node)] = kind, node

@@ -28,13 +28,14 @@ def coordinates(n: int, hermitian: bool, pattern: Pattern | None) -> Triangle:
 class Block:
     """The rows of one cone. `order` is a matrix's side, and 2 for a second-order cone.
 
-    A matrix with a `pattern` has rows only there.
+    A matrix with a `pattern` has rows only there. A cone that `is_rotated` is 2·p·q ≥ ‖w‖².
     """
 
     rows: Array
     order: int = 2
     hermitian: bool = False
     pattern: Pattern | None = None
+    is_rotated: bool = False
 
     def coordinates(self) -> Triangle:
         return coordinates(self.order, self.hermitian, self.pattern)

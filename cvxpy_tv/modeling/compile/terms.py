@@ -6,6 +6,7 @@ or a product of two earlier terms.
 """
 
 import copy
+from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 
@@ -19,6 +20,7 @@ from cvxpy_tv.modeling.evaluation import Evaluator, leaf_value
 from cvxpy_tv.modeling.expressions import all_parameters, brief, dense_value, nodes
 from cvxpy_tv.modeling.leaves import View, assigned, shown
 from cvxpy_tv.modeling.sparse_values import values_at
+from cvxpy_tv.tracking.data.curve import TermRange
 
 from .rounding import denoised
 from .variables import independent_entries
@@ -26,14 +28,6 @@ from .variables import independent_entries
 TIME = 1  # the term that is t − origin
 # An entry below this fraction of its source's largest is zero but for rounding, as sin(π) is.
 VANISHING_ENTRY = 1e-12
-
-
-@dataclass(frozen=True)
-class TermRange:
-    """A range of `size` terms from `start` on that can only be evaluated, and share one scale."""
-
-    start: int
-    size: int
 
 
 @dataclass(frozen=True)
@@ -85,14 +79,16 @@ class ClaimedSign:
 class Terms:
     """The list of a model's terms, and their evaluation at any time.
 
-    `t` is None when every Parameter is a source. Otherwise the other Parameters are constants, and
-    `held` keeps their values, of which some were `given` in place of the Parameter's own.
+    The `live` Parameters are compiled as terms, and all others as constants.
+    `t` is the one that plays the part of time, if any does. `held` then keeps the values of all the
+    others, of which some were `given` in place of the Parameter's own.
     `knots` are the times at which a source is known not to be smooth.
     """
 
     def __init__(self, t: cp.Parameter | None, origin: float) -> None:
         self.t, self.origin = t, origin
         self.count = 2
+        self.live: set[cp.Parameter] = set()
         self.sources: list[TermRange] = []
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
         self.held: list[tuple[cp.Parameter, object]] = []
@@ -183,9 +179,19 @@ class Terms:
             known[id(self.t)] = view.values[id(self.t)] = np.float64(time)
         return Evaluator(known)
 
-    def outdated(self) -> bool:
-        """Tell whether a Parameter has left the value at which it is held."""
-        return any(differ(parameter._value, value) for parameter, value in self.held)
+    def is_live(self, parameter: cp.Parameter) -> bool:
+        """Tell whether a Parameter is compiled as terms. A callback always is."""
+        return isinstance(parameter, cp.CallbackParam) or parameter in self.live
+
+    def changed(self) -> list[cp.Parameter]:
+        """Return the Parameters that have left the values at which they are held."""
+        return [parameter for parameter, value in self.held if differ(parameter._value, value)]
+
+    def at_present_values(self) -> "Terms":
+        """Return a copy that holds the Parameters at their values of now. Only live ones differ."""
+        terms = copy.copy(self)
+        terms.held = [(parameter, copy.deepcopy(parameter._value)) for parameter, _ in self.held]
+        return terms
 
     def leaves(self, times: Array) -> Array:
         """Return θ at each time, with zeros in place of the products."""
@@ -195,9 +201,10 @@ class Terms:
         if self.is_polynomial:
             return theta
         viewing = shown(self._bindings(None)) if self.has_callbacks else nullcontext(View())
+        live = {id(p): leaf_value(p, value) for p, value in self.held if self.is_live(p)}
         with viewing as view, np.errstate(all="ignore"):
             for row, time in zip(theta, times, strict=True):
-                evaluate = self._evaluator(time, view, {})
+                evaluate = self._evaluator(time, view, dict(live))
                 for source in self._formulas:
                     row[source.start : source.start + source.size] = source.value(evaluate)
                 self._check(row, time, evaluate)
@@ -261,10 +268,16 @@ def not_finite(expr: cp.Expression, where: str) -> ValueError:
     )
 
 
-def new_terms(problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0) -> Terms:
-    """Return an empty list of terms that holds every Parameter but t at its present value."""
-    terms = Terms(t, origin)
-    for parameter in all_parameters(problem) if t is not None else []:
+def new_terms(
+    problem: cp.Problem, t: cp.Parameter | None, origin: float = 0.0, live: Iterable = ()
+) -> Terms:
+    """Return an empty list of terms, in which t, all callbacks and these Parameters are live.
+
+    Without a t, every Parameter is live, and is read anew at each evaluation.
+    """
+    terms, parameters = Terms(t, origin), all_parameters(problem)
+    terms.live = set(parameters) if t is None else {t, *live}
+    for parameter in parameters if t is not None else []:
         if isinstance(parameter, cp.CallbackParam):
             terms.has_callbacks = True
             if getattr(parameter, "t", None) is t:

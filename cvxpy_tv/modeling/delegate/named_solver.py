@@ -5,7 +5,8 @@ that returns no multipliers gets the primal problem too.
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -20,7 +21,7 @@ from cvxpy_tv.conic.solvers.export import ExportedForm
 from .capabilities import run_solver, tolerance_options
 
 # First-order solvers may need a hundred times the iterations for the last digits, which Newton's
-# method supplies in a few steps. So they are asked for no more than CVXPY asks by default.
+# method supplies in a few steps. So they are first asked for what CVXPY asks by default.
 FIRST_ORDER_SOLVERS = (cp.SCS, cp.OSQP)
 FIRST_ORDER_ACCURACY = 1e-5
 # OSQP's own refinement is needless for the same reason, and prints even if it is told not to.
@@ -116,9 +117,20 @@ class NamedSolver:
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_pair": None}
 
-    def __call__(self, snapshot: Snapshot, accuracy: float) -> SolverAnswer:
-        if self._pair is None or snapshot.form.moving:
-            self._pair = ExportedPair(snapshot.form, snapshot)
+    def __call__(self, snapshot: Snapshot, accuracy: float) -> Iterator[SolverAnswer]:
+        """Yield the answer; that of a first-order solver first at its usual accuracy."""
+        if self.name in FIRST_ORDER_SOLVERS and accuracy < FIRST_ORDER_ACCURACY:
+            yield replace(
+                rough := self._answer(snapshot, FIRST_ORDER_ACCURACY), is_provisional=True
+            )
+            if rough.status != OPTIMAL:
+                return
+        yield self._answer(snapshot, accuracy)
+
+    def _answer(self, snapshot: Snapshot, accuracy: float) -> SolverAnswer:
+        form = snapshot.form
+        if self._pair is None or form.moving or self._pair.export.form is not form:
+            self._pair = ExportedPair(form, snapshot)
         pair = self._pair
         pair.b.value = pair.export.b(snapshot)
         pair.c.value = pair.export.map @ snapshot.c
@@ -138,8 +150,6 @@ class NamedSolver:
 
     def _solve(self, problem: cp.Problem, accuracy: float) -> str:
         """Solve one problem of the pair, and return its status."""
-        if self.name in FIRST_ORDER_SOLVERS:
-            accuracy = max(accuracy, FIRST_ORDER_ACCURACY)
         given = {**DEFAULT_OPTIONS.get(self.name, {}), **self.options}
         try:
             run_solver(problem, self.name, tolerance_options(self.name, accuracy, **given))

@@ -8,8 +8,9 @@ import numpy as np
 from cvxpy.constraints import PSD
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
-from cvxpy_tv.conic.sample import USABLE, Sample, WorkCounts, without_solution
+from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from cvxpy_tv.modeling.compile.terms import new_terms
 from cvxpy_tv.modeling.expressions import brief, dense_value
 from cvxpy_tv.modeling.recover.solutions import SolutionReader

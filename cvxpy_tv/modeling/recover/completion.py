@@ -12,9 +12,8 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
 from cvxpy_tv.conic.arrays import Array, adjoint, positions
-from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.modeling.compile.program import PlacedConstraint, coordinates
-from cvxpy_tv.modeling.reduce.presolve import Presolved
+from cvxpy_tv.modeling.reduce.presolve import Presolve
 
 from .batch import Batch
 from .gluing import whole_factors
@@ -46,9 +45,9 @@ class Outer:
     right: Array
 
     @staticmethod
-    def of(form: ScaledForm, batch: Batch, index: int) -> "Outer":
+    def of(batch: Batch, index: int) -> "Outer":
         """Return matrix `index` of X in the user's units, or that and its derivative."""
-        G, S = whole_factors(form, batch, index)
+        G, S = whole_factors(batch, index)
         if not batch.with_slope:
             return Outer(G @ S, G)
         H, slope = G[0] @ S[0], G[1] @ S[0] + G[0] @ S[1]
@@ -64,9 +63,9 @@ class Outer:
         return np.linalg.norm(self.left @ adjoint(R), axis=(1, 2))
 
 
-def factored_eigenpairs(form: ScaledForm, batch: Batch, index: int) -> tuple[Array, Array]:
+def factored_eigenpairs(batch: Batch, index: int) -> tuple[Array, Array]:
     """Return the eigenvalues of matrix `index` of X on its face, and their vectors, for a batch."""
-    G, S = whole_factors(form, batch, index)
+    G, S = whole_factors(batch, index)
     Q, R = np.linalg.qr(G)
     values, rotation = np.linalg.eigh(R @ S @ adjoint(R))
     return values, Q @ rotation
@@ -78,7 +77,7 @@ class Completion:
     `sign` is that of the variable in its cone, or None if the matrix is the constraint's dual.
     """
 
-    def __init__(self, placed: PlacedConstraint, presolved: Presolved, sign: int | None) -> None:
+    def __init__(self, placed: PlacedConstraint, presolved: Presolve, sign: int | None) -> None:
         assert placed.pattern is not None
         self.placed, self.n = placed, placed.pattern.n
         self._coordinates = coordinates(self.n, placed.constraint.expr.is_complex(), placed.pattern)
@@ -93,22 +92,22 @@ class Completion:
                 index = index_of[presolved.twin[first]]
                 self.blocks.append(FactoredBlock(i[i == j], index, weight))
 
-    def fill(self, matrices: Array, form: ScaledForm, batch: Batch) -> None:
+    def fill(self, matrices: Array, batch: Batch) -> None:
         """Write the factored blocks into a batch of dense matrices."""
         for block in self.blocks:
-            outer = Outer.of(form, batch, block.index)
+            outer = Outer.of(batch, block.index)
             is_whole = len(block.vertices) == self.n
             where = ... if is_whole else np.ix_(block.vertices, block.vertices)
             for matrix, left, right in zip(matrices, outer.left, outer.right, strict=True):
                 half = (block.weight / 2 * left) @ adjoint(right)
                 matrix[where] = half + adjoint(half)  # exactly Hermitian
 
-    def fill_entries(self, values: Array, entries: Array, form: ScaledForm, batch: Batch) -> None:
+    def fill_entries(self, values: Array, entries: Array, batch: Batch) -> None:
         """Write those `entries` that lie in factored blocks into a batch of their values."""
         for block in self.blocks:
             i, j = positions(self.n, block.vertices)[np.array(np.divmod(entries, self.n))]
             inside = (i >= 0) & (j >= 0)
-            outer = Outer.of(form, batch, block.index)
+            outer = Outer.of(batch, block.index)
             values[:, inside] = block.weight * outer.entries(i[inside], j[inside])
 
     def from_rows(self, y: Array) -> sp.csr_array:
@@ -120,14 +119,12 @@ class Completion:
         upper = sp.csr_array((value, (own.i, own.j)), shape=(self.n, self.n))
         return upper + sp.triu(upper, 1).conj().T
 
-    def eigenpairs(
-        self, on_pattern: sp.csr_array, form: ScaledForm, batch: Batch
-    ) -> list[Eigenpairs]:
+    def eigenpairs(self, on_pattern: sp.csr_array, batch: Batch) -> list[Eigenpairs]:
         """Return the eigenpairs of each diagonal block at one point, but for known zeros."""
         found = []
         is_factored = np.zeros(self.n, bool)
         for block in self.blocks:
-            values, vectors = factored_eigenpairs(form, batch, block.index)
+            values, vectors = factored_eigenpairs(batch, block.index)
             found.append(Eigenpairs(block.vertices, block.weight * values[0], vectors[0]))
             is_factored[block.vertices] = True
         rest = np.flatnonzero(~is_factored & (on_pattern.diagonal() != 0))

@@ -6,7 +6,6 @@ from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from cvxpy_tv.conic.cones.factored import FactoredFace
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.layout import Layout, stacks
-from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import require_memory
 
 from .batch import Batch
@@ -15,9 +14,8 @@ from .batch import Batch
 DIAGNOSIS_COPIES = 12
 
 
-def dense_form(model: Model) -> ScaledForm:
-    """Return the model's form in the same scaling with dense blocks, or refuse if it cannot fit."""
-    form = model.form
+def dense_form(form: ScaledForm) -> ScaledForm:
+    """Return a form in the same scaling with dense blocks, or refuse if it cannot fit."""
     blocks = form.layout.blocks
     entries = form.m**2 + sum(2 * n * n if hermitian else n * n for n, hermitian in blocks.psd)
     require_memory(
@@ -28,13 +26,14 @@ def dense_form(model: Model) -> ScaledForm:
     if not form.layout.sparse:
         return form
     layout = Layout(blocks, stacks(blocks.psd, form.layout.sparse))
-    return ScaledForm(form.splitting.split, model.typical, form.scaling, layout)
+    return ScaledForm(form.cut.split, form.typical, form.scaling, layout)
 
 
-def dense_x(form: ScaledForm, dense: ScaledForm, batch: Batch) -> Array:
-    """Return the first x of a batch as a flat vector of the `dense_form`, with the same stacks."""
-    if dense is form:
-        return batch.x[0]
+def dense_point(batch: Batch) -> tuple[Array, Array]:
+    """Return the first x and y of a batch in the `dense_form` of its whole form."""
+    if batch.form.face:
+        found = batch.form.whole.scaled(batch.solution)
+        return found.x[0], found.y[0]
     partition, pieces = batch.partition, []
     for face, own in zip(partition.faces, partition.slices, strict=True):
         part = batch.points[0, own]
@@ -43,4 +42,4 @@ def dense_x(form: ScaledForm, dense: ScaledForm, batch: Batch) -> Array:
             pieces.append(reals(G @ S @ adjoint(G), 3))
         else:
             pieces.append(face.x(part))
-    return np.concatenate(pieces)
+    return np.concatenate(pieces), batch.points[0, : batch.form.m]

@@ -4,20 +4,45 @@ Two pieces with the joint v are completed by X[a, b] = X[a, v]·X[v, b] / X[v, v
 completion of the highest rank, which an interior-point method would also approach.
 """
 
+from bisect import bisect_right
+
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, adjoint
-from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.arrays import Array, adjoint, consecutive
+from cvxpy_tv.conic.cones.factored import FactoredFace
 from cvxpy_tv.modeling.validation import require_memory
 
 from .batch import Batch
 
 
-def whole_factors(form: ScaledForm, batch: Batch, index: int) -> tuple[Array, Array]:
+def unscaled_factors(batch: Batch, indices: list[int]) -> list[tuple[Array, Array]]:
+    """Return G and S with X = G·S·Gᴴ in the user's units, for some matrices of the batch's form.
+
+    Both are linear in the points, and have their batch on the first axis.
+    """
+    layout, partition = batch.form.layout, batch.partition
+    blocks, entries = layout.blocks, layout.entries
+    spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
+    firsts, x_units = [own.start for own in batch.form.cones.blocks], batch.form.scaling.x_units
+    of_cone, found = {}, []
+    for index in indices:
+        position = layout.block[blocks.vector_count + index]
+        cone = bisect_right(firsts, position) - 1
+        face, member, own = partition.faces[cone], position - firsts[cone], spans[index]
+        assert isinstance(face, FactoredFace)
+        if cone not in of_cone:
+            of_cone[cone] = face.factors(batch.points[:, partition.slices[cone]])
+        G, S = (factor[:, member] for factor in of_cone[cone])
+        units, rank = np.sqrt(x_units[own][entries.i[own] == entries.j[own]]), face.ranks[member]
+        found.append((units[:, None] * G[:, : len(units), :rank], S[:, :rank, :rank]))
+    return found
+
+
+def whole_factors(batch: Batch, index: int) -> tuple[Array, Array]:
     """Return G and S with X = G·S·Gᴴ in the user's units, for matrix `index` of the whole form."""
-    pieces = form.splitting.pieces.get(index)
+    pieces = batch.form.cut.pieces.get(index)
     indices = [piece.index for piece in pieces] if pieces else [index]
-    factors = form.unscaled_factors(batch.partition, batch.points, indices)
+    factors = unscaled_factors(batch, indices)
     if not pieces:
         return factors[0]
 
@@ -31,7 +56,7 @@ def whole_factors(form: ScaledForm, batch: Batch, index: int) -> tuple[Array, Ar
 
     # A further piece of rank one is all in the columns of its joint.
     ranks = [G.shape[2] for G, _ in factors]
-    count, n = len(batch.points), form.splitting.whole.blocks.psd[index][0]
+    count, n = len(batch.points), batch.form.coefficients.blocks.psd[index][0]
     total = ranks[0] + sum(rank for rank in ranks[1:] if rank > 1)
     dtype = factors[0][0].dtype
     size = count * (n + total) * total * dtype.itemsize

@@ -10,9 +10,8 @@ import numpy as np
 from cvxpy.constraints import PSD, SOC, Equality, Zero
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.modeling.compile.program import Block, PlacedConstraint
-from cvxpy_tv.modeling.reduce.presolve import Presolved
+from cvxpy_tv.modeling.reduce.presolve import Presolve
 from cvxpy_tv.modeling.reduce.reading import Reading
 
 from .breakpoints import Breakpoints, nullity
@@ -39,12 +38,11 @@ class RankMap:
         self,
         placed: list[PlacedConstraint],
         of_atoms: list[PlacedConstraint],
-        presolved: Presolved,
+        presolved: Presolve,
         reading: Reading,
-        form: ScaledForm,
     ) -> None:
         self.placed, self.of_atoms = placed, of_atoms
-        self.presolved, self.reading, self.form = presolved, reading, form
+        self.presolved, self.reading = presolved, reading
 
     def total(self, ranks: Array) -> int:
         """Add up the ranks of the user's semidefinite variables and matrix inequalities."""
@@ -83,8 +81,7 @@ class RankMap:
     def _at_rows(self, ranks: Array) -> Array:
         """Return the rank of each cone of the program at its first row, and zero at other rows."""
         first_rows, orders, sizes = self._cones
-        by_block = ranks[self.form.layout.block[self.reading.free :]]
-        of_x = np.minimum(self.form.splitting.whole_ranks(by_block), orders)
+        of_x = np.minimum(ranks[self.reading.free :], orders)
         own = self.reading.slack_ranks(of_x, orders)
         size = self.presolved.program.size
         at_rows, pressed = np.zeros(size, np.int32), np.zeros(size, bool)

@@ -29,9 +29,9 @@ def sparse_violation(block: Block, rows: Array) -> float:
 def completion_violation(model: Model, batch: Batch, index: int, rows: Array) -> float:
     """Return how far rows are from the entries of G·S·Gᴴ, plus how far that is from the cone."""
     own = model.presolved.program.psd[index].coordinates()
-    (entries,) = Outer.of(model.form, batch, index).entries(own.i, own.j)
+    (entries,) = Outer.of(batch, index).entries(own.i, own.j)
     mismatch = largest(rows * own.weight - np.where(own.imaginary, entries.imag, entries.real))
-    return mismatch - factored_eigenpairs(model.form, batch, index)[0].min(initial=0.0)
+    return mismatch - factored_eigenpairs(batch, index)[0].min(initial=0.0)
 
 
 def patterned_section(model: Model, batch: Batch, index: int) -> cone_residual.ConeSection:
@@ -75,7 +75,7 @@ def audited(model: Model, sample: Sample) -> float:
     """Return a sample's residual in the cone program, by the routine that judges other solvers."""
     program = model.program
     (batch,) = model.batches([sample])
-    theta = batch.theta
+    theta = batch.solution.theta
     whole = program.tensor.at(theta[0], (program.size + 1, model.columns.count))
     sections = [
         cone_residual.zero(program.zero),

@@ -1,6 +1,6 @@
 """Simplifications of a cone program that hold for every θ. Rows keep their numbers."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,55 +9,74 @@ from scipy.sparse.csgraph import connected_components
 from cvxpy_tv.conic.arrays import Array, sums
 from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.reduction import Reduction, Solution
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Block, Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
 from .domains import with_flat_cones_as_bounds, without_implied
-from .epigraphs import EpigraphSubstitution, with_epigraphs_raised
+from .epigraphs import with_epigraphs_raised
 from .repeats import with_opposites_joined, without_repeats
 
 
-@dataclass(frozen=True)
-class Presolved:
-    """A simplified cone program, with the way back to the original one.
+class Presolve(Reduction):
+    """The reduction that simplifies a cone program to `program`.
 
-    Row r of the original has `share[r]` times the multiplier of row `twin[r]`. Each pair of columns
-    in `rotated` stands for their half sum and half difference. `loose` rows hold of themselves.
-    `raised` lists the epigraph variables that were removed. `patterned` are the diagonal blocks
-    that have a pattern, repeated ones included. `pinched` are inequalities that became an equation
-    together with their opposites; each takes only the positive part of its multiplier.
+    `visible` is 1 at the rows whose multipliers the user can read, and repeated rows leave theirs
+    there. `auxiliary` marks the columns that atoms brought in.
+
+    Row r of the original has `share[r]` times the multiplier of row `twin[r]`. `loose` rows hold of
+    themselves. `raised` lists the epigraph variables that were removed. `patterned` are the
+    diagonal blocks that have a pattern, repeated ones included. `pinched` are inequalities that
+    became an equation with their opposites; each takes only the positive part of its multiplier.
     """
 
-    program: Program
-    twin: Array
-    share: Array
-    rotated: Array
-    loose: Array
-    raised: list[EpigraphSubstitution]
-    patterned: list[Block]
-    pinched: Array
+    def __init__(self, visible: Array, auxiliary: Array) -> None:
+        self._visible, self._auxiliary = visible, auxiliary
 
-    def original_columns(self, x: Array) -> Array:
-        """Undo the rotation of columns, in place, in a batch of column vectors."""
-        first, second = self.rotated
+    def apply(self, problem: Program) -> Program:
+        program, infinite = without_infinite_bounds(problem)
+        program, implied = without_implied(with_flat_cones_as_bounds(program, self._visible))
+        self.loose = np.concatenate((infinite, implied))
+        program, self.raised = with_epigraphs_raised(program, self._auxiliary)
+        program, self._mirrored = with_symmetric_parts(program)
+        filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
+        bounds = program.nonneg
+        program = with_cones_shortened(with_blocks_split(program, filled), filled)
+        self.patterned = [block for block in program.psd if block.pattern is not None]
+        program = self._without_repeats(program, filled, bounds)
+        kept = np.zeros(program.size + 1, bool)
+        kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
+        self.program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
+        return self.program
+
+    def _without_repeats(self, program: Program, filled: Array, bounds: Array) -> Program:
+        program, twin, ratio = without_repeats(program, filled)
+        # The visible copies of a row share its multiplier equally; if there is none, all copies do.
+        has_visible_copy = sums(twin, self._visible, len(twin))[twin] > 0
+        weight = np.where(has_visible_copy, self._visible, 1.0)
+        share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
+        program, opposite, factor = with_opposites_joined(program, bounds)
+        self.pinched = np.flatnonzero(np.isin(opposite[twin], opposite[factor < 0]))
+        self.twin, self.share = opposite[twin], share / factor[twin]
+        return program
+
+    def invert(self, solution: Solution) -> Solution:
+        x, y, (first, second) = solution.x, solution.y, self._mirrored
         x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
-        return x
+        if solution.with_duals:
+            y = y[:, self.twin] * self.share
+            y[:, self.pinched] = y[:, self.pinched].clip(0)
+            for raised in reversed(self.raised):
+                y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
+        return replace(solution, x=x, y=y)
 
     def with_epigraphs(self, theta: Array, x: Array) -> Array:
         """Fill in the auxiliary variables that were removed."""
         for raised in reversed(self.raised):
             x = x + raised.values.apply(theta, x, x.shape[1])
         return x
-
-    def original_rows(self, y: Array) -> Array:
-        """Return the multipliers of the original rows, for a batch."""
-        y = y[:, self.twin] * self.share
-        y[:, self.pinched] = y[:, self.pinched].clip(0)
-        for raised in reversed(self.raised):
-            y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
-        return y
 
     def original_ranks(self, ranks: Array, pressed: Array) -> Array:
         """Return the rank of each original cone, at its first row.
@@ -71,36 +90,6 @@ class Presolved:
             pressed[raised.multipliers.row[pressed[raised.multipliers.col]]] = True
             ranks[raised.rows] = ~pressed[raised.rows]
         return ranks
-
-
-def presolve(program: Program, visible: Array, auxiliary: Array) -> Presolved:
-    """Simplify a cone program.
-
-    `visible` is 1 at the rows whose multipliers the user can read, and repeated rows leave theirs
-    there. `auxiliary` marks the columns that atoms brought in.
-    """
-    program, loose = without_infinite_bounds(program)
-    program, implied = without_implied(with_flat_cones_as_bounds(program, visible))
-    loose = np.concatenate((loose, implied))
-    program, raised = with_epigraphs_raised(program, auxiliary)
-    program, rotated = with_symmetric_parts(program)
-    filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
-    bounds = program.nonneg
-    program = with_blocks_split(program, filled)
-    program = with_cones_shortened(program, filled)
-    patterned = [block for block in program.psd if block.pattern is not None]
-    program, twin, ratio = without_repeats(program, filled)
-    # The visible copies of a row share its multiplier equally; if there is none, all copies do.
-    has_visible_copy = sums(twin, visible, len(twin))[twin] > 0
-    weight = np.where(has_visible_copy, visible, 1.0)
-    share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
-    program, opposite, factor = with_opposites_joined(program, bounds)
-    pinched = np.flatnonzero(np.isin(opposite[twin], opposite[factor < 0]))
-    twin, share = opposite[twin], share / factor[twin]
-    kept = np.zeros(program.size + 1, bool)
-    kept[program.zero] = kept[program.cone_rows] = kept[program.size] = True
-    program = replace(program, tensor=program.tensor[kept[program.tensor.row]])
-    return Presolved(program, twin, share, rotated, loose, raised, patterned, pinched)
 
 
 def without_infinite_bounds(program: Program) -> tuple[Program, Array]:

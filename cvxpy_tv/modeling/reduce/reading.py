@@ -4,7 +4,8 @@ In the primal reading the cone rows are the variable X, and other rows are equat
 reading the program's variables are the multipliers λ, and its cone rows are the slack Z.
 """
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
+from dataclasses import replace
 from enum import IntEnum
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.layout import Blocks, svec_size
+from cvxpy_tv.conic.reduction import Reduction, Solution
 from cvxpy_tv.conic.tensor import Tensor, joins
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
@@ -20,28 +22,25 @@ from cvxpy_tv.modeling.compile.terms import Terms
 from cvxpy_tv.modeling.indexing import matches
 
 from .presolve import variable_entries
-from .slacks import ColumnChange, with_slacks_as_columns
+from .slacks import SlacksAsColumns
 
 # Solving x ≥ −bound for x would cost the digits of a bound this large.
 LARGEST_SHIFT = 1e4
 
 
-class Reading(ABC):
-    """A cone program read as a standard form, whose data are `coefficients`.
-
-    `x` and `y` lead back. They take batches of θ and of the standard form's X, λ and Z, in the
-    user's units.
-    """
+class Reading(Reduction):
+    """The reduction of a cone program to the `coefficients` of a standard form."""
 
     coefficients: Coefficients
 
-    def __init__(self, program: Program, columns: int) -> None:
-        self.program = program
+    def __init__(self, columns: int) -> None:
         self.columns = columns
-        self.cone_rows = program.cone_rows
+
+    def _take(self, program: Program) -> None:
+        self.program, self.cone_rows = program, program.cone_rows
         self.used = np.flatnonzero(np.bincount(program.tensor.col, minlength=1)[1:]) + 1
 
-    def _assemble(self, tensor: Tensor, m: int, free: int, dual: bool) -> None:
+    def _assemble(self, tensor: Tensor, m: int, free: int, dual: bool) -> Coefficients:
         """Set `coefficients`; in `tensor` the objective is row −1, and constants column −1."""
         program = self.program
         soc = tuple(len(block.rows) for block in program.soc)
@@ -51,18 +50,24 @@ class Reading(ABC):
         m = max(m, 1)
         self.free = free if len(self.cone_rows) else max(free, 1)
         patterns = {k: block.pattern for k, block in enumerate(program.psd) if block.pattern}
-        blocks = Blocks(self.free, len(program.nonneg), soc, psd, patterns, curved)
+        rotated = tuple(k for k, block in enumerate(program.soc) if block.is_rotated)
+        blocks = Blocks(self.free, len(program.nonneg), soc, psd, patterns, curved, rotated)
         tensor = tensor.moved(tensor.row % (m + 1), tensor.col % (blocks.size + 1))
         self.coefficients = Coefficients(tensor, m, blocks, dual)
+        return self.coefficients
+
+    def invert(self, solution: Solution) -> Solution:
+        columns = self._columns(solution)
+        columns[:, CONSTANT] = solution.theta[:, 0]
+        rows = self._multipliers(solution) if solution.with_duals else solution.y
+        return replace(solution, x=columns, y=rows)
 
     @abstractmethod
-    def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
+    def _columns(self, solution: Solution) -> Array:
         """Return the columns of the cone program."""
 
     @abstractmethod
-    def y(
-        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
-    ) -> Array:
+    def _multipliers(self, solution: Solution) -> Array:
         """Return the multipliers of the cone program's rows. In a ray the objective has no part."""
 
     @abstractmethod
@@ -76,8 +81,9 @@ class DualReading(Reading):
     The rows of a curved cone are the mirror of Z, so that X lies in that cone itself.
     """
 
-    def __init__(self, program: Program, columns: int) -> None:
-        super().__init__(program, columns)
+    def apply(self, problem: Program) -> Coefficients:
+        program, columns = problem, self.columns
+        self._take(program)
         self.rows = np.concatenate((program.zero, self.cone_rows))
         tensor, self._mirror = program.tensor, mirror_back(program)
         if self._mirror:
@@ -85,18 +91,16 @@ class DualReading(Reading):
         row = positions(columns, self.used)[tensor.col]
         col = positions(program.size + 1, self.rows)[tensor.row]
         signed = tensor.scaled(np.where(tensor.col == CONSTANT, 1.0, -1.0))
-        self._assemble(signed.moved(row, col), len(self.used), len(program.zero), dual=True)
+        return self._assemble(signed.moved(row, col), len(self.used), len(program.zero), dual=True)
 
-    def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
-        x = np.zeros((len(theta), self.columns))
-        x[:, self.used] = multipliers[:, : len(self.used)]
+    def _columns(self, solution: Solution) -> Array:
+        x = np.zeros((len(solution.y), self.columns))
+        x[:, self.used] = solution.y[:, : len(self.used)]
         return x
 
-    def y(
-        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
-    ) -> Array:
-        y = np.zeros((len(theta), self.program.size + 1))
-        y[:, self.rows] = X[:, : len(self.rows)]
+    def _multipliers(self, solution: Solution) -> Array:
+        y = np.zeros((len(solution.x), self.program.size + 1))
+        y[:, self.rows] = solution.x[:, : len(self.rows)]
         if self._mirror:
             y = self._mirror.apply(np.ones((len(y), 1)), y, y.shape[1])
         return y[:, :-1]
@@ -124,15 +128,17 @@ class PrimalReading(Reading):
     A *pivot* is a row g·xⱼ + h that defines xⱼ, by being an entry of X or by being zero. Columns
     without a pivot are `unsolved`, and become the free entries of X. Rows that are no pivots become
     `equations`. `slots` says where each pivot lies in X, or −1 if it is zero, and `shifts` holds
-    each −h / g. The `changes` of columns have led to this program.
+    each −h / g.
     """
 
-    def __init__(
-        self, program: Program, columns: int, terms: Terms, changes: list[ColumnChange]
-    ) -> None:
-        super().__init__(program, columns)
+    def __init__(self, columns: int, terms: Terms) -> None:
+        super().__init__(columns)
+        self._terms = terms
+
+    def apply(self, problem: Program) -> Coefficients:
+        program, columns = problem, self.columns
+        self._take(program)
         self.pivots = pivots = find_pivots(program)
-        self.changes = changes
         tensor, size = program.tensor, program.size + 1
         pivot_of_row = positions(size, pivots.row)
         pivot_of_col = positions(columns, pivots.col)
@@ -155,38 +161,36 @@ class PrimalReading(Reading):
         pieces = [rest.scaled(gain[rest.col]).moved(col=target[rest.col])[gain[rest.col] != 0]]
         if len(self.shifts):
             varying = pieces[0][pieces[0].col >= 0]
-            pieces = [varying, self._constants(rest, terms)]
+            pieces = [varying, self._constants(rest)]
         # A cone row that is no pivot is an equation for its own entry of X.
         slacks = self.equations[slot[self.equations] >= 0]
         pieces.append(Tensor(slacks, slot[slacks], np.zeros_like(slacks), -np.ones(len(slacks))))
         form = Tensor.joined(pieces)
         form = form.scaled(np.where((form.row < program.size) & (form.col >= 0), -1.0, 1.0))
         form = form.moved(row=positions(size, self.equations)[form.row])
-        self._assemble(form, len(self.equations), len(self.unsolved), dual=False)
+        return self._assemble(form, len(self.equations), len(self.unsolved), dual=False)
 
-    def _constants(self, rest: Tensor, terms: Terms) -> Tensor:
+    def _constants(self, rest: Tensor) -> Tensor:
         """Return the constants of the other rows, with what the pivots' shifts add to them."""
         left, right = matches(rest.col, self.shifts.row)
         own, shift = rest[left], self.shifts[right]
-        term = terms.product(own.term, shift.term)
+        term = self._terms.product(own.term, shift.term)
         added = Tensor(own.row, np.full(len(own), CONSTANT), term, own.value * shift.value)
         total = Tensor.joined([rest[rest.col == CONSTANT], added]).merged(CANCELLED)
         return total.moved(col=np.full(len(total), -1))
 
-    def x(self, theta: Array, X: Array, multipliers: Array) -> Array:
-        x = self.shifts.apply(theta, np.ones((len(theta), 1)), self.columns)
+    def _columns(self, solution: Solution) -> Array:
+        X = solution.x
+        x = self.shifts.apply(solution.theta, np.ones((len(X), 1)), self.columns)
         x[:, self.unsolved] = X[:, : len(self.unsolved)]
         x[:, self.pivots.col] += X[:, self.slots] * self.gains
-        for change in reversed(self.changes):
-            x = change.original_columns(x)
         return x
 
-    def y(
-        self, theta: Array, X: Array, multipliers: Array, Z: Array, is_ray: bool = False
-    ) -> Array:
+    def _multipliers(self, solution: Solution) -> Array:
+        theta, is_ray = solution.theta, solution.is_ray
         y = np.zeros((len(theta), self.program.size + 1))
-        y[:, self.equations] = -multipliers[:, : len(self.equations)]
-        y[:, self.cone_rows] = Z[:, self.free :]
+        y[:, self.equations] = -solution.y[:, : len(self.equations)]
+        y[:, self.cone_rows] = self.coefficients.slack(solution)[:, self.free :]
         # An equation that pins a column takes the multiplier that the column's dual equation needs.
         if len(pins := self.pivots[self.slots < 0]):
             y[:, -1] = 0 if is_ray else -1  # the objective's row, so that the product is Gᵀy − c
@@ -249,18 +253,21 @@ def patterns_pay(program: Program) -> bool:
     return primal_excess <= omitted if program.completes else -primal_excess < omitted
 
 
-def read(program: Program, auxiliary: Array, terms: Terms) -> Reading:
-    """Return the reading that the patterns force, or else the one that is smaller.
+def read(program: Program, auxiliary: Array, terms: Terms) -> tuple[list[Reduction], Reading]:
+    """Apply the reading that the patterns force, or else the one that is smaller.
 
-    `auxiliary` has an entry for each column, and marks those that atoms brought in.
+    `auxiliary` has an entry for each column, and marks those that atoms brought in. The first
+    result holds the reductions that the reading needs before it.
     """
     columns = len(auxiliary)
     has_patterns = any(block.pattern for block in program.psd)
-    if has_patterns and not program.completes:
-        return DualReading(program, columns)
-    pivots = find_pivots(program)
-    is_defined = positions(columns, pivots.col) >= 0
-    changed, changes = with_slacks_as_columns(program, auxiliary, is_defined)
-    if not has_patterns and excess(changed, find_pivots(changed) if changes else pivots) > 0:
-        return DualReading(program, columns)
-    return PrimalReading(changed, columns, terms, changes)
+    if not has_patterns or program.completes:
+        pivots = find_pivots(program)
+        slacks = SlacksAsColumns(auxiliary, positions(columns, pivots.col) >= 0)
+        changed = slacks.apply(program)
+        pivots = pivots if changed is program else find_pivots(changed)
+        if has_patterns or excess(changed, pivots) <= 0:
+            (primal := PrimalReading(columns, terms)).apply(changed)
+            return [slacks], primal
+    (dual := DualReading(columns)).apply(program)
+    return [], dual

@@ -7,8 +7,9 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.tensor import Tensor
-from cvxpy_tv.modeling.compile.terms import TIME, TermRange, Terms
+from cvxpy_tv.modeling.compile.terms import TIME, Terms
 from cvxpy_tv.modeling.expressions import nodes
+from cvxpy_tv.tracking.data.curve import TermRange
 
 from .builds import Builds
 from .pieces import Piece, allowed_errors

@@ -14,7 +14,8 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, consecutive, largest, times
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.cones.product import side_by_side
-from cvxpy_tv.conic.form import DataBatch, MovingRows, Snapshot
+from cvxpy_tv.conic.form import DataBatch, Snapshot
+from cvxpy_tv.conic.moving import MovingRows
 
 from .null_space import NullSpace
 

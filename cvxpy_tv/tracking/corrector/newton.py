@@ -11,8 +11,8 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import NOISE, OffFace, Partition
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.sample import WorkCounts
 
 from . import centring
 from .linearization import INCONSISTENT, Linearization, NewtonStep
@@ -50,14 +50,13 @@ class Corrector:
     def __init__(
         self,
         problem: Snapshot,
-        work: WorkCounts,
+        budget: Budget,
         patience: int = ITERATIONS,
         longest_step: float = np.inf,
-        allowance: float = np.inf,
     ) -> None:
-        self.problem, self.work = problem, work
+        self.problem, self.work = problem, budget.work
         self.patience, self.longest_step = patience, longest_step
-        self._limit = work.effort + min(allowance, USUAL_ALLOWANCE * problem.form.effort)
+        self._budget = budget.at_most(USUAL_ALLOWANCE * problem.form.effort * problem.form.fits)
         self._jumped, self._nullity = False, 0
 
     def correct(self, t: float, partition: Partition, point: Array) -> State | None:
@@ -84,7 +83,7 @@ class Corrector:
         except (OffFace, np.linalg.LinAlgError):
             return None
         point = linearization.point + step.change
-        return State(t, partition, point, linearization)
+        return State(t, self.problem.form, partition, point, linearization)
 
     def _solve(self, t: float, first: Callable[[], Linearization]) -> State | None:
         try:
@@ -95,7 +94,7 @@ class Corrector:
                 linearization, point = self._centre(*found) if found[0].saddle.singular else found
         except (OffFace, np.linalg.LinAlgError):
             return None
-        return State(t, linearization.partition, point, linearization, jumped)
+        return State(t, self.problem.form, linearization.partition, point, linearization, jumped)
 
     def _linearize(self, partition: Partition, point: Array) -> Linearization:
         """Linearise on the partition, or on a new one if the point has left it."""
@@ -137,7 +136,7 @@ class Corrector:
         return linearization.without_near_null(step)
 
     def _require(self, effort: float) -> None:
-        if self.work.effort + effort > self._limit:
+        if effort > self._budget.left:
             raise OffFace
 
     def _converge(self, linearization: Linearization) -> tuple[Linearization, Array] | None:

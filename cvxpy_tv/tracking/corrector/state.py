@@ -6,19 +6,21 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import NOISE, Partition
+from cvxpy_tv.conic.form import ScaledForm
 
 from .linearization import Linearization
 
 
 @dataclass(frozen=True)
 class State:
-    """A state is an optimal point at time t, with the factored Newton system at that point.
+    """An optimal point of a form at time t, with the factored Newton system at that point.
 
     `jumped` says that the solution is discontinuous on the way to t.
     Only `tv.Newton`, which has no use for it, makes states without a `linearization`.
     """
 
     t: float
+    form: ScaledForm
     partition: Partition
     point: Array
     linearization: Linearization | None = None
@@ -44,7 +46,7 @@ class State:
         """Whether the user's variables are unique: X in the primal reading, λ in the dual one."""
         assert self.linearization is not None
         of_x, of_z = np.split(self.loose, 2)
-        return not (of_z if self.linearization.problem.form.dual_reading else of_x).any()
+        return not (of_z if self.form.dual_reading else of_x).any()
 
     @property
     def loose(self) -> Array:

@@ -41,14 +41,30 @@ class Curve(Protocol):
         """Return a series from the origin to the end or short of it; None for rough data."""
 
 
-class LinearCurve:
-    """The straight line from one θ at time 0 to another at time 1."""
+@dataclass(frozen=True)
+class TermRange:
+    """A range of `size` terms from `start` on that can only be evaluated, and share one scale."""
 
-    def __init__(self, start: Array, end: Array) -> None:
-        self.ends = np.array([start, end])
+    start: int
+    size: int
+
+
+@dataclass(frozen=True)
+class LinearCurve:
+    """The straight line between the two θ in `ends`, which it reaches at the two `times`."""
+
+    ends: Array
+    times: tuple[float, float] = (0.0, 1.0)
+
+    @staticmethod
+    def constant(theta: Array) -> "LinearCurve":
+        return LinearCurve(np.array([theta, theta]))
 
     def __call__(self, times: Array) -> Array:
-        return np.column_stack((1 - times, times)) @ self.ends
+        if np.array_equal(*self.ends):
+            return self.ends[np.zeros(len(times), int)]
+        shares = (times - self.times[0]) / (self.times[1] - self.times[0])
+        return np.column_stack((1 - shares, shares)) @ self.ends
 
     def expand(self, origin: float, end: float, order: int) -> DataSeries:
         first, last = self(np.array([origin, end]))

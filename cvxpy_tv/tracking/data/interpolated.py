@@ -81,12 +81,8 @@ class InterpolatedCurve:
             series[:NODES, self._source_terms] = fitted.coefficients[: order + 1]
         series[0, 0] = 1.0
         series[:2, 1] = origin - self.terms.origin, limit - origin
-        for term, left, right in self.terms.products:
-            factor = series[:, right]
-            for k in np.flatnonzero(series[:, left].any(axis=1)):
-                series[k:, term] += series[k, left] * factor[: order + 1 - k]
-        degree = np.flatnonzero(series.any(axis=1))[-1]
-        return DataSeries(origin, limit, series[: degree + 1], at_kink or at_knot, at_knot)
+        series = fill_products(series, self.terms.products)
+        return DataSeries(origin, limit, series, at_kink or at_knot, at_knot)
 
     def _before_knot(self, origin: float, end: float) -> float:
         """Return the first knot on the way from the origin to the end, or else the end."""
@@ -140,6 +136,15 @@ class InterpolatedCurve:
         stretch = ((fails - fitted.origin) / fitted.width) ** np.arange(NODES)
         coefficients = fitted.coefficients * stretch[:, None]
         return DataSeries(fitted.origin, fails, coefficients, ends_at_kink=True)
+
+
+def fill_products(series: Array, products: list[tuple[Array, Array, Array]]) -> Array:
+    """Fill in the series of the terms that are products, and drop the orders that stay empty."""
+    for term, left, right in products:
+        factor = series[:, right]
+        for k in np.flatnonzero(series[:, left].any(axis=1)):
+            series[k:, term] += series[k, left] * factor[: len(series) - k]
+    return series[: np.flatnonzero(series.any(axis=1))[-1] + 1]
 
 
 def growth(degree: int) -> float:

@@ -1,1 +1,1 @@
-"""The three users of the loop: a span, times on demand, and a line between two data."""
+"""The users of the loop: a whole span, further times within it, and times one by one."""

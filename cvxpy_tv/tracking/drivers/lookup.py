@@ -19,7 +19,7 @@ def samples_at(path_solver: PathSolver, trajectory: Trajectory, times: list[floa
     for segment, group in groupby(others, trajectory.segment_at):
         own = list(group)
         if segment:
-            samples = path_solver.samples(segment, np.array(own))
+            samples = list(path_solver.samples(segment, np.array(own)))
         else:
             samples = [policy.answer(t)[0] for t in own]
         found.update(zip(own, samples, strict=True))

@@ -1,12 +1,14 @@
-"""The driver for times that come one by one, which works in constant memory."""
+"""The driver for answers that are asked for one by one, which works in constant memory."""
 
 from dataclasses import replace
 
 import numpy as np
 
+from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import MILLISECOND
-from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import FACES, Sample
+from cvxpy_tv.tracking.corrector.state import State
+from cvxpy_tv.tracking.data.curve import Curve, LinearCurve
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.span import Span
@@ -21,53 +23,111 @@ ONE_CALL = Stretch(Span(0.0, 1.0), points=1.0, least_worth=10 * MILLISECOND, lea
 
 
 class OnlineDriver:
-    """The online driver answers at each time that it is given, for `Tracker`.
+    """The driver of `Tracker` and of `solve(method="tv")`.
 
-    It keeps one segment. Only with `foresight` does it work beyond the time that it is asked.
+    While only the time changes, it follows the curve of the data. Where they jump, because other
+    Parameters have new values, it follows the straight line from the last θ to the new one.
+    It keeps one `segment`. Only with `foresight` does it work beyond the time that it is asked.
+    Before the first answer, a `guess` may give it a starting point.
     """
 
-    def __init__(self, path_solver: PathSolver, foresight: bool) -> None:
+    def __init__(self, path_solver: PathSolver, foresight: bool = False) -> None:
         self.path_solver, self.foresight = path_solver, foresight
-        self.follower: Follower | None = None
+        self.policy = CostPolicy(path_solver, ONE_CALL)
         self.segment: Segment | None = None
         self.sample: Sample | None = None
-        self.policy = CostPolicy(path_solver, ONE_CALL)
+        self.guess: Sample | None = None
+        self._follower: Follower | None = None
 
-    def advance(self, t: float) -> Sample:
-        if self._reach(t) and self.segment:
-            (self.sample,) = self.path_solver.samples(self.segment, np.array([t]))
+    def advance(self, t: float, data: Curve | None = None) -> Sample:
+        """Return the sample at t. New `data` take the place of the curve from now on."""
+        cold = self.path_solver.cold
+        if cold is None:
+            return self.policy.answer(t)[0]
+        if data is not None:
+            cold.follow(data)
+        problem, last = cold.problem_at(t), self.sample
+        theta = problem.data.theta[0, : len(problem.form.whole.typical)]
+        if data is not None or (
+            self._follower and self._follower.parametric.form is not problem.form
+        ):
+            self.segment = self._follower = None
+        if last and last.theta is not None and np.array_equal(last.theta[: len(theta)], theta):
+            self.sample = replace(last, t=t)
             self.policy.remember([self.sample])
+        elif self.guess:
+            self.sample, self.guess = self._from_guess(t, self.guess), None
+        elif data is not None or (last and last.t == t):
+            self.sample = self._along_line(t, theta) or self.policy.answer(t)[0]
         else:
-            self.sample = self._still_optimal(t) or self._restart(t)
+            self.sample = self._along_curve(t) or self._restart(t)
         return self.sample
 
-    def _still_optimal(self, t: float) -> Sample | None:
-        """Return the last sample, if it is for this time and its data have not been revised."""
-        last, stepper = self.sample, self.path_solver.stepper
-        if not (stepper and last and last.t == t and last.partition and last.point is not None):
+    def _from_guess(self, t: float, guess: Sample) -> Sample:
+        """Answer by Newton's method from the guess, or else by a warm solver."""
+        sample, state = self.policy.resumed(replace(guess, t=t))
+        self.policy.remember([sample if state else replace(guess, t=t - 1.0)])
+        return replace(sample, gear=FACES) if state else self.policy.answer(t)[0]
+
+    def _along_curve(self, t: float) -> Sample | None:
+        if self.sample is None:
             return None
-        (sample,) = stepper.parametric.certified(np.array([t]), last.partition, last.point[None])
-        return last if sample.status == last.status == OPTIMAL else None
+        if not (self._follower or self.segment) and (start := self._start()):
+            self._follow_from(self._state(start))
+        return self._followed(t, FORESIGHT * (t - self.sample.t) * self.foresight)
+
+    def _along_line(self, t: float, theta: Array) -> Sample | None:
+        cold, start = self.path_solver.cold, self._start()
+        if not (cold and start and start.theta is not None):
+            return None
+        ends, data = np.array([start.theta[: len(theta)], theta]), cold.parametric.data
+        start = replace(start, t=t - 1.0) if start.t == t else start
+        cold.follow(LinearCurve(ends, (start.t, t)))
+        try:
+            self._follow_from(self._state(start))
+            return self._followed(t, 0.0)
+        finally:
+            cold.follow(data)
+            self.segment = self._follower = None
+
+    def _start(self) -> Sample | None:
+        """Return the last sample in the present form, if the path is to be followed from it."""
+        is_following = self.policy.is_following
+        return self.policy.start_in(self.path_solver.parametric.form) if is_following else None
+
+    def _state(self, start: Sample) -> State | None:
+        if start.ranks is not None:
+            return self.policy.resumed(start)[1]
+        assert start.partition is not None and start.point is not None
+        return self.path_solver.parametric.correct(
+            start.t, start.partition, start.point, patience=3
+        )
+
+    def _follow_from(self, state: State | None) -> None:
+        stepper, parametric = self.path_solver.stepper, self.path_solver.parametric
+        self.segment = None
+        self._follower = Follower(stepper, parametric, state) if stepper and state else None
+
+    def _followed(self, t: float, ahead: float) -> Sample | None:
+        """Follow the path until the segment covers t; a step may end so far `ahead` of that."""
+        follower = self._follower
+        if follower and self.policy.is_following and not self._covers(t) and t != follower.t:
+            advance = abs(t - self.sample.t) if self.sample else 0.0
+            self.policy.stretch = replace(ONE_CALL, span=Span(0.0, advance or abs(t - follower.t)))
+            end = t + np.copysign(ahead, t - follower.t)
+            for self.segment in self.policy.follow(follower, end):  # noqa: B020
+                if self._covers(t):
+                    break
+        if not (self.segment and self._covers(t)):
+            return None
+        (sample,) = self.path_solver.samples(self.segment, np.array([t]))
+        self.policy.remember([sample])
+        return sample
 
     def _covers(self, t: float) -> bool:
         return self.segment is not None and self.segment.covers(t)
 
-    def _reach(self, t: float) -> bool:
-        """Follow the path until the segment covers t, and return whether that succeeded."""
-        is_ahead = self.policy.is_following and not self._covers(t)
-        if is_ahead and self.follower and self.sample and t != self.follower.t:
-            advance = abs(t - self.sample.t) or abs(t - self.follower.t)
-            ahead = FORESIGHT * advance if self.foresight else 0.0
-            end = t + np.copysign(ahead, t - self.follower.t)
-            self.policy.stretch = replace(ONE_CALL, span=Span(0.0, advance))
-            for self.segment in self.policy.follow(self.follower, end):  # noqa: B020
-                if self._covers(t):
-                    break
-        return self._covers(t)
-
     def _restart(self, t: float) -> Sample:
-        stepper = self.path_solver.stepper
         sample, state = self.policy.solve(t)
-        self.segment = None
-        self.follower = Follower(stepper, state) if stepper and state else None
+        self._follow_from(state)
         return sample

@@ -4,17 +4,17 @@ import time
 from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import takewhile
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.effort import MILLISECOND
+from cvxpy_tv.conic.effort import UNNOTICED
 from cvxpy_tv.conic.outcome import INACCURATE, OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import FACES, Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment, reversed_run
-from cvxpy_tv.tracking.on_face import LastingFace
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver, StatusChange, Trajectory
@@ -27,9 +27,7 @@ DEFAULT_TIMES = 101
 RESTART_GAP = 0.02
 # A path that is followed also answers between its times, which is worth as much as this many.
 FEWEST_POINTS = 21
-# Following a span is worth at least this effort, which nobody waits for.
-UNNOTICED = 300 * MILLISECOND
-# It may lose the effort of this many factorizations, which pays for a start and a few steps.
+# Following a span may lose the effort of this many factorizations: a start and a few steps.
 LEAST_RESERVE = 30.0
 
 
@@ -64,8 +62,6 @@ class SpanDriver:
             for task, t, status in self._tasks():
                 yield Milestone(task, t, time.perf_counter() - began, status)
                 began = time.perf_counter()
-        except LastingFace:
-            raise
         except Exception:
             with suppress(Exception):
                 self._salvage()
@@ -86,12 +82,13 @@ class SpanDriver:
             yield CLOSING_GAP, t, sample.status
             reached = t
             if stepper and state and self.policy.is_following:
-                self.follower = Follower(stepper, state)
+                self.follower = Follower(stepper, self.path_solver.parametric, state)
                 for segment in self.policy.follow(self.follower, span.end):
                     yield FACES, segment.end, OPTIMAL
-                    self._cover(segment)
-                    yield CERTIFYING, segment.end, OPTIMAL
-                reached = self.follower.t
+                    reached = self._cover(segment)
+                    yield CERTIFYING, reached, OPTIMAL
+                    if reached != segment.end:
+                        break
             t = self._next_solve(reached, span.share(t, reached) > 1 / DEFAULT_TIMES)
 
     def _next_solve(self, reached: float, headway: bool) -> float | None:
@@ -112,7 +109,7 @@ class SpanDriver:
         """
         behind: list[Segment] = []
         if state and self.known and self.path_solver.stepper and fills_gap:
-            backwards = Follower(self.path_solver.stepper, state)
+            backwards = Follower(self.path_solver.stepper, self.path_solver.parametric, state)
             behind = list(self.policy.follow(backwards, self.known.t))
         mark = KnownStatus(
             sample.t, kind(sample.status), sample.status.endswith(INACCURATE), sample
@@ -134,26 +131,35 @@ class SpanDriver:
             self.known = mark
         return state
 
-    def _cover(self, segment: Segment, solved: float | None = None) -> None:
-        """Report the requested times of a segment, except one that is `solved` already."""
-        self.trajectory.segments.append(segment)
-        self.known = KnownStatus(segment.end, OPTIMAL, near_change=True)
-        times = []
-        for t in self.pending:
-            if self.sign * t > self.sign * segment.end or t == solved:
-                break
-            times.append(t)
-        due = len(times)
+    def _cover(self, segment: Segment, solved: float | None = None) -> float:
+        """Report the requested times of a segment, except one that is `solved` already.
+
+        Return the time that is reached. On the way forwards, the segment is given up where its
+        points need another form.
+        """
+        due = list(
+            takewhile(lambda t: t != solved and self.sign * (t - segment.end) <= 0, self.pending)
+        )
+        times = due
         if not self.times_are_given:
-            grid = times if segment.has_dense_output else []
+            grid = due if segment.has_dense_output else []
             times = sorted({segment.start, *grid, segment.end}, reverse=self.sign < 0)
             times = [t for t in times if self._is_new(t)]
-        if times:
-            samples = self.path_solver.samples(segment, np.array(times))
-            self._report(samples)
-            self.policy.remember(samples)
-        for _ in range(due):
-            self.pending.popleft()
+        self.trajectory.segments.append(segment)
+        samples: list[Sample] = []
+        for sample in self.path_solver.samples(segment, np.array(times)) if times else ():
+            if solved is None and sample.form and sample.form is not segment.form:
+                segment = segment.cut_at(samples[-1].t if samples else segment.start)
+                self.trajectory.segments[-1] = segment
+                break
+            samples.append(sample)
+        self.known = KnownStatus(segment.end, OPTIMAL, near_change=True)
+        self._report(samples)
+        self.policy.remember(samples)
+        for t in due:
+            if self.sign * t <= self.sign * segment.end and (samples or not times):
+                self.pending.popleft()
+        return segment.end
 
     def _is_new(self, t: float) -> bool:
         samples = self.trajectory.samples
@@ -181,5 +187,5 @@ class SpanDriver:
                 segments += self.follower.follow(t, self.span)
             if not (segment := self.trajectory.segment_at(t)):
                 return
-            self._report(self.path_solver.samples(segment, np.array([t])))
+            self._report(list(self.path_solver.samples(segment, np.array([t]))))
             self.pending.popleft()

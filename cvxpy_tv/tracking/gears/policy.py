@@ -6,28 +6,25 @@ taken. As it works, the prices of the others sink back, so a gear that has lost 
 that is a small share of the whole.
 """
 
-import copy
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import COLD, Sample
+from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.methods.base import Segment
-from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.solvers.base import Candidate, Solver, Task
+from cvxpy_tv.tracking.solvers.history import History, Iterate
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .account import FaceAccount, FaceWork
-from .history import History, Solution
 from .price import Price
-from .warm import WarmGear, warm_gears
 
 # Following faces may lose this share of what it earns on a whole stretch, or the second share of
 # what is too small to notice.
@@ -48,45 +45,22 @@ class Stretch:
     least_reserve: float
 
 
-@dataclass(frozen=True)
-class Experience:
-    """The experience of a policy is what it has learnt. It serves any form of that structure."""
-
-    history: History
-    account: FaceAccount
-    prices: dict[str, Price]
-    ranks: Array | None
-
-
-def is_start(sample: Sample) -> bool:
-    """Whether the next time can be predicted from this sample."""
-    return sample.status == OPTIMAL and not sample.is_lifted
-
-
 class CostPolicy:
-    """The cost policy answers a driver's requests in the cheapest of the path solver's gears."""
+    """The policy that answers a driver's requests in the cheapest of the path solver's gears.
+
+    `last` is the latest sample if the next time can be predicted from it.
+    """
 
     def __init__(self, path_solver: PathSolver, stretch: Stretch, may_follow: bool = True) -> None:
         self.path_solver, self.work, self.stretch = path_solver, path_solver.work, stretch
-        self.history = History()
-        self._prices = {COLD: Price(np.inf, np.inf)}
+        self.last: Sample | None = None
+        self._cold = Price(np.inf, np.inf)
         self._account = FaceAccount(is_open=may_follow and path_solver.stepper is not None)
-        self._working: WarmGear | None = None  # the last warm gear that gave a sample
-        self._ranks: Array | None = None  # of the last sample, if that is a start
-
-    @property
-    def experience(self) -> Experience:
-        """What the policy has learnt so far. It goes on learning in these very objects."""
-        return Experience(self.history, self._account, self._prices, self._ranks)
-
-    def adopt(self, experience: Experience) -> None:
-        """Start from a copy of another policy's experience."""
-        self.history, self._ranks = copy.copy(experience.history), experience.ranks
-        self._account, self._prices = copy.deepcopy((experience.account, experience.prices))
-
-    @property
-    def _cold(self) -> Price:
-        return self._prices[COLD]
+        # The history and the prices of the warm solvers hold for one form.
+        self._form: ScaledForm | None = None
+        self._history = History()
+        self._prices: dict[Solver, Price] | None = None
+        self._working: Solver | None = None  # the last warm solver that gave a sample
 
     @property
     def is_following(self) -> bool:
@@ -100,25 +74,23 @@ class CostPolicy:
 
     def answer(self, t: float) -> tuple[Sample, State | None]:
         """Answer at t, with a state only if that came at no cost."""
-        before, last_ranks = self.work.effort, self._ranks
+        before, last = self.work.effort, self.last
         sample, state = self._warm_sample(t), None
         if sample is None:
             sample, state = self._cold_sample(t)
-        else:
-            self.remember([sample], is_in_history=True)
         effort = self.work.effort - before
         for price in (self._cold, *self._warm_prices.values()):
             price.forgive(effort)
         has_lost = self.path_solver.stepper and not self.is_following
-        if has_lost and last_ranks is not None and self._ranks is not None:
-            self._account.watch(effort, np.abs(self._ranks - last_ranks).sum(), self._face_worth)
+        if has_lost and last and self.last and last.form is sample.form:
+            events = np.abs(sample.block_ranks - last.block_ranks).sum()
+            self._account.watch(effort, events, self._face_worth)
         return sample, state
 
     def follow(self, follower: Follower, end: float) -> Iterator[Segment]:
         """Yield the follower's segments towards the end, as long as they pay."""
         before, ranks = self.work.effort, None
-        segments = follower.follow(end, self.stretch.span)
-        while segment := self._next(follower.parametric, segments):
+        for segment in follower.follow(end, self.stretch.span, self._budget):
             is_event = ranks is not None and not np.array_equal(ranks, segment.partition.ranks)
             self._charge(self.work.effort - before, segment, is_event)
             before, ranks = self.work.effort, segment.partition.ranks
@@ -127,38 +99,40 @@ class CostPolicy:
                 return
         self._charge(self.work.effort - before)
 
-    def _next(self, parametric: ParametricProblem, segments: Iterator[Segment]) -> Segment | None:
-        """Take a step, in which no correction may spend more than is left in the account."""
-        parametric.allowance = self._allowance
-        try:
-            return next(segments, None)
-        finally:
-            parametric.allowance = np.inf
-
     def remember(self, samples: list[Sample], is_in_history: bool = False) -> None:
         """Take note of the latest samples, from which the next are predicted."""
-        parametric = self.path_solver.parametric
-        if parametric is None or not self.path_solver.warm_gears:
-            return
         for sample in samples:
-            if not is_start(sample):
-                self.history.clear()
+            self.last = sample if sample.is_start else None
+            if not self.path_solver.warm_gears:
                 continue
-            assert sample.partition is not None and sample.point is not None
-            self.history.latest = Solution(sample.partition, sample.point)
-            if not is_in_history and not parametric.form.layout.sparse:
-                self.history.add(sample.t, sample.partition, sample.point)
-        self._ranks = samples[-1].block_ranks if is_start(samples[-1]) else None
+            if not sample.is_start:
+                self._history.clear()
+                continue
+            assert sample.partition is not None and sample.point is not None and sample.form
+            if sample.form is not self._form:
+                self._form, self._history, self._prices = sample.form, History(), None
+            self._history.latest = Iterate(sample.partition, sample.point)
+            if not is_in_history and not sample.form.layout.sparse:
+                self._history.add(sample.t, sample.partition, sample.point)
 
-    @cached_property
-    def _warm_prices(self) -> dict[WarmGear, Price]:
-        gears = warm_gears(self.path_solver, self.history)
-        return {
-            gear: self._prices.setdefault(
-                type(gear).__name__, Price(gear.usual_effort, gear.usual_effort)
-            )
-            for gear in gears
-        }
+    def start_in(self, form: ScaledForm) -> Sample | None:
+        """Return the last sample in the units of this form, unless that is on another face."""
+        last = self.last
+        if last and last.form and last.form is not form:
+            if last.form.face is not form.face:
+                return None
+            self.remember([last.moved(last.form.scaling, form)])
+        return self.last
+
+    @property
+    def _warm_prices(self) -> dict[Solver, Price]:
+        cold, gears = self.path_solver.cold, self.path_solver.warm_gears
+        if not cold or not gears or cold.parametric.form is not self._form:
+            return {}
+        if self._prices is None:
+            solvers = [one for one in cold.portfolio.ranked(is_warm=True) if one.gear in gears]
+            self._prices = {one: Price(*[one.cost(is_warm=True)] * 2) for one in solvers}
+        return self._prices
 
     @property
     def _face_worth(self) -> float:
@@ -167,20 +141,39 @@ class CostPolicy:
         return max(lowest, self.stretch.least_worth / self.stretch.points)
 
     def _warm_sample(self, t: float) -> Sample | None:
-        """Answer by the cheapest warm gear, unless a cold solve is cheaper or that gear fails."""
-        if self._ranks is None or not self._warm_prices:
+        """Answer by the cheapest warm solver, unless a cold solve is cheaper or that one fails."""
+        cold = self.path_solver.cold
+        if not (cold and self.last and self.path_solver.warm_gears):
             return None
-        prices = self._warm_prices
-        gear = min(prices, key=lambda gear: prices[gear].expected)
-        if self.path_solver.chooses and self._cold.expected < prices[gear].expected:
+        problem = cold.problem_at(t)
+        if not (self.start_in(problem.form) and (prices := self._warm_prices)):
             return None
-        before = self.work.effort
-        sample = gear.sample(t, allowance=self._cold.expected)
-        effort = self.work.effort - before + (0.0 if sample else self._cold.expected)
-        # One failure says little against a gear that has been working, and all against another.
-        prices[gear].note(effort, is_all=sample is None and gear is not self._working)
-        self._working = gear if sample else self._working
+        solver = min(prices, key=lambda solver: prices[solver].expected)
+        if self.path_solver.chooses and self._cold.expected < prices[solver].expected:
+            return None
+        before, budget = self.work.effort, Budget(self.work).at_most(self._cold.expected)
+        task = Task(t, problem, cold.parametric.tol, budget, cold.report, self._history)
+        sample = self._first_optimal(solver, task)
+        effort = self.work.effort - before
+        if sample is None:
+            effort += self._cold.expected if np.isfinite(self._cold.expected) else effort
+        # One failure says little against a solver that has been working, and all against another.
+        prices[solver].note(effort, is_all=sample is None and solver is not self._working)
+        self._working = solver if sample else self._working
         return sample
+
+    def _first_optimal(self, solver: Solver, task: Task) -> Sample | None:
+        judge = Judge(self.path_solver.parametric)
+        for claim in solver.run(task):
+            if not isinstance(claim, Candidate):
+                return None
+            if sample := judge.optimal(task.t, task.problem, claim.partition, claim.point):
+                sample = replace(sample, gear=solver.gear)
+                self.remember([sample], is_in_history=True)
+                if claim.in_dense_blocks:
+                    self._history.add(task.t, *claim.in_dense_blocks)
+                return sample
+        return None
 
     def _cold_sample(self, t: float) -> tuple[Sample, State | None]:
         before = self.work.effort
@@ -188,31 +181,30 @@ class CostPolicy:
         sample, state = self.path_solver.solve(t, self.is_following and is_first)
         effort = self.work.effort - before
         if is_first:
-            self._prices[COLD] = Price(effort, effort)
+            self._cold = Price(effort, effort)
         self._cold.note(effort)
         self.remember([sample])
         return sample, state
 
     def resumed(self, sample: Sample) -> tuple[Sample, State | None]:
         """Polish an optimal sample to a state, if following faces looks cheapest from there."""
-        if not self.is_following or not is_start(sample):
+        if not self.is_following or not sample.is_start:
             return sample, None
-        parametric, before = self.path_solver.parametric, self.work.effort
-        assert parametric is not None
-        found = Judge(parametric).resumed(sample, self._allowance)
+        before = self.work.effort
+        found = Judge(self.path_solver.parametric).resumed(sample, self._budget())
         self._charge(self.work.effort - before)
         if self.work.effort == before and self.path_solver.chooses:
             self._account.close()  # what is left in it does not pay for one factorization
         return found if found and self.is_following else (sample, None)
 
-    @property
-    def _allowance(self) -> float:
-        return self._reserve - self._account.overdraft if self.path_solver.chooses else np.inf
+    def _budget(self) -> Budget:
+        """Return the budget of the next step, which is what is left in the account."""
+        left = self._reserve - self._account.overdraft if self.path_solver.chooses else np.inf
+        return Budget(self.work).at_most(left)
 
     @property
     def _reserve(self) -> float:
         parametric = self.path_solver.parametric
-        assert parametric is not None
         stretch = self.stretch
         least = max(
             stretch.least_reserve * parametric.form.effort, UNNOTICED_SHARE * stretch.least_worth

@@ -9,6 +9,8 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
@@ -17,7 +19,7 @@ from cvxpy_tv.tracking.parametric import ParametricProblem
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Segment(ABC):
-    """A segment is a stretch of the path on one partition, from `start` to `end`.
+    """A stretch of the path in one form and on one partition, from `start` to `end`.
 
     It was made from the state at `origin`, which lies at the start or just after it.
     `jumped` says that the solution is discontinuous at the start.
@@ -29,6 +31,7 @@ class Segment(ABC):
     # Whether points inside the segment cost no factorization.
     has_dense_output: ClassVar[bool] = False
 
+    form: ScaledForm
     partition: Partition
     origin: float
     start: float
@@ -52,7 +55,8 @@ class Segment(ABC):
 
     def sample(self, parametric: ParametricProblem, t: float) -> Sample:
         """Return the guess at t as a sample, without a certificate."""
-        return Sample(t, OPTIMAL, np.nan, np.nan, self.partition, self.guess(parametric, t))
+        point = self.guess(parametric, t)
+        return Sample(t, OPTIMAL, np.nan, np.nan, self.partition, point, form=self.form)
 
     @property
     def length(self) -> float:
@@ -94,6 +98,7 @@ class StationarySegment(Segment):
     @staticmethod
     def at(state: State) -> "StationarySegment":
         return StationarySegment(
+            form=state.form,
             partition=state.partition,
             origin=state.t,
             start=state.t,
@@ -127,10 +132,10 @@ class Stepper(ABC):
     def forget(self) -> None:  # noqa: B027
         """Take the next step as if it were the first."""
 
-    def state_after(self, segment: Segment) -> State | None:
+    def state_after(self, segment: Segment, budget: Budget) -> State | None:
         """Compute the state at the end of a segment."""
         point = segment.points(self.parametric, np.array([segment.end]))[0]
-        return self.parametric.correct(segment.end, segment.partition, point)
+        return self.parametric.correct(segment.end, segment.partition, point, budget)
 
 
 class Method(ABC):

@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.conic.cones import OffFace
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
@@ -105,7 +106,7 @@ class NewtonSegment(Segment):
             return Landing(self.theta, self.point, self.point)
         if t in self._at_end:
             return self._at_end[t]
-        landing = self._step_to(parametric, t)
+        landing = self._step_to(parametric.in_form(self.form), t)
         if t == self.end:
             self._at_end.clear()
             self._at_end[t] = landing
@@ -148,12 +149,14 @@ class NewtonStepper(Stepper):
     def extend(self, state: State, end: float) -> Segment | None:
         parametric, method, ranks = self.parametric, self.method, state.partition.ranks
         theta = parametric.curve(np.array([state.t]))[0]
-        has_risen = self._last_ranks is not None and bool((ranks > self._last_ranks).any())
+        last = self._last_ranks
+        has_risen = last is not None and len(last) == len(ranks) and bool((ranks > last).any())
         self._last_ranks = ranks
         if self._grid_origin is None or method.adaptive:
             self._grid_origin = state.t
         while self.step > SHORTEST * min(method.step, abs(end - state.t)):
             segment = NewtonSegment(
+                form=state.form,
                 partition=state.partition,
                 origin=state.t,
                 start=state.t,
@@ -188,7 +191,7 @@ class NewtonStepper(Stepper):
         with np.errstate(all="ignore"):
             return Residuals(self.parametric.form, theta, segment.partition, point).equations()[0]
 
-    def state_after(self, segment: Segment) -> State | None:
+    def state_after(self, segment: Segment, budget: Budget) -> State | None:
         """Return the landing itself: the published method has no corrector between steps."""
         point = segment.points(self.parametric, np.array([segment.end]))[0]
-        return State(segment.end, segment.partition, point)
+        return State(segment.end, segment.form, segment.partition, point)

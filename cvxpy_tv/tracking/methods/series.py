@@ -167,6 +167,7 @@ class SeriesStepper(Stepper):
         if len(series) > ORDER:
             denominator, foreseen = pade.longest_step(series, weights, error, 1.0)
         whole = SeriesSegment(
+            form=state.form,
             partition=state.partition,
             origin=state.t,
             start=state.t,

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.certificate import EIGENVALUE_ROUNDING
+from cvxpy_tv.conic.certificate import ROUNDING
 from cvxpy_tv.conic.cones import NOISE
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -90,7 +90,7 @@ def located(
     def clear_excess(t: float) -> float:
         """Return the excess over the level, or zero where its sign is only rounding."""
         excess = lowest(t) - level
-        return excess if abs(excess) > EIGENVALUE_ROUNDING else 0.0
+        return excess if abs(excess) > ROUNDING / 2 else 0.0
 
     if lowest(bad) >= -NOISE:
         return Crossing(bad, which, (bad - good) * DEPTH)

@@ -12,6 +12,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import NOISE, Partition
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.solvers.factorized import FIRST_PROJECTION, Factors, has_factors
 from cvxpy_tv.conic.solvers.staircase import Staircase
@@ -32,7 +33,7 @@ def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[floa
         problem, work = parametric.at(t), parametric.work
         if not (start := along_modes(problem, last.partition, last.guess(parametric, t))):
             return None
-        method = Staircase(problem, parametric.report_start)
+        method = Staircase(problem, lambda error: None)
         found = method.settled(start, NOISE / 10)
         work.add_factorizations(method.factorizations, problem.form.effort)
         if found is None:
@@ -41,7 +42,7 @@ def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[floa
         z = problem.c - problem.adjoint(point[: partition.m])
         faces = [piece for piece in partition.pieces if isinstance(piece[0], SparseFace)]
         if not any(face.vanishing(point[None, own], z[None, at], NOISE) for face, own, at in faces):
-            state = Corrector(problem, work).polish(t, partition, point)
+            state = Corrector(problem, Budget(work)).polish(t, partition, point)
             return state.with_jump(True) if state else None
     return None
 

@@ -1,13 +1,16 @@
 """The loop that every method and every driver shares."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.rescaling import has_drifted, refitted
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
+from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.span import Span
 
 from .crossing import Crossing, first_crossing, margins
@@ -54,24 +57,33 @@ def delayed(t: float, delay: float, end: float) -> float:
 
 
 class Follower:
-    """The follower joins the segments of a stepper into a path, across changes of face.
+    """The loop that joins the segments of a stepper into a path, across changes of face.
 
     It has covered the path up to `t`, and can go on from there unless it is `stuck`. That happens
-    when no step succeeds, or when the steps shrink to nothing.
+    when no step succeeds, when the steps shrink to nothing, or when the data need other units.
     """
 
-    def __init__(self, stepper: Stepper, state: State) -> None:
-        self.stepper, self.parametric = stepper, stepper.parametric
+    def __init__(self, stepper: Stepper, parametric: ParametricProblem, state: State) -> None:
+        self.stepper, self.parametric = stepper, parametric.in_form(state.form)
         self.t = state.t
         self.stuck = False
         self._front = Front(state=state)
         self._approached = state.t  # the time of the last crossing that was only approached
+        self._budget = Budget(parametric.work)
+        self._was_adrift = False
         stepper.forget()
 
-    def follow(self, end: float, span: Span) -> Iterator[Segment]:
-        """Yield segments towards the end. The span says how long they may be, and what is short."""
+    def follow(
+        self, end: float, span: Span, budgets: Callable[[], Budget] | None = None
+    ) -> Iterator[Segment]:
+        """Yield segments towards the end, each within the next of the `budgets`.
+
+        The span says how long they may be, and what is short.
+        """
         headway = Headway(span, self.stepper.shortest_step)
         while self.t != end and not self.stuck:
+            self.stepper.parametric = self.parametric
+            self._budget = budgets() if budgets else Budget(self.parametric.work)
             if headway.has_stalled or (step := self._step(end, span)) is None:
                 self.stuck = True
                 return
@@ -80,7 +92,19 @@ class Follower:
             self.t, self._front = segment.end, Front(segment, crossing, beyond, step[0].nullity)
             self.parametric.work.steps += 1
             headway.note(segment)
+            self.stuck = self._has_drifted(step[0])
             yield segment
+
+    def _has_drifted(self, state: State) -> bool:
+        """Tell whether two steps in a row began far from the form's units.
+
+        One alone may only have begun where some data pass through zero.
+        """
+        if state.linearization is None:
+            return False
+        theta = state.linearization.problem.data.theta[0]
+        was_adrift, self._was_adrift = self._was_adrift, has_drifted(state.form, theta)
+        return was_adrift and self._was_adrift and refitted(state.form, theta) is not None
 
     def _step(self, end: float, span: Span) -> tuple[State, Segment] | None:
         """Step from the front, or from the first place beyond its crossing that has room."""
@@ -117,7 +141,7 @@ class Follower:
         flipped = last.partition.flipped(last.guess(parametric, self.t), crossing.blocks)
         if flipped is None:
             return None
-        corrector = Corrector(parametric.at(self.t), parametric.work)
+        corrector = Corrector(parametric.at(self.t), Budget(parametric.work))
         state = corrector.turn(self.t, *flipped, self._front.nullity)
         if not (state and (segment := self.stepper.extend(state, end))):
             return None
@@ -132,7 +156,7 @@ class Follower:
         """Yield states to step from, ever farther from the front; each is computed on demand."""
         last, crossing, known = self._front.segment, self._front.crossing, self._front.state
         if not (last and crossing and crossing.delay * (end - self.t) > 0):
-            if state := known or (self.stepper.state_after(last) if last else None):
+            if state := known or (self.stepper.state_after(last, self._budget) if last else None):
                 yield state
             return
         if crossing.faint_delay and not known:
@@ -154,7 +178,8 @@ class Follower:
     def _cross(self, last: Segment, crossing: Crossing, factor: float, end: float) -> State | None:
         """Compute the state at a multiple of the delay beyond a crossing."""
         t = delayed(crossing.t, factor * crossing.delay, end)
-        return self.parametric.correct(t, last.partition, last.guess(self.parametric, t))
+        guess = last.guess(self.parametric, t)
+        return self.parametric.correct(t, last.partition, guess, self._budget)
 
     def _cut(
         self, state: State, segment: Segment, end: float, span: Span

@@ -78,7 +78,7 @@ def test_paths_agree(name, monkeypatch):
         force_system(monkeypatch, is_sparse)
         paths.append(track(zoo.MODELS[name](), 11))
     dense, sparse = paths
-    assert sparse._record.model.form.is_sparse and not dense._record.model.form.is_sparse
+    assert sparse._samples[0].form.is_sparse and not dense._samples[0].form.is_sparse
     assert set(sparse.status) == {"optimal"}
     assert_close(sparse.value, dense.value, 1e-7)
     assert sparse.stats.ipm_solves <= dense.stats.ipm_solves + 1

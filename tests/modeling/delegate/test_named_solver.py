@@ -59,7 +59,7 @@ def test_a_solver_without_duals_solves_the_primal_too(monkeypatch):
     problem = cp.Problem(cp.Minimize(cost), [X >> 0, cp.diag(X) == 1, u <= 0, u[0] == u[1]])
     parametric = for_span(problem, t, Span(1, 2), checked_options(None, 1e-8, None)).parametric
     snapshot = parametric.at(1.0)
-    answer = NamedSolver(cp.CLARABEL, {})(snapshot, 1e-9)
+    (answer,) = NamedSolver(cp.CLARABEL, {})(snapshot, 1e-9)
     assert np.abs(snapshot.apply(answer.x) - snapshot.b).max() < 1e-7
     assert_close(snapshot.c @ answer.x, snapshot.b @ answer.y, 1e-7)
 

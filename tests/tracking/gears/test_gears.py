@@ -8,8 +8,8 @@ import cvxpy_tv as tv
 from cvxpy_tv.conic.cones import ConeProduct, Linear
 from cvxpy_tv.conic.solvers import descent
 from cvxpy_tv.conic.solvers.scs import Scs
-from cvxpy_tv.tracking.gears import warm
-from cvxpy_tv.tracking.gears.history import History
+from cvxpy_tv.tracking.solvers import outside
+from cvxpy_tv.tracking.solvers.history import History
 
 from ...checks import assert_close, assert_kkt, reference, times_of, track
 from ...models import classics, hard, zoo
@@ -33,7 +33,8 @@ def assert_optimal(model, path):
 def only_scs(monkeypatch):
     """Make SCS the one warm gear of tv.Central, with room for its iterations."""
     monkeypatch.setattr(tv.Central, "_warm_gears", ("scs",))
-    monkeypatch.setattr(warm, "scs_effort", lambda form: 1.0)
+    monkeypatch.setattr(outside, "scs_effort", lambda form: 1.0)
+    monkeypatch.setattr(outside, "SCS_COLD_RUN", 1e15)
 
 
 @pytest.mark.parametrize("build", MODELS)

@@ -101,8 +101,8 @@ def test_a_polish_that_never_works_is_tried_ever_less(monkeypatch):
 
 
 def test_an_account_that_cannot_pay_for_a_factorization_is_closed(monkeypatch):
-    def resumed(self, sample, allowance):
-        self.parametric.work.effort += 0.0 if tries else 0.99 * allowance
+    def resumed(self, sample, budget):
+        self.parametric.work.effort += 0.0 if tries else 0.99 * budget.left
         tries.append(sample.t)
 
     tries = []

@@ -44,11 +44,13 @@ class Curved(Cone):
     `mirror` holds the leading 2 × 2 corner of T for each block.
     `signs` are those that the entries have on an edge; zero for one that vanishes there.
     `inward` is the sign in which an entry alone can always move within K, and otherwise zero.
+    `homogenizing` are the entries that are 1 in an atom's epigraph, and so set the scale of errors.
     `fingerprint` tells cones of one name and size apart, by their exponents.
     """
 
     is_symmetric = False
     fingerprint = b""
+    homogenizing = slice(1, 2)
     name: str
     order: int
     centre: Array
@@ -134,6 +136,17 @@ class Curved(Cone):
     def sizes(self, V: Array) -> Array:
         """Return a linear measure of each block that is positive on K and on K*."""
         return np.vecdot(V, self.centre)
+
+    def gauge(self, sizes: Array, dual: bool = False, strict: bool = False) -> Array:
+        V = self.blocks(sizes).copy()
+        if dual:
+            V[..., :2] = np.vecdot(np.abs(self.mirror), V[..., None, :2])
+        counted = self.centre[0] != 0 if strict else self.homogenizing
+        return V[..., counted].min(axis=-1).repeat(self.width, axis=-1)
+
+    @property
+    def diagonal(self) -> Array:
+        return np.ones(self.size)
 
     def identity(self) -> Array:
         return self.centre.flatten()

@@ -61,11 +61,8 @@ class CurvedFace(Face):
             defect[:, self.on_rays] = of_x / (1 + np.abs(s)) + off_z
         return defect, np.vecdot(part, z)
 
-    def shortfall(self, part: Array) -> Array:
-        return -self.cone.depth(self.cone.blocks(part))
-
-    def traces(self, part: Array) -> Array:
-        return np.einsum("...k->...", np.abs(self.cone.blocks(part)))
+    def shortfall(self, part: Array, gauge: Array) -> Array:
+        return -self.cone.depth(self.cone.blocks(part / gauge))
 
     def vanishing(self, part: Array, z: Array | None, threshold: float) -> Array:
         cone = self.cone

@@ -30,6 +30,7 @@ class Power(Triples):
     """This is a group of power cones, with the exponents `alpha`."""
 
     name = "power"
+    homogenizing = slice(2)
     signs = inward = np.array([1.0, 1.0, 0.0])
 
     def __init__(self, alpha: Array) -> None:

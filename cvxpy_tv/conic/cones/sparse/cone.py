@@ -45,6 +45,12 @@ class SparseSemidefinite(Cone):
         self.size, self.degree, self.support = self.stack.size, pattern.n, self.stack.support
         self.starts = np.zeros(1, int)
 
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        return self.stack.entry_sizes(magnitudes)
+
+    def divided(self, v: Array, gauge: Array) -> Array:
+        return self.stack.divided(v, self.stack.roots(gauge))
+
     def identity(self) -> Array:
         return self.stack.identity()
 

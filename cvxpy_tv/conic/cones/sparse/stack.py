@@ -38,6 +38,16 @@ class PatternStack(Stack):
         flat[self.width * self.diagonal] = 1
         return flat
 
+    def roots(self, supported: Array) -> Array:
+        return self._on_support.roots(supported)
+
+    def entry_sizes(self, magnitudes: Array) -> Array:
+        return self._on_support.entry_sizes(magnitudes)
+
+    def divided(self, v: Array, roots: Array) -> Array:
+        sizes = roots[:, 0, self._on_pattern.i] * roots[:, 0, self._on_pattern.j]
+        return v / sizes.repeat(self.width, axis=-1)
+
     def times(self, v: Array, G: Array) -> Array:
         graph = self.pattern.graph
         terms = np.ascontiguousarray(v).view(self.dtype)[:, None, :, None] * G[:, :, graph.indices]

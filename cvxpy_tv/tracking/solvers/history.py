@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +16,8 @@ REMEMBERED = 5
 
 
 @dataclass(frozen=True)
-class Solution:
-    """A solution is a point on a partition. It forms its matrices only when they are needed."""
+class Iterate:
+    """A point on a partition, which forms its matrices only when they are needed."""
 
     partition: Partition
     point: Array
@@ -28,33 +29,29 @@ class Solution:
 
 
 class History:
-    """The history holds the solutions of a form without sparse blocks at the latest times."""
+    """The start of a warm solve: the solutions at the latest times, in dense blocks.
+
+    `latest` is the last one in the tracked form, even if that has sparse blocks.
+    Solvers keep in `kept` what they can use again, such as an ordering.
+    """
 
     def __init__(self) -> None:
-        self._entries: deque[tuple[float, Solution]] = deque(maxlen=REMEMBERED)
-        self.latest: Solution | None = None  # in the tracked form, even if that has sparse blocks
+        self._entries: deque[tuple[float, Iterate]] = deque(maxlen=REMEMBERED)
+        self.latest: Iterate | None = None
+        self.kept: dict[type, Any] = {}
 
-    def __bool__(self) -> bool:
+    @property
+    def can_predict(self) -> bool:
         return bool(self._entries)
-
-    def __copy__(self) -> "History":
-        twin = History()
-        twin._entries.extend(self._entries)
-        twin.latest = self.latest
-        return twin
 
     def add(self, t: float, partition: Partition, point: Array) -> None:
         """Take in the solution at t, in place of any earlier one for that time."""
         others = [entry for entry in self._entries if entry[0] != t]
-        self._entries = deque([*others, (t, Solution(partition, point))], REMEMBERED)
+        self._entries = deque([*others, (t, Iterate(partition, point))], REMEMBERED)
 
     def clear(self) -> None:
         self._entries.clear()
         self.latest = None
-
-    def shift(self, delay: float) -> None:
-        """Move all times by the delay, as when the clock is set anew."""
-        self._entries = deque(((t + delay, known) for t, known in self._entries), REMEMBERED)
 
     def predictions(self, t: float) -> Iterator[tuple[Array, Array]]:
         """Yield x and y at t by polynomials of rising degree, through the nearest solutions."""

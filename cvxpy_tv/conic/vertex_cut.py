@@ -13,6 +13,7 @@ from .coefficients import Coefficients
 from .cones.pattern import PATTERN_ORDER, Pattern
 from .cones.sparse.elimination import Elimination
 from .cones.triangle import Triangle, triangle
+from .reduction import Reduction, Solution
 from .tensor import Tensor
 
 
@@ -28,18 +29,29 @@ class MatrixPiece:
     joint: int
 
 
-class Splitting:
-    """A splitting turns the `whole` form into the `split` one, by the eliminations of its matrices.
+class VertexCut(Reduction):
+    """The reduction that cuts sparse matrices into `pieces`, by their eliminations.
 
     A matrix keeps its index for its first piece. Further pieces follow all matrices, and each adds
     an equation that gives its joint the same diagonal entry on both sides.
     """
 
-    def __init__(self, whole: Coefficients, eliminations: dict[int, Elimination]) -> None:
-        self.whole = self.split = whole
+    def __init__(self, eliminations: dict[int, Elimination]) -> None:
+        self._eliminations = eliminations
         self.pieces: dict[int, list[MatrixPiece]] = {}
-        if not eliminations:
-            return
+
+    def apply(self, problem: Coefficients) -> Coefficients:
+        self.whole = self.split = problem
+        if self._eliminations:
+            self._cut(problem)
+        return self.split
+
+    def invert(self, solution: Solution) -> Solution:
+        if not self.pieces:
+            return solution
+        return replace(solution, x=solution.x[:, self._column], y=solution.y[:, : self.whole.m])
+
+    def _cut(self, whole: Coefficients) -> None:
         blocks = whole.blocks
         spans = consecutive(blocks.matrix_sizes, blocks.vector_size)
         is_positive = positive_columns(whole)
@@ -48,7 +60,7 @@ class Splitting:
         matrix = np.repeat(np.arange(-1, len(psd)), [blocks.vector_size, *blocks.matrix_sizes])
         place = np.arange(blocks.size) - np.array([*(own.start for own in spans), 0])[matrix]
         joints = []  # the column of a joint's diagonal entry, and the matrix and place of its copy
-        for index, elimination in eliminations.items():
+        for index, elimination in self._eliminations.items():
             hermitian = psd[index][1]
             entries = patterns[index].triangle(hermitian)
             diagonal = spans[index].start + np.flatnonzero(entries.i == entries.j)
@@ -95,18 +107,6 @@ class Splitting:
         follows = np.flatnonzero(np.diff(self._joints[order]) == 0)
         partners[order[follows + 1]] = self._copies[order[follows]]
         return Tensor.joined([moved, copies, copies.scaled(-1).moved(col=partners)])
-
-    def whole_x(self, x: Array) -> Array:
-        """Return a compact X of the split form as one of the whole form."""
-        return x[..., self._column] if self.pieces else x
-
-    def whole_z(self, z: Array) -> Array:
-        """Return a compact Z of the split form as one of the whole form, in which pieces add up."""
-        if not self.pieces:
-            return z
-        whole = z[..., self._column]
-        np.add.at(whole.T, self._joints, z[..., self._copies].T)
-        return whole
 
     def whole_ranks(self, ranks: Array) -> Array:
         """Return the rank of each block of the whole form; the matrices are the last of `ranks`."""

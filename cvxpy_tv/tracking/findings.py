@@ -1,0 +1,152 @@
+"""What the claims of solvers show at one time, once they are judged and, if need be, polished."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from cvxpy_tv.conic import outcome
+from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.certificate import certify
+from cvxpy_tv.conic.effort import UNNOTICED, Budget
+from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
+from cvxpy_tv.conic.solvers.inequalities import InequalityBarrier
+from cvxpy_tv.conic.solvers.rays import Refutation
+
+from .corrector.newton import USUAL_ALLOWANCE, Corrector
+from .corrector.state import State
+from .judge import Judge
+from .solvers.base import Candidate, Solver, Task
+from .solvers.builtin import HANDOVERS
+
+# A ray with a normwise error up to this suggests that there is no solution.
+USABLE_RAY = 1e-5
+# A ray that is no proof stands for a solution of this size, for which other units are sought.
+RAY_LENGTH = 1e8
+# The corrector gives a provisional answer back to its solver at a step this many times the point.
+HOPELESS_STEP = 100.0
+# Polishing may take this share of the solvers' effort, and at least that of so many factorizations.
+POLISHING_SHARE, LEAST_POLISHING = 0.3, 8.0
+# At this gap it is clear which inequalities bind.
+SORTING_GAP = 1e-10
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What one claim has shown. A proof `is_final`.
+
+    Otherwise `error` is the residual of its point or the error of its ray, and `iterate` holds the
+    flat x and the y that the solver reached.
+    """
+
+    sample: Sample
+    error: float = np.inf
+    is_final: bool = False
+    state: State | None = None
+    iterate: tuple[Array, Array] | None = None
+
+    @property
+    def is_certain(self) -> bool:
+        return self.sample.status in (outcome.OPTIMAL, outcome.INFEASIBLE, outcome.UNBOUNDED)
+
+    def or_better(self, other: "Finding") -> "Finding":
+        """Return the better of two findings; this one if they are equal."""
+        return min(self, other, key=Finding._rank)
+
+    def _rank(self) -> tuple[bool, bool, bool, float]:
+        is_error = self.sample.status == outcome.SOLVER_ERROR
+        return not self.is_final, not self.is_certain, is_error, self.error
+
+
+class Examination:
+    """The judging of all claims about one task, which share an allowance for polishing."""
+
+    def __init__(self, judge: Judge, task: Task) -> None:
+        self.judge, self.task, self.work = judge, task, task.budget.work
+        self.nothing = Finding(without_solution(task.t, outcome.SOLVER_ERROR))
+        # The effort at the start, and how much has gone into polishing since.
+        self._began, self._polishing = self.work.effort, 0.0
+
+    def of_solver(self, solver: Solver) -> Finding:
+        """Run a solver until one of its claims is a proof; return the best finding."""
+        best = self.nothing
+        for claim in solver.run(self.task):
+            if isinstance(claim, Refutation):
+                best = best.or_better(self._of_ray(claim))
+            else:
+                best = best.or_better(self._of_point(claim))
+                if not best.is_final and (sorted_out := self._with_bounds_sorted(claim)):
+                    best = best.or_better(self._of_point(sorted_out))
+            if best.is_final:
+                break
+        return best
+
+    def _of_ray(self, claim: Refutation) -> Finding:
+        problem, ray = self.task.problem, claim.answer
+        status = outcome.kind(ray.status)
+        if problem.form.dual_reading:
+            status = outcome.dualized(status)
+        if ray.x is None or ray.y is None:  # a named solver gives its word, and no ray
+            return Finding(without_solution(self.task.t, outcome.inaccurate(status)), USABLE)
+        if not np.isfinite(claim.error):
+            return self.nothing
+        sample, length = self.nothing.sample, RAY_LENGTH / max(largest(ray.x), largest(ray.y))
+        if claim.error <= USABLE_RAY:
+            status = status if claim.is_proof else outcome.inaccurate(status)
+            sample = without_solution(sample.t, status)
+            sample = replace(sample, ray=ray, theta=problem.data.theta[0], form=problem.form)
+        iterate = length * ray.x, length * ray.y
+        return Finding(sample, claim.error, claim.is_proof, iterate=iterate)
+
+    def _of_point(self, claim: Candidate) -> Finding:
+        """Certify a solver's point: polished if that is wanted or needed, else as it is."""
+        task, judge = self.task, self.judge
+        t, problem = task.t, task.problem
+        if task.is_polished and (polished := self._polished(claim)):
+            return polished
+        raw = judge.certified(t, problem, claim.partition, claim.point)
+        if raw.solved:
+            raw = judge.with_ranks(problem, raw)
+        if raw.status == outcome.OPTIMAL:
+            # At a loose tolerance, a better answer may still give the state that is wanted.
+            return Finding(raw, raw.residual, not task.is_polished or raw.residual < HANDOVERS[-1])
+        if not task.is_polished and (polished := self._polished(claim)):
+            return polished
+        faithful = None if claim.is_provisional else claim.faithful
+        if faithful and (found := judge.optimal(t, problem, *faithful())):
+            return Finding(found, found.residual, True)
+        if not raw.solved:
+            return self.nothing
+        theta, points = problem.data.theta, claim.point[None]
+        error = certify(problem.form, theta, claim.partition, points, task.tol).rough[0]
+        iterate = claim.partition.x(claim.point), claim.point[: problem.form.m]
+        return Finding(raw if error <= USABLE else self.nothing.sample, error, iterate=iterate)
+
+    def _with_bounds_sorted(self, claim: Candidate) -> Candidate | None:
+        """Return a point from cliques as one that shows which of its inequalities bind."""
+        problem = self.task.problem
+        if not (claim.faithful and InequalityBarrier.suits(problem.form)):
+            return None
+        method = InequalityBarrier(problem, claim.partition, claim.point)
+        budget = Budget(self.work).at_most(USUAL_ALLOWANCE * problem.form.effort)
+        found = next(method.points([SORTING_GAP], False, budget), None)
+        return Candidate(*found, claim.is_provisional) if found else None
+
+    def _polished(self, claim: Candidate) -> Finding | None:
+        problem, before = self.task.problem, self.work.effort
+        solving = before - self._began - self._polishing
+        allowance = POLISHING_SHARE * solving - self._polishing
+        if not self._polishing:
+            allowance = max(allowance, LEAST_POLISHING * min(problem.form.effort, self._ceiling))
+        if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
+            allowance = np.inf
+        # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
+        longest = HOPELESS_STEP if claim.is_provisional else np.inf
+        corrector = Corrector(problem, Budget(self.work).at_most(allowance), longest_step=longest)
+        found = self.judge.polished(self.task.t, corrector, claim.partition, claim.point)
+        self._polishing += self.work.effort - before
+        return Finding(found[0], found[0].residual, True, found[1]) if found else None
+
+    @property
+    def _ceiling(self) -> float:
+        """The most that one factorization of a polish is worth: as much as the solvers took."""
+        return max(self.work.effort - self._began, UNNOTICED)

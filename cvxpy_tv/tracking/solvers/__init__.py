@@ -1,0 +1,1 @@
+"""The list of solvers for one time, cold or warm, and the choice among them."""

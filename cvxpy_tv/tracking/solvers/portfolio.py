@@ -1,0 +1,62 @@
+"""The one list of solvers, and the one place that chooses among them."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.machine import available_memory
+from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
+
+from .base import DenseSolver, Solver
+from .builtin import InequalitySolver, InteriorPointSolver, StaircaseSolver
+from .outside import ClarabelSolver, Named, NamedSolver, ScsSolver
+
+SOLVERS: list[type[Solver]] = [
+    StaircaseSolver,
+    InteriorPointSolver,
+    InequalitySolver,
+    ClarabelSolver,
+    ScsSolver,
+]
+
+
+class Portfolio:
+    """The solvers for one form, with the one that the user has `named` at their head."""
+
+    def __init__(self, form: ScaledForm, named: Named | None = None) -> None:
+        self.form, self.named, self.blocks = form, named, DenseBlocks(form)
+        self.solvers = [kind(self.blocks) for kind in SOLVERS]
+        if named:
+            self.solvers.insert(0, NamedSolver(self.blocks, named))
+
+    def __reduce__(self) -> tuple:
+        return Portfolio, (self.form, self.named)
+
+    def ranked(self, is_warm: bool) -> Iterator[Solver]:
+        """Yield the solvers that accept the form and fit in memory, from the cheapest on.
+
+        Those that go first are yielded before the others are looked at, since wide cliques take
+        long to form.
+        """
+        accepting = [solver for solver in self.solvers if solver.accepts(is_warm)]
+        yield from (one for one in accepting if one.goes_first and self._fits(one))
+        others = [one for one in accepting if not one.goes_first and self._fits(one)]
+        yield from sorted(others, key=lambda solver: solver.cost(is_warm))
+
+    def least_memory(self) -> float:
+        """Return the bytes that the first solver in line takes; if none fits, the least of all."""
+        if first := next(self.ranked(is_warm=False), None):
+            return self._memory(first)
+        return min(self._memory(solver) for solver in self.solvers if solver.accepts(False))
+
+    def _fits(self, solver: Solver) -> bool:
+        return self._memory(solver) <= self._available
+
+    def _memory(self, solver: Solver) -> float:
+        if isinstance(solver, DenseSolver) and self.blocks.memory > self._available:
+            return self.blocks.memory
+        return solver.memory()
+
+    @cached_property
+    def _available(self) -> float:
+        return available_memory()
