@@ -30,7 +30,7 @@ MOST_FORGIVEN = 1e-3
 # A Cholesky factorization needs about this relative room to succeed on a singular matrix.
 CHOLESKY_ROOM = 1e-13
 # Batches hold about this many entries of Z, which keeps them in the cache.
-BATCH_ENTRIES = 100_000
+BATCH_ENTRIES = 300_000
 
 
 @dataclass(frozen=True)
@@ -127,9 +127,11 @@ class Residuals:
         They are stored as p ± q, which keeps the smaller of the two only to the larger's rounding.
         """
         heads = self.form.layout.blocks.rotated_heads
+        if not len(heads):
+            return np.zeros(len(self.z)), np.zeros(len(self.z))
         x, z = np.abs(self._x[:, heads]), np.abs(self.z[:, heads])
         relative = [
-            (v / np.minimum(gauge[:, heads], gauge[:, heads + 1])).max(axis=1, initial=0.0)
+            (v / np.minimum(gauge[:, heads], gauge[:, heads + 1])).max(axis=1)
             for v, gauge in ((x, self.x_gauge), (z, self.z_gauge))
         ]
         return EPSILON * np.maximum(*relative), EPSILON * np.vecdot(x, z)

@@ -379,9 +379,11 @@ class ScaledForm:
 
     def has_cost(self, c: Array) -> Array:
         """Tell for each C of a batch whether it has an entry beside the costs of the padding."""
-        if padded := len(self.layout.padding):
-            return np.count_nonzero(c, axis=1) > padded
-        return np.logical_or.reduce(c, axis=1)
+        padding = self.layout.padding
+        if len(padding):
+            c = c.copy()
+            c[:, padding] = 0.0
+        return np.vecdot(c, c) > 0
 
     def magnitudes(self, theta: Array, of_terms: bool = False) -> Magnitudes:
         """Return |A| on the support for a batch of θ, or else the sums `of_terms` in θ."""

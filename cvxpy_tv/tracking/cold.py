@@ -37,9 +37,9 @@ IMPROVING_COST, RESCUING_COST = 3.0, 300.0
 def is_worth_trying(solver: Solver, cheapest: float, is_answered: bool) -> bool:
     """Tell whether a solver is to run after the cheapest has given no proof."""
     cost = solver.cost(is_warm=False)
-    if not is_answered:
-        return cost <= RESCUING_COST * cheapest + 2 * UNNOTICED
-    return not solver.is_first_order and cost <= max(IMPROVING_COST * cheapest, UNNOTICED)
+    if is_answered and solver.is_external:
+        return not solver.is_first_order and cost <= IMPROVING_COST * cheapest
+    return cost <= RESCUING_COST * cheapest + 2 * UNNOTICED
 
 
 def ignore(error: float) -> None:
@@ -85,10 +85,6 @@ class ColdSolver:
         sample, state = found.sample, found.state
         if outcome.kind(sample.status) == outcome.UNBOUNDED and sample.theta is not None:
             return self._if_feasible(sample), None
-        is_dense = not self.parametric.form.layout.sparse
-        if sample.status == outcome.OPTIMAL_INACCURATE and is_dense:
-            budget = Budget(self.parametric.work)
-            return Judge(self.parametric).resumed(sample, budget) or (sample, None)
         return sample, state if sample.is_start else None
 
     def _finding(
@@ -118,13 +114,20 @@ class ColdSolver:
         return self._remedied(task, best, is_brief) if has_remedies else best
 
     def _remedied(self, task: Task, best: Finding, is_brief: bool) -> Finding:
-        """Solve in the units of this time's data, on a face, or in those of the best iterate."""
+        """Try the units of this time's data, a face, a longer polish, and the iterate's units."""
         form, theta = task.problem.form, task.problem.data.theta[0]
         if not is_brief:
             if fresh := rescaled(form, theta):
                 return best.or_better(self._in_other_form(task, fresh, is_brief=False))
             if found := self._on_face(task, self._faces.reduced(task.problem)):
                 return found
+        is_dense, judge = not form.layout.sparse, Judge(self.parametric)
+        if (
+            best.sample.solved
+            and is_dense
+            and (polished := judge.resumed(best.sample, task.budget))
+        ):
+            return Finding(polished[0], polished[0].residual, True, polished[1])
         if best.iterate and (other := balanced(form, theta, *best.iterate)):
             best = best.or_better(self._in_other_form(task, other, is_brief=True))
         return best

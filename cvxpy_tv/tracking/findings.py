@@ -24,7 +24,8 @@ USABLE_RAY = 1e-5
 RAY_LENGTH = 1e8
 # The corrector gives a provisional answer back to its solver at a step this many times the point.
 HOPELESS_STEP = 100.0
-# Polishing may take this share of the solvers' effort, and at least that of so many factorizations.
+# Polishing may take this share of the solvers' effort. The first try may take so many
+# factorizations, unless they cost far more than the solver did.
 POLISHING_SHARE, LEAST_POLISHING = 0.3, 8.0
 # At this gap it is clear which inequalities bind.
 SORTING_GAP = 1e-10
@@ -136,7 +137,8 @@ class Examination:
         solving = before - self._began - self._polishing
         allowance = POLISHING_SHARE * solving - self._polishing
         if not self._polishing:
-            allowance = max(allowance, LEAST_POLISHING * min(problem.form.effort, self._ceiling))
+            first = min(LEAST_POLISHING * problem.form.effort, max(2 * solving, UNNOTICED))
+            allowance = max(allowance, first)
         if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
             allowance = np.inf
         # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
@@ -145,8 +147,3 @@ class Examination:
         found = self.judge.polished(self.task.t, corrector, claim.partition, claim.point)
         self._polishing += self.work.effort - before
         return Finding(found[0], found[0].residual, True, found[1]) if found else None
-
-    @property
-    def _ceiling(self) -> float:
-        """The most that one factorization of a polish is worth: as much as the solvers took."""
-        return max(self.work.effort - self._began, UNNOTICED)

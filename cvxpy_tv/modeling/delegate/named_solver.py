@@ -13,7 +13,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive
-from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, SolverAnswer, dualized
 from cvxpy_tv.conic.silence import is_panic
 from cvxpy_tv.conic.solvers.export import ExportedForm
@@ -64,15 +64,15 @@ def multiplier(slack: cp.Constraint) -> Array | None:
 
 
 class ExportedPair:
-    """The pair holds a standard form and its dual as CVXPY problems, with b and C as Parameters."""
+    """A snapshot and its dual as CVXPY problems.
 
-    def __init__(self, form: ScaledForm, snapshot: Snapshot) -> None:
-        self.export = ExportedForm(form, packed=False)
-        self.A = self.export.A(snapshot).tocsr()
-        size, m = self.A.shape
-        self.y = cp.Variable(m)
-        self.b = cp.Parameter(m)
-        self.c = cp.Parameter(size)
+    Their data are constants: with Parameters, CVXPY's compile takes minutes on a large matrix.
+    """
+
+    def __init__(self, export: ExportedForm, snapshot: Snapshot) -> None:
+        self.export, self.A = export, export.A(snapshot).tocsr()
+        self.y = cp.Variable(self.A.shape[1])
+        self.b, self.c = export.b(snapshot), export.map @ snapshot.c
         blocks, exponents = self.export.blocks, self.export.exponents
         cones = [("zero", blocks.free), ("nonneg", self.export.nonneg)]
         cones += [("soc", n) for n in blocks.soc] + [("psd", n * n) for n in self.export.orders]
@@ -107,33 +107,23 @@ class ExportedPair:
 
 
 class NamedSolver:
-    """A named solver answers snapshots through CVXPY. Its `options` override our tolerances."""
+    """A solver that is called through CVXPY. Its `options` override our tolerances."""
 
     def __init__(self, name: str, options: Mapping[str, Any]) -> None:
         self.name = name
         self.options = options
-        self._pair: ExportedPair | None = None
-
-    def __getstate__(self) -> dict:
-        return {**self.__dict__, "_pair": None}
 
     def __call__(self, snapshot: Snapshot, accuracy: float) -> Iterator[SolverAnswer]:
-        """Yield the answer; that of a first-order solver first at its usual accuracy."""
-        if self.name in FIRST_ORDER_SOLVERS and accuracy < FIRST_ORDER_ACCURACY:
-            yield replace(
-                rough := self._answer(snapshot, FIRST_ORDER_ACCURACY), is_provisional=True
-            )
-            if rough.status != OPTIMAL:
+        """Yield the answer; for a first-order solver, ever better ones."""
+        pair = ExportedPair(ExportedForm(snapshot.form, packed=False), snapshot)
+        ladder = FIRST_ORDER_ACCURACY, accuracy, accuracy / 3
+        for wanted in ladder if self.name in FIRST_ORDER_SOLVERS else (accuracy,):
+            answer = self._answer(pair, wanted)
+            yield replace(answer, is_provisional=wanted > accuracy)
+            if answer.status != OPTIMAL:
                 return
-        yield self._answer(snapshot, accuracy)
 
-    def _answer(self, snapshot: Snapshot, accuracy: float) -> SolverAnswer:
-        form = snapshot.form
-        if self._pair is None or form.moving or self._pair.export.form is not form:
-            self._pair = ExportedPair(form, snapshot)
-        pair = self._pair
-        pair.b.value = pair.export.b(snapshot)
-        pair.c.value = pair.export.map @ snapshot.c
+    def _answer(self, pair: ExportedPair, accuracy: float) -> SolverAnswer:
         status = self._solve(pair.dual, accuracy)
         if status in (SOLVER_ERROR, cp.settings.INFEASIBLE_OR_UNBOUNDED):
             return SolverAnswer(SOLVER_ERROR)

@@ -19,8 +19,8 @@ from .history import History
 
 # A cold solve aims at the tolerance, or at this one if that is tighter.
 DEFAULT_ACCURACY = 1e-8
-# A warm solver is asked for answers at these shares of the tolerance, until one is certified.
-WARM_SHARES = (0.9, 0.22, 0.056, 0.014, 0.0035)
+# Where every digit costs, a solver is asked for these shares of the tolerance until one passes.
+LADDER = (0.9, 0.22, 0.056, 0.014, 0.0035)
 # An interior-point method is expected to take this many iterations: cold, and from a start.
 COLD_ITERATIONS, WARM_ITERATIONS = 15, 4
 
@@ -46,8 +46,8 @@ class Task:
         return min(self.tol, DEFAULT_ACCURACY)
 
     @property
-    def warm_accuracies(self) -> list[float]:
-        return [self.tol * share for share in WARM_SHARES]
+    def ladder(self) -> list[float]:
+        return [self.tol * share for share in LADDER]
 
 
 @dataclass(frozen=True)

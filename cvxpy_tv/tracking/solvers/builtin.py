@@ -39,7 +39,7 @@ class InteriorPointSolver(DenseSolver):
         for method in self._runs(task, given):
             counted = 0
             if task.start:
-                method.primal_weight, accuracies = self.blocks.primal_weight, task.warm_accuracies
+                method.primal_weight, accuracies = self.blocks.primal_weight, task.ladder
             for number, answer in enumerate(method.guesses(accuracies)):
                 work.add_factorizations(method.iterations - counted, method.effort)
                 counted = method.iterations
@@ -97,7 +97,7 @@ class InequalitySolver(Solver):
         method = InequalityBarrier(problem, *first, start.kept.setdefault(type(self), Workspace()))
         # A run is worth finishing, unless a wide factor makes it far dearer than one on cliques.
         affordable = max(task.budget.left, MOST_ITERATIONS * self.blocks.form.effort)
-        gaps, work = [gap / 3 for gap in task.warm_accuracies], task.budget.work
+        gaps, work = [gap / 3 for gap in task.ladder], task.budget.work
         for found in method.points(gaps, True, Budget(work).at_most(affordable)):
             yield Candidate(*found, in_dense_blocks=None if is_sparse else found)
 

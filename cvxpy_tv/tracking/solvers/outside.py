@@ -76,19 +76,17 @@ class ScsSolver(DenseSolver):
         work.ipm_solves += not start
         if start and start.can_predict:
             guess = Guess.best(given, start.predictions(task.t))
-        cold_accuracies = [max(task.accuracy / 30, FINEST_ACCURACY), FINEST_ACCURACY]
         iteration, left = scs_effort(given.form), SCS_ITERATIONS
-        for accuracy in task.warm_accuracies if start else cold_accuracies:
+        for accuracy in task.ladder:
             if (affordable := int(min(task.budget.left / iteration, left))) <= 0:
                 return
-            answer = solver.solve(given, accuracy / 3, guess, affordable)
+            answer = solver.solve(given, max(accuracy / 3, FINEST_ACCURACY), guess, affordable)
             work.effort += solver.iterations * iteration
             left -= solver.iterations
             yield answer
-            if answer.status != OPTIMAL or not self.accepts(is_warm=True):
+            if answer.status != OPTIMAL or answer.x is None or answer.y is None:
                 return
-            assert answer.x is not None and answer.y is not None
-            guess = Guess.of(given, answer.x, answer.y)
+            guess = Guess.of(given, answer.x, answer.y) if self.accepts(is_warm=True) else None
 
 
 class NamedSolver(DenseSolver):
@@ -105,7 +103,7 @@ class NamedSolver(DenseSolver):
 
     def cost(self, is_warm: bool) -> float:
         form = self.blocks.form
-        return min(COLD_ITERATIONS * form.effort, SCS_COLD_RUN * scs_effort(form))
+        return min(COLD_ITERATIONS * form.effort, SCS_WARM_RUN * scs_effort(form))
 
     def memory(self) -> float:
         return scs_memory(self.blocks.form)
