@@ -1,4 +1,5 @@
 import ast
+from graphlib import TopologicalSorter
 from importlib import metadata
 from pathlib import Path
 
@@ -29,6 +30,15 @@ def test_layers_import_downwards(layer):
     from_cvxpy = [name for name in names if name[0] == "cvxpy"]
     assert bool(from_cvxpy) == (layer in ("modeling", "api", "comparison"))
     assert layer == "modeling" or all(len(name) == 1 for name in from_cvxpy)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    files = {
+        ("cvxpy_tv", *file.relative_to(ROOT).with_suffix("").parts): file
+        for file in ROOT.rglob("*.py")
+    }
+    graph = {name: {tuple(other) for other in imports(file)} for name, file in files.items()}
+    assert set(TopologicalSorter(graph).static_order()) >= set(files)  # a circle raises
 
 
 def test_the_version_is_that_of_the_installed_package():

@@ -108,20 +108,16 @@ def solve(
     if is_meant_for_cvxpy(problem, solver, keywords):
         return hand_over(problem, solver, keywords | solver_options)
     cache = cache_for(problem, solver, tol)
-    try:
-        solve_and_store(problem, cache, solver_options, warm_start, verbose)
-    except Refusal as refusal:
-        reason = str(refusal)
-    else:
+    if (refusal := solve_and_store(problem, cache, solver_options, warm_start, verbose)) is None:
         return problem.value
     try:
         value = hand_over(problem, solver, keywords | solver_options)
     except Exception as error:
-        error.add_note(f'solve(method="tv") had handed the problem to CVXPY. {reason}')
+        error.add_note(f'solve(method="tv") had handed the problem to CVXPY. {refusal.reason}')
         raise
     cache.warn_once(
         f'solve(method="tv") handed the problem to CVXPY, whose status is not checked against '
-        f"`tol`. {reason}"
+        f"`tol`. {refusal.reason}"
     )
     return value
 
@@ -154,12 +150,15 @@ def solve_and_store(
     solver_options: dict[str, Any],
     warm_start: bool,
     verbose: bool,
-) -> None:
-    """Answer the call ourselves and store the result in the problem, or raise a `Refusal`."""
+) -> Refusal | None:
+    """Answer the call ourselves and store the result in the problem, or say why not."""
     began = time.perf_counter()
-    cache.set_up(problem, solver_options)
+    if refusal := cache.set_up(problem, solver_options):
+        return refusal
     setup_time = time.perf_counter() - began
-    prepared, sample, work = cache.solve(warm_start)
+    if isinstance(answer := cache.solve(warm_start), Refusal):
+        return answer
+    prepared, sample, work = answer
     stats = {
         cp.settings.SETUP_TIME: setup_time,
         cp.settings.SOLVE_TIME: time.perf_counter() - began - setup_time,
@@ -182,6 +181,7 @@ def solve_and_store(
         warnings.warn(
             f"Solution may be inaccurate: its residual is {sample.residual:.1e}.", stacklevel=4
         )
+    return None
 
 
 def register() -> None:

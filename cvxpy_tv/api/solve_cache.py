@@ -1,7 +1,7 @@
 """What the calls of `solve(method="tv")` on one problem share: its model and its last solution."""
 
 import warnings
-from dataclasses import astuple
+from dataclasses import astuple, dataclass
 from typing import Any
 
 import cvxpy as cp
@@ -22,12 +22,15 @@ from .prepared import PreparedProblem, compiled
 from .recent import RECENT
 
 
-class Refusal(Exception):
-    """We cannot answer a call, for the reason in the message, and CVXPY should try."""
+@dataclass(frozen=True)
+class Refusal:
+    """The reason why we cannot answer a call, which CVXPY should then try."""
+
+    reason: object
 
 
 class SolveCache:
-    """The cache solves one problem again and again. It must not refer to the problem itself."""
+    """The state of one problem between calls, which must not refer to the problem itself."""
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -44,17 +47,17 @@ class SolveCache:
             self._has_warned = True
             warnings.warn(message, stacklevel=stacklevel)
 
-    def set_up(self, problem: cp.Problem, solver_options: dict[str, Any]) -> None:
+    def set_up(self, problem: cp.Problem, solver_options: dict[str, Any]) -> Refusal | None:
         """Get ready for a call, by compiling the problem if need be and taking the options."""
         try:
             check_values(problem, None)
         except cp.error.ParameterError as error:
-            raise Refusal(error) from None
+            return Refusal(error)
         if self._compiled is None and not self._compile_failure:
             self._compile(problem)
         if self._compile_failure:
-            raise Refusal(self._compile_failure)
-        self._take_options(problem, solver_options)
+            return Refusal(self._compile_failure)
+        return self._take_options(problem, solver_options)
 
     def _compile(self, problem: cp.Problem) -> None:
         """Compile the problem. Whatever stops us, CVXPY either solves it or names the fault.
@@ -69,7 +72,7 @@ class SolveCache:
             require_entries(dense_entries(problem), "rows and entries of variables")
             self._compile_failure = f"It could not be compiled ({type(error).__name__}: {error})"
 
-    def _take_options(self, problem: cp.Problem, solver_options: dict[str, Any]) -> None:
+    def _take_options(self, problem: cp.Problem, solver_options: dict[str, Any]) -> Refusal | None:
         """Pass a call's options on to the named solver.
 
         Most calls run no solver, and would overlook a misspelt option. So new options are first
@@ -77,19 +80,20 @@ class SolveCache:
         """
         options = {key: value for key, value in solver_options.items() if key != "solver_verbose"}
         if options and isinstance(self._compiled, PreparedProblem):
-            raise Refusal(
+            return Refusal(
                 f"{self._compiled.obstacle}, so the solver's options decide the accuracy."
             )
         if repr(options) != self._accepted_options:
             solver = self.options.solver or default_solver(problem)
             if options and (error := trial_failure(solver, options)):
-                raise Refusal(f"{solver} does not take the options on another problem ({error})")
+                return Refusal(f"{solver} does not take the options on another problem ({error})")
             self._accepted_options = repr(options)
         # The named solver holds this very dictionary, so new options cost no new start.
         self.options.solver_options.clear()
         self.options.solver_options.update(solver_options)
+        return None
 
-    def solve(self, warm_start: bool) -> tuple[PreparedProblem, Sample, WorkCounts]:
+    def solve(self, warm_start: bool) -> tuple[PreparedProblem, Sample, WorkCounts] | Refusal:
         """Return the answer for the present data, with its model and the work that it took."""
         try:
             model, data = self._compiled, None
@@ -100,15 +104,17 @@ class SolveCache:
             prepared, driver = self._prepared, self._driver
             assert prepared is not None and driver is not None
             if prepared.skips_solver:
-                raise Refusal(f"{self.options.solver} lacks the cones in which we would follow it.")
+                return Refusal(
+                    f"{self.options.solver} lacks the cones in which we would follow it."
+                )
             before = astuple(prepared.path_solver.work)
             with prepared.threads():
                 # The calls count as times, so that the next solution can be extrapolated.
                 sample = driver.advance(driver.sample.t + 1 if driver.sample else 0.0, data)
         except (cp.error.SolverError, ValueError) as error:  # too large, or data that are infinite
-            raise Refusal(error) from None
+            return Refusal(error)
         if sample.status == SOLVER_ERROR:
-            raise Refusal("None of our solvers reached an answer for these data.")
+            return Refusal("None of our solvers reached an answer for these data.")
         RECENT.put(sample)
         return prepared, sample, work_since(before, prepared)
 

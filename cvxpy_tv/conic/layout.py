@@ -13,7 +13,7 @@ from cvxpy_tv.conic.cones.triangle import Triangle, triangle
 from .arrays import Array
 from .cones import Cone, ConeProduct, Linear, SecondOrder, Semidefinite
 from .cones.curved import Curved
-from .cones.second_order import rotated_pairs
+from .cones.second_order_algebra import rotated_pairs
 from .cones.sparse.choice import sparse_eliminations
 from .cones.sparse.cone import SparseSemidefinite
 from .cones.sparse.elimination import Elimination

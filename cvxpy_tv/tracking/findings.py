@@ -22,8 +22,6 @@ from .solvers.builtin import HANDOVERS
 USABLE_RAY = 1e-5
 # A ray that is no proof stands for a solution of this size, for which other units are sought.
 RAY_LENGTH = 1e8
-# The corrector gives a provisional answer back to its solver at a step this many times the point.
-HOPELESS_STEP = 100.0
 # Polishing may take this share of the solvers' effort. The first try may take so many
 # factorizations, unless they cost far more than the solver did.
 POLISHING_SHARE, LEAST_POLISHING = 0.3, 8.0
@@ -141,9 +139,7 @@ class Examination:
             allowance = max(allowance, first)
         if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
             allowance = np.inf
-        # Where Newton's steps are long, the solver's own iterations gain more for the same cost.
-        longest = HOPELESS_STEP if claim.is_provisional else np.inf
-        corrector = Corrector(problem, Budget(self.work).at_most(allowance), longest_step=longest)
+        corrector = Corrector(problem, Budget(self.work).at_most(allowance))
         found = self.judge.polished(self.task.t, corrector, claim.partition, claim.point)
         self._polishing += self.work.effort - before
         return Finding(found[0], found[0].residual, True, found[1]) if found else None

@@ -1,6 +1,6 @@
 """The cones, behind the one interface of `base`."""
 
-from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace
+from .base import NOISE, Chart, Cone, ConeRows, Face
 from .linear import Linear
 from .product import ConeProduct, Partition
 from .second_order import SecondOrder
@@ -12,7 +12,6 @@ __all__ = [
     "Cone",
     "Face",
     "Linear",
-    "OffFace",
     "Partition",
     "ConeProduct",
     "ConeRows",

@@ -24,8 +24,6 @@ from cvxpy_tv.conic.arrays import Array, Matrix
 from cvxpy_tv.conic.effort import PASS
 from cvxpy_tv.conic.linalg.base import Assembly
 
-from .metric import JordanMetric, Metric
-
 # Eigenvalues of the scaled problem within this of zero have no sign. It is ten times the error
 # that a series step leaves, and a tenth of the default tolerance.
 NOISE = 1e-9
@@ -43,10 +41,6 @@ Ruler: TypeAlias = Callable[[Array, float, bool], float]
 def longest_step(spectrum: Array, limit: float) -> float:
     """Return the longest step up to the limit, for a move with these relative eigenvalues."""
     return 1 / max(1 / limit, -float(np.minimum.reduce(spectrum, initial=0.0)))
-
-
-class OffFace(Exception):
-    """A chart raises this when an eigenvalue of x or z has the wrong sign for its face."""
 
 
 class ConeRows(ABC):
@@ -71,6 +65,27 @@ class ConeRows(ABC):
     def effort(self, rank: int | None = None) -> float:
         """Estimate the effort of one assembly, unless it is small, for this rank or a full one."""
         return 0.0
+
+
+class Metric(ABC):
+    """A metric is a definite map H with H·z = x, at one pair of interior points of a cone.
+
+    A step towards the gap μ solves dx + H·dz = μ·w − x, where −w is the barrier's gradient at z.
+    """
+
+    w: Array
+
+    @abstractmethod
+    def apply(self, v: Array) -> Array:
+        """Return H·v."""
+
+    @abstractmethod
+    def second_order(self, dx: Array, dz: Array) -> Array:
+        """Return the term that the equation of a step leaves out."""
+
+    @abstractmethod
+    def add_schur(self, M: Assembly, rows: ConeRows) -> None:
+        """Add A·H·A* to M."""
 
 
 class Cone(ABC):
@@ -159,7 +174,7 @@ class Cone(ABC):
 
     def metric(self, x: Array, z: Array) -> Metric:
         """Return the metric of the interior-point method at this pair."""
-        return JordanMetric(self, x, z)
+        raise self._no_algebra()
 
     def complementary(self, x: Array, z: Array) -> tuple[Array, Array]:
         """Return a complementary pair in the cones that is near x and z."""
@@ -295,10 +310,10 @@ class Face(ABC):
         return Split(face, new, face.x(new) - difference + room)
 
     @abstractmethod
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> "Chart":
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> "Chart | None":
         """Linearize at one point and add the curvature to M.
 
-        Raises `OffFace` if an eigenvalue of x or z has the wrong sign.
+        Return None, with M as it was, if an eigenvalue of x or z has the wrong sign.
         """
 
 
@@ -369,7 +384,6 @@ class Chart(ABC):
         """
 
 
-def require_on_face(*margins: Array) -> None:
-    """Raise `OffFace` if any margin is negative by more than half the noise."""
-    if any(np.min(margin, initial=0.0) < -NOISE / 2 for margin in margins):
-        raise OffFace
+def is_off_face(*margins: Array) -> bool:
+    """Tell whether any margin is negative by more than half the noise."""
+    return any(np.min(margin, initial=0.0) < -NOISE / 2 for margin in margins)

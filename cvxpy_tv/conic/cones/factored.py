@@ -16,7 +16,7 @@ from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from cvxpy_tv.conic.linalg.base import Assembly
 
 from . import definite
-from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, require_on_face
+from .base import NOISE, Chart, Cone, ConeRows, Face, is_off_face
 from .schur import BlockRows
 from .stack import Stack
 from .triangle import Triangle, triangle
@@ -143,9 +143,16 @@ class FactoredFace(Face):
         U = G @ np.linalg.solve(adjoint(metric), rotation[:, :, ::-1])
         return U * self.used[:, None, :], values[:, ::-1] * self.used
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, BlockRows)
-        return FactoredChart(self, part, z, rows, M)
+        U, values = self.eigenbasis(part)
+        if is_off_face(values) or (W := inverse_off_face(self.stack.matrices(z), U)) is None:
+            return None
+        # The curvature w ↦ X·w·W + W·w·X is the triple product with 2·X.
+        rows.add_factored(M, U * np.sqrt(2 * np.maximum(values, 0))[:, None, :], W)
+        chart = FactoredChart(self, U, values, z, rows, M)
+        chart.W = W
+        return chart
 
 
 def lowest_margins(
@@ -183,6 +190,17 @@ def compressed(Z: Array, U: Array) -> tuple[Array, Array]:
     return total, (U / size) @ adjoint(U)
 
 
+def inverse_off_face(Z: Array, U: Array) -> Array | None:
+    """Return W, or None unless Z is clearly definite on the complement of U."""
+    whole, excess = compressed(Z, U)
+    try:
+        W = definite.inverse(whole)
+    except np.linalg.LinAlgError:
+        return None
+    W -= excess
+    return None if W.diagonal(axis1=-2, axis2=-1).real.max() > LARGEST_INVERSE else W
+
+
 class FactoredChart(Chart):
     """This is the chart of a factored face; it expands G and S in series.
 
@@ -190,30 +208,17 @@ class FactoredChart(Chart):
     """
 
     face: FactoredFace
+    W: Array
 
-    def __init__(self, face: FactoredFace, part: Array, z: Array, rows: BlockRows, M: Assembly):
-        self.face, self.stack = face, face.stack
-        U, values = face.eigenbasis(part)
-        self.U, self.values = U, values
-        require_on_face(values)
+    def __init__(
+        self, face: FactoredFace, U: Array, values: Array, z: Array, rows: BlockRows, M: Assembly
+    ) -> None:
+        self.face, self.stack, self.U, self.values = face, face.stack, U, values
         self.part = face.diagonal_part(U, values)
         self.z = z
         local, self.owner, chosen, self.basis = face.coordinates()
         self.core_size = face.size - face.middle
         self.N = rows.columns(M, U, U, local.pack, self.owner, chosen)
-        self._add_curvature(M, rows)
-
-    def _add_curvature(self, M: Assembly, rows: BlockRows) -> None:
-        """Add the curvature w ↦ X·w·W + W·w·X, which is the triple product with 2·X."""
-        whole, excess = compressed(self.stack.matrices(self.z), self.U)
-        try:
-            self.W = definite.inverse(whole)
-            self.W -= excess
-        except np.linalg.LinAlgError:
-            raise OffFace from None
-        if self.W.diagonal(axis1=-2, axis2=-1).real.max() > LARGEST_INVERSE:
-            raise OffFace
-        rows.add_factored(M, self.U * np.sqrt(2 * np.maximum(self.values, 0))[:, None, :], self.W)
 
     def begin(self, order: int, c: Array) -> None:
         face, stack = self.face, self.stack

@@ -7,8 +7,9 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.linalg.base import Assembly
 
-from .base import NOISE, Chart, Cone, ConeRows, Face, require_on_face
+from .base import NOISE, Chart, Cone, ConeRows, Face, Metric, is_off_face
 from .matrix_rows import MatrixRows
+from .metric import JordanMetric
 
 
 class Linear(Cone):
@@ -42,6 +43,9 @@ class Linear(Cone):
 
     def spectrum(self, x: Array, dx: Array) -> Array:
         return dx[self.free :] / x[self.free :]
+
+    def metric(self, x: Array, z: Array) -> Metric:
+        return JordanMetric(self, x, z)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return np.where(self.signed, -z, np.abs(z))
@@ -97,8 +101,10 @@ class LinearFace(Face):
         face = LinearFace(self.cone, (self.ranks > 0) ^ blocks)
         return face, self.x(part)[face.active]
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, MatrixRows)
+        if is_off_face(part[self.cone.free :], z[self.ranks == 0]):
+            return None
         return LinearChart(self, part, z, rows)
 
 
@@ -108,8 +114,6 @@ class LinearChart(Chart):
     face: LinearFace
 
     def __init__(self, face: LinearFace, part: Array, z: Array, rows: MatrixRows) -> None:
-        off_face = face.ranks == 0
-        require_on_face(part[face.cone.free :], z[off_face])
         self.face = face
         self.part = part
         self.z = z

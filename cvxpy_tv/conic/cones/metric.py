@@ -1,36 +1,9 @@
-"""The linear map by which the interior-point method ties a change of x to one of z."""
-
-from __future__ import annotations
-
-from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+"""The metric of the interior-point method on a symmetric cone."""
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.linalg.base import Assembly
 
-if TYPE_CHECKING:
-    from .base import Cone, ConeRows
-
-
-class Metric(ABC):
-    """A metric is a definite map H with H·z = x, at one pair of interior points of a cone.
-
-    A step towards the gap μ solves dx + H·dz = μ·w − x, where −w is the barrier's gradient at z.
-    """
-
-    w: Array
-
-    @abstractmethod
-    def apply(self, v: Array) -> Array:
-        """Return H·v."""
-
-    @abstractmethod
-    def second_order(self, dx: Array, dz: Array) -> Array:
-        """Return the term that the equation of a step leaves out."""
-
-    @abstractmethod
-    def add_schur(self, M: Assembly, rows: ConeRows) -> None:
-        """Add A·H·A* to M."""
+from .base import Cone, ConeRows, Metric
 
 
 class JordanMetric(Metric):

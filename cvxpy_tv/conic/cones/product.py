@@ -8,10 +8,9 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.linalg.base import Assembly
 
-from .base import Cone, ConeRows, Face, Ruler
+from .base import Cone, ConeRows, Face, Metric, Ruler
 from .curved.triples import Triples
 from .linear import Linear
-from .metric import Metric
 from .second_order import SecondOrder
 
 

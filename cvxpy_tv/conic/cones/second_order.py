@@ -1,152 +1,24 @@
-"""Second-order cones {(x₀, x₁): x₀ ≥ ‖x₁‖} of any sizes, side by side in one vector.
+"""Second-order cones, with their faces and charts.
 
-A block has the two eigenvalues x₀ ± ‖x₁‖, so its rank is 0 (the apex), 1 (the edge) or 2
-(inside). On the edge x = s·(1, g), and complementarity reads ‖g‖ = 1 and z₁ + z₀·g = 0, which
-stays regular where s or z₀ changes sign. J is diag(1, −1, …, −1).
-
-A *rotated* cone {2·p·q ≥ ‖w‖²} is stored as x = ((p + q) / √2, (p − q) / √2, w). Only its sizes
-are taken in p and q, which may have units of their own.
+The rank of a block is 0 (the apex), 1 (the edge) or 2 (inside). On the edge x = s·(1, g), and
+complementarity reads ‖g‖ = 1 and z₁ + z₀·g = 0, which stays regular where s or z₀ changes sign.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.linalg.base import Assembly
 
-from .base import NOISE, Chart, Cone, ConeRows, Face, OffFace, Ruler, longest_step, require_on_face
-from .metric import JordanMetric, Metric
+from .base import NOISE, Chart, ConeRows, Face, is_off_face
+from .second_order_algebra import SecondOrderAlgebra
 from .second_order_rows import SecondOrderRows
 
 # On the edge the chart divides by z₀. Its margin is 2·z₀, so this is a margin of NOISE / 4.
 SMALLEST_EDGE_SLACK = NOISE / 8
 
 
-def rotated_pairs(v: Array, heads: Array) -> Array:
-    """Take (p, q) at each head to (x₀, x₁), or back: the map is its own inverse."""
-    if not len(heads):
-        return v
-    v, first, second = v.copy(), v[..., heads], v[..., heads + 1]
-    v[..., heads], v[..., heads + 1] = (first + second) / np.sqrt(2), (first - second) / np.sqrt(2)
-    return v
-
-
-class SecondOrder(Cone):
-    """A product of second-order cones of the given sizes, of which some are `rotated`.
-
-    `head` is one at each x₀ and `tail` at each entry of x₁; multiplying by them selects those
-    entries. Indexing by `owner` repeats a number per block for each of the block's entries.
-    """
-
-    def __init__(self, sizes: list[int], rotated: tuple[int, ...] = ()) -> None:
-        self.sizes = np.array(sizes)
-        self.size, self.degree = int(self.sizes.sum()), len(sizes)
-        self.starts = np.cumsum(self.sizes) - self.sizes
-        self.owner = np.repeat(np.arange(len(sizes)), sizes)
-        self.head = np.zeros(self.size)
-        self.head[self.starts] = 1.0
-        self.tail = 1 - self.head
-        self.J = self.head - self.tail
-        self._rotated = np.array(rotated, int)
-
-    def dot(self, u: Array, v: Array) -> Array:
-        """Return the inner product of u and v in each block."""
-        if self.count == 1:
-            return np.vecdot(u, v)[..., None]
-        return np.add.reduceat(u * v, self.starts, axis=-1)
-
-    def spread(self, by_block: Array) -> Array:
-        """Repeat a number per block for each of its entries, or leave that to broadcasting."""
-        return by_block if self.count == 1 else by_block.repeat(self.sizes, axis=-1)
-
-    def radius(self, x: Array) -> Array:
-        """Return ‖x₁‖ for each block."""
-        return np.sqrt(self.dot(x * self.tail, x))
-
-    def lowest(self, x: Array) -> Array:
-        """Return the lower eigenvalue of each block."""
-        return x[..., self.starts] - self.radius(x)
-
-    def determinant(self, x: Array) -> Array:
-        head, radius = x[..., self.starts], self.radius(x)
-        return (head - radius) * (head + radius)
-
-    def entry_sizes(self, magnitudes: Array) -> Array:
-        by_block, heads = self.magnitudes(magnitudes), self.starts[self._rotated]
-        p, q = magnitudes[:, heads], magnitudes[:, heads + 1]
-        by_block[:, self._rotated] = np.sqrt(p) * np.sqrt(q)
-        sizes = by_block.repeat(self.sizes, axis=1)
-        sizes[:, heads], sizes[:, heads + 1] = p, q
-        return sizes
-
-    def divided(self, v: Array, gauge: Array) -> Array:
-        heads = self.starts[self._rotated]
-        return rotated_pairs(rotated_pairs(v, heads) / gauge, heads)
-
-    @property
-    def diagonal(self) -> Array:
-        diagonal = self.head.copy()
-        diagonal[self.starts[self._rotated] + 1] = 1.0
-        return diagonal
-
-    def identity(self) -> Array:
-        return self.head.copy()
-
-    def inverse(self, z: Array) -> Array:
-        return self.J * z / self.spread(self.determinant(z))
-
-    def mapped(self, v: Array, function: Callable[[Array], Array]) -> Array:
-        head, radius = v[self.starts], self.radius(v)
-        upper, lower = function(head + radius), function(head - radius)
-        result = v * ((upper - lower) / (2 * radius + np.finfo(float).tiny))[self.owner]
-        result[self.starts] = (upper + lower) / 2
-        return result
-
-    def triple(self, x: Array, v: Array, w: Array) -> Array:
-        wv, xv, xw = (self.spread(self.dot(*pair)) for pair in ((w, v), (x, v), (self.J * x, w)))
-        return x * wv + w * xv - xw * self.J * v
-
-    def triple_deviations(self, x: Array, w: Array, gain: Array) -> tuple[Array, Array]:
-        """Write v ↦ triple(x, v, w) as `gain`·I plus three orthogonal terms of rank one.
-
-        Return the unit vector of each term, and for each block the weights of the terms.
-        """
-
-        def normalized(v: Array) -> Array:
-            return v / self.spread(np.maximum(np.sqrt(self.dot(v, v)), np.finfo(float).tiny))
-
-        first = normalized(x * self.tail)
-        second = w * self.tail
-        for _ in range(2):  # once leaves rounding along the first, where x and w are parallel
-            second = second - self.spread(self.dot(first, second)) * first
-        basis = np.array([self.head, first, normalized(second)])
-        of_x, of_w = self.dot(basis, x).T, self.dot(basis, w).T
-        core = of_x[:, :, None] * of_w[:, None, :]
-        core = core + core.swapaxes(1, 2)
-        core[:, 0, 0] -= 2 * gain
-        weights, rotation = np.linalg.eigh(core)
-        if self.count == 1:
-            return rotation[0].T @ basis, weights
-        return np.einsum("bn,nbk->kn", basis, rotation[self.owner]), weights
-
-    def spectrum(self, x: Array, dx: Array) -> Array:
-        return self._spectrum(self.J * x, self.determinant(x), dx)
-
-    def _spectrum(self, mirrored: Array, determinant: Array, dx: Array) -> Array:
-        mean = self.dot(mirrored, dx) / determinant
-        spread = np.sqrt(np.maximum(mean**2 - self.dot(self.J * dx, dx) / determinant, 0))
-        return np.concatenate((mean - spread, mean + spread))
-
-    def ruler(self, x: Array, dual: bool = False) -> Ruler:
-        of_x = self.J * x, self.determinant(x)
-        return lambda dx, limit, rough: longest_step(self._spectrum(*of_x, dx), limit)
-
-    def metric(self, x: Array, z: Array) -> Metric:
-        return SecondOrderMetric(self, x, z)
-
-    def shortfall(self, z: Array, slack: Array) -> Array:
-        return -self.lowest(z)
+class SecondOrder(SecondOrderAlgebra):
+    """A product of second-order cones, with its columns of A and its faces."""
 
     def rows(self, row: Array, col: Array, m: int) -> ConeRows:
         return SecondOrderRows(self, row, col, m)
@@ -161,22 +33,6 @@ class SecondOrder(Cone):
 
     def whole(self, x: Array) -> tuple[Face, Array]:
         return SecondOrderFace(self, np.full(self.count, 2)), x
-
-
-class SecondOrderMetric(JordanMetric):
-    """This is the Jordan metric, with the term that does not depend on v computed once."""
-
-    _cone: SecondOrder
-
-    def __init__(self, cone: SecondOrder, x: Array, z: Array) -> None:
-        super().__init__(cone, x, z)
-        self._diagonal = cone.spread(cone.dot(cone.J * x, self.w)) * cone.J
-
-    def apply(self, v: Array) -> Array:
-        cone, x, w = self._cone, self._x, self.w
-        return (
-            x * cone.spread(cone.dot(w, v)) + w * cone.spread(cone.dot(x, v)) - self._diagonal * v
-        )
 
 
 class SecondOrderFace(Face):
@@ -232,8 +88,11 @@ class SecondOrderFace(Face):
         dual = np.where(ranks == 1, 2 * z[..., cone.starts], cone.lowest(z))
         return np.where(ranks == 0, np.inf, primal), np.where(ranks == 2, np.inf, dual)
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, SecondOrderRows)
+        is_flat = (self.ranks == 1) & (z[self.cone.starts] < SMALLEST_EDGE_SLACK)
+        if is_flat.any() or is_off_face(*self.margins(part, z, None)) or np.isnan(part).any():
+            return None
         return SecondOrderChart(self, part, z, rows, M)
 
 
@@ -249,9 +108,6 @@ class SecondOrderChart(Chart):
         self, face: SecondOrderFace, part: Array, z: Array, rows: SecondOrderRows, M: Assembly
     ) -> None:
         cone = face.cone
-        require_on_face(*face.margins(part, z, None))
-        if np.any((face.ranks == 1) & (z[cone.starts] < SMALLEST_EDGE_SLACK)):
-            raise OffFace
         self.face = face
         self.cone = cone
         self.z = z
@@ -261,8 +117,6 @@ class SecondOrderChart(Chart):
         self.s, self.z0 = face.edge * part[face.heads], face.edge * z[face.heads]
         self.inverse_z0 = face.edge / np.maximum(self.z0, SMALLEST_EDGE_SLACK)
         self.ray = face.edge * cone.head + self.g
-        if not np.isfinite(self.ray).all():
-            raise OffFace
 
         curvature = np.maximum(self.s, 0) * self.inverse_z0
         rows.add_gram(M, curvature * face.rim)

@@ -3,10 +3,7 @@
 In each block the metric is x·wᵀ + w·xᵀ − gain·J, where the gain is xᵀ·J·w.
 """
 
-from __future__ import annotations
-
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,9 +13,7 @@ from cvxpy_tv.conic.linalg.base import Assembly
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
 
 from .matrix_rows import LISTED_PRODUCTS, ColumnPattern, MatrixRows, Pairs
-
-if TYPE_CHECKING:
-    from .second_order import SecondOrder
+from .second_order_algebra import SecondOrderAlgebra
 
 
 class BlockPattern:
@@ -27,7 +22,7 @@ class BlockPattern:
     Entry k of A goes to its entry `slot[k]`. A block that touches few rows is *narrow*.
     """
 
-    def __init__(self, cone: SecondOrder, entries: ColumnPattern) -> None:
+    def __init__(self, cone: SecondOrderAlgebra, entries: ColumnPattern) -> None:
         self._cone, self._entries, self._m = cone, entries, entries.shape[0]
         keys = entries.row.astype(np.int64) * cone.count + cone.owner[entries.col]
         keys, self.slot = np.unique(keys, return_inverse=True)
@@ -41,7 +36,7 @@ class BlockPattern:
         return Pairs(self._row, self.blocks, self.is_narrow, self._m)
 
     @cached_property
-    def wide(self) -> tuple[SecondOrderRows, Array, Array]:
+    def wide(self) -> tuple["SecondOrderRows", Array, Array]:
         """The rows of the other blocks, with their places in the cone and among A's entries."""
         cone, entries = self._cone, self._entries
         is_wide = ~cone.spread(self.is_narrow) & np.ones(cone.size, bool)
@@ -54,7 +49,7 @@ class BlockPattern:
 class SecondOrderRows(MatrixRows):
     """This holds the columns of A that belong to the second-order cones."""
 
-    def __init__(self, cone: SecondOrder, row: Array, col: Array, m: int) -> None:
+    def __init__(self, cone: SecondOrderAlgebra, row: Array, col: Array, m: int) -> None:
         super().__init__(row, col, (m, cone.size))
         self.cone, self._blocks = cone, BlockPattern(cone, self.pattern)
 
@@ -98,7 +93,7 @@ class SecondOrderRows(MatrixRows):
             self._wide._add_deviations(M, x[own], w[own], gain[~blocks.is_narrow])
 
     @cached_property
-    def _wide(self) -> SecondOrderRows:
+    def _wide(self) -> "SecondOrderRows":
         rows, _, entries = self._blocks.wide
         return rows.load(self.values[entries])
 

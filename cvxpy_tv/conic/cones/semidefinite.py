@@ -8,9 +8,10 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
 
 from . import definite
-from .base import NOISE, Cone, ConeRows, Face, Ruler, longest_step
+from .base import NOISE, Cone, ConeRows, Face, Metric, Ruler, longest_step
 from .factored import FactoredFace
 from .lines import block_rows
+from .metric import JordanMetric
 from .stack import Stack
 
 # Fractions of the longest step that a large block tries, by bisection: four Cholesky attempts cost
@@ -97,6 +98,9 @@ class Semidefinite(Cone):
         if holds < len(fractions) and (rough or holds != 1):  # near a full step, every digit pays
             return fractions[holds] * limit
         return SHORT_STEP_FRACTION * limit if rough else longest_step(self.spectrum(x, dx), limit)
+
+    def metric(self, x: Array, z: Array) -> Metric:
+        return JordanMetric(self, x, z)
 
     def shortfall(self, z: Array, slack: Array) -> Array:
         return -definite.lowest_bound(self.stack.matrices(z), slack)

@@ -52,7 +52,7 @@ class BoundaryNewton(InteriorPoint):
         M = self.problem.form.assembly()
         self.metric.add_schur(M, self.problem.rows)
         M.add_diagonal(PROXIMITY)
-        dx, dy, dz = self._direction(M.interior(self.B), -self._drift(), np.zeros_like(self.x))
-        self.y = self.y + dy
-        self._split(self.x + dx - self.z - dz)
+        change = self._direction(M.interior(self.B), np.zeros_like(self.x), self._drift())
+        self.y = self.y + change.dy
+        self._split(self.x + change.dx - self.z - change.dz)
         self.errors = self._update_residuals()

@@ -14,6 +14,7 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 
 from .interior_point import InteriorPoint
+from .mehrotra import StepRule
 
 # The gap of the start is this share of what the guess's residuals can change the value by.
 GAP_SHARE = 0.02
@@ -93,10 +94,9 @@ class Descent(InteriorPoint):
         workspace: Workspace | None = None,
     ) -> None:
         super().__init__(problem, workspace=workspace)
-        self.boldest_step = 1 - (LEAST_ROOM if self.cones.is_symmetric else CURVED_ROOM)
-        self.correctors = min(
-            1 + int(problem.form.effort / problem.form.call_effort), MOST_CORRECTORS
-        )
+        room = LEAST_ROOM if self.cones.is_symmetric else CURVED_ROOM
+        correctors = 1 + int(problem.form.effort / problem.form.call_effort)
+        self.rule = StepRule(1 - room, min(correctors, MOST_CORRECTORS))
         least = LEAST_GAP * accuracy * (1 + largest(problem.b @ guess.y))
         mu = caution * max(GAP_SHARE * guess.error, least) / max(self.cones.degree, 1)
         (self.x, self.z), self.y = self.cones.centred(guess.x, guess.z, mu), guess.y

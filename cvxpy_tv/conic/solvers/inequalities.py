@@ -7,14 +7,13 @@ stays well conditioned. So here only x·z = μ is kept for the inequalities, and
 The same serves a prediction: a cone on its face neither shortens the steps nor loses digits.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
-from cvxpy_tv.conic.cones import Face, Linear, OffFace, Partition
+from cvxpy_tv.conic.cones import ConeProduct, Face, Linear, Partition
 from cvxpy_tv.conic.cones.base import Chart, Split
 from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
@@ -23,33 +22,20 @@ from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.linalg.base import Assembly, SaddleSystem, Solver
 from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
 
+from .mehrotra import Direction, StepRule, System, predictor_corrector
+
 # It gives up after this many factorizations.
 MOST_ITERATIONS = 25
-# A direction is corrected at most this often, while that lengthens the step.
-CORRECTORS = 3
+# A step aims at no less than a thousandth of the gap, so that the nonlinear equations keep up.
+RULE = StepRule(boldest=0.9999, correctors=3, least_centring=1e-3, equal_lengths=True)
 # From a prediction, the gap starts at this share of what its residuals can change the value by.
 GAP_SHARE = 0.3
-# A step aims at no less than this share of the gap, so that the nonlinear equations keep up.
-LEAST_CENTRING = 1e-3
-# A step goes between these shares of the way to the boundary, by the length of its predictor.
-TIMID_STEP, BOLD_STEP = 0.9, 0.9999
 # An eigenvalue of a sparse block that a step would take this many times over is dropped at once.
 SPURIOUS = 10.0
 # Bordered by faces alone, M is nearly definite, and its factorization needs only this shift.
 FACE_SHIFT = 1e-13
 # At the start, no product x·z is left below this share of their mean.
 LEAST_PRODUCT = 1e-2
-
-
-@dataclass(frozen=True)
-class Direction:
-    """A direction changes y, the linear x and z, and each other face: its part, and within it."""
-
-    dy: Array
-    dx: Array
-    dz: Array
-    parts: list[Array]
-    within: list[Array]
 
 
 class InequalityBarrier:
@@ -94,7 +80,7 @@ class InequalityBarrier:
         self, gaps: list[float], is_predicted: bool, budget: Budget
     ) -> Iterator[tuple[Partition, Array]]:
         """Yield the point each time it has met the next of the relative gaps, within an effort."""
-        with suppress(OffFace, np.linalg.LinAlgError):
+        with suppress(np.linalg.LinAlgError):
             with np.errstate(all="ignore"):
                 self._enter(is_predicted)
             for wanted in gaps:
@@ -105,7 +91,8 @@ class InequalityBarrier:
                         return
                     budget.work.add_factorizations(1, effort)
                     with np.errstate(all="ignore"):
-                        self._step()
+                        if not self._step():
+                            return
                 yield self._joined()
 
     def _joined(self) -> tuple[Partition, Array]:
@@ -135,36 +122,20 @@ class InequalityBarrier:
         self.x, self.z = np.where(is_low, centred, x), np.where(is_low, mu / centred, z)
         self.faces = [resplit(split) for split in self.faces]
 
-    def _step(self) -> None:
-        """Take one predictor-corrector step, or drop an eigenvalue that is in its way."""
+    def _step(self) -> bool:
+        """Take one step, or drop an eigenvalue that is in its way; False if no face is found."""
         self.iterations += 1
-        x, z, inverse = self.x, self.z, self.linear.inverse(self.z)
-        charts, direction_for = self._factored()
-        aim = -x * self.linear.signed
-        first = direction_for(aim)
-        reach = self._reach(first, 1.0)
-        left = (x + reach * first.dx) @ (z + reach * first.dz) / (x @ z)
-        centring = max(min(left, 1.0) ** max(1.0, 3 * reach**2), LEAST_CENTRING)
-        mu = centring * (x @ z) / self.linear.degree
-        share = TIMID_STEP + (BOLD_STEP - TIMID_STEP) * reach
-        direction, length = first, 0.0
-        for _ in range(CORRECTORS):
-            better = direction_for(aim + (mu - direction.dx * direction.dz) * inverse)
-            if (longer := share * self._reach(better, 1 / share)) <= length:
-                break
-            direction, length = better, longer
-            if length >= TIMID_STEP:
-                break
-        pairs = zip(charts, direction.within, strict=True)
-        blocking = [overshoot(chart, s) for chart, s in pairs]
+        if (factored := self._factored()) is None:
+            return False
+        (charts, system), interior = factored, ConeProduct([self.linear])
+        metric = interior.metric(self.x, self.z)
+        direction, length, _ = predictor_corrector(
+            interior, metric, self.x, self.z, system, lambda mu, centring: system, RULE
+        )
+        blocking = [overshoot(*pair) for pair in zip(charts, direction.within, strict=True)]
         if not self._dropped(blocking):
             self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
-
-    def _reach(self, direction: Direction, limit: float) -> float:
-        ruler = self.linear.ruler
-        return min(
-            ruler(self.x)(direction.dx, limit, False), ruler(self.z)(direction.dz, limit, False)
-        )
+        return True
 
     def _dropped(self, blocking: list[float]) -> bool:
         """Drop the least eigenvalue of each sparse block that is far in the way, if any is."""
@@ -191,7 +162,7 @@ class InequalityBarrier:
             moved = Split(chart.face, chart.part + length * change, z[at])
             self.faces.append(resplit(moved) if length >= 1 / max(factor, 1e-300) else moved)
 
-    def _factored(self) -> tuple[list[Chart], Callable[[Array], Direction]]:
+    def _factored(self) -> tuple[list[Chart], System] | None:
         """Factor the Newton system. Return the charts, and the direction for any dx + H·dz."""
         problem, linear, z = self.problem, self.linear, self._slack()
         cones, m, M = problem.cones, problem.form.m, problem.form.assembly(self._workspace)
@@ -202,11 +173,11 @@ class InequalityBarrier:
         charts = []
         for k, (rows, at) in enumerate(zip(other_rows, places, strict=True)):
             split = self.faces[k]
-            try:
-                charts.append(split.face.chart(split.part, split.guide, rows, M))
-            except OffFace:
+            if (chart := split.face.chart(split.part, split.guide, rows, M)) is None:
                 split = self.faces[k] = resplit(Split(split.face, split.part, z[at]))
-                charts.append(split.face.chart(split.part, split.guide, rows, M))
+                if (chart := split.face.chart(split.part, split.guide, rows, M)) is None:
+                    return None
+            charts.append(chart)
         saddle = self._system(M, [self._free_columns, *(chart.N for chart in charts)])
         spans = consecutive([chart.N.shape[1] for chart in charts], m + linear.free)
         x = np.concatenate([self.x, *(chart.face.supported(chart.part) for chart in charts)])
@@ -225,7 +196,7 @@ class InequalityBarrier:
             within = [solution[span] for span in spans]
             pieces = zip(charts, cones.supports[1:], within, strict=True)
             parts = [chart.complete(1, w[at], s).copy() for chart, at, s in pieces]
-            return Direction(solution[:m], dx, dz, parts, within)
+            return Direction(dx, solution[:m], dz, parts, within)
 
         return charts, direction_for
 

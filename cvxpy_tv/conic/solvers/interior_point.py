@@ -1,5 +1,6 @@
-"""An infeasible primal-dual interior-point method: HKM direction, Mehrotra's corrector.
+"""An infeasible primal-dual interior-point method.
 
+Its direction is that of Helmberg, Rendl, Vanderbei and Wolkowicz (SIAM J. Optim. 6, 1996), or HKM.
 The iterate is (x, y, z), and H is the cones' metric there. The residuals are rₚ = b − A·x and
 r_d = c − A*·y − z. Each step solves [M B; Bᵀ 0], where M = A·H·A* is the Schur matrix, and B holds
 the columns of A for the free variables.
@@ -7,7 +8,8 @@ the columns of A for the free variables.
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -18,7 +20,7 @@ from cvxpy_tv.conic.linalg.base import Solver
 from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
-Direction: TypeAlias = tuple[Array, Array, Array]  # dx, dy, dz
+from .mehrotra import Direction, StepRule, System, predictor_corrector
 
 # This is only a backstop: a run that stalls is ended by PATIENCE.
 MAX_ITERATIONS = 100
@@ -75,8 +77,7 @@ class InteriorPoint:
     Runs that follow one another can share a `workspace`.
     """
 
-    # A step goes this share of the way to the boundary after a full predictor.
-    boldest_step = 0.99
+    rule = StepRule()
 
     def __init__(
         self,
@@ -89,8 +90,6 @@ class InteriorPoint:
         self.iterations = 0
         self.has_ended = False
         self._workspace = workspace or Workspace()
-        # Mehrotra's corrector is applied this often at most, while that lengthens the step.
-        self.correctors = 1
         # The primal residual counts with this weight, which is low if the caller can remove it.
         self.primal_weight = 1.0
         self.B = (
@@ -107,7 +106,7 @@ class InteriorPoint:
     def effort(self) -> float:
         """The effort of one iteration."""
         form = self.problem.form
-        return form.effort + (self.correctors - 1) * form.call_effort / 3
+        return form.effort + (self.rule.correctors - 1) * form.call_effort / 3
 
     def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
@@ -199,25 +198,18 @@ class InteriorPoint:
         if self.dual_error < DUAL_ROUNDING:
             self.dual_residual = np.zeros(cones.size)
 
-        # The predictor aims at zero gap.
-        aim = -x * cones.signed
-        dx, dy, dz = direction = self._direction(system, aim - self._drift(), aim)
-        self._rulers = of_x, of_z = cones.ruler(x), cones.ruler(z, dual=True)
-        primal_step, dual_step = of_x(dx, 1.0, True), of_z(dz, 1.0, True)
-        shortest = min(primal_step, dual_step)
-        if cones.degree:
-            # The corrector centres the more, the less of the gap the predictor would close.
-            gap_left = max((x + primal_step * dx) @ (z + dual_step * dz), 0) / self.gap
-            centring = min(gap_left, 1) ** max(1, 3 * shortest**2)
-            mu = centring * self.gap / cones.degree
+        def corrector(mu: float, centring: float) -> System:
             self._relax(mu, centring)
-            direction, primal_step, dual_step = self._corrected(
-                system, aim + mu * self.metric.w, direction, shortest
-            )
-        dx, dy, dz = direction
-        self.x = x + primal_step * dx
-        self.y = self.y + dual_step * dy
-        self.z = z + dual_step * dz
+            drift = self._drift()
+            return lambda aim: self._refined(system, self._direction(system, aim, drift))
+
+        predictor = partial(self._direction, system, drift=self._drift())
+        direction, primal_step, dual_step = predictor_corrector(
+            cones, self.metric, x, z, predictor, corrector, self.rule
+        )
+        self.x = x + primal_step * direction.dx
+        self.y = self.y + dual_step * direction.dy
+        self.z = z + dual_step * direction.dz
         return min(primal_step, dual_step)
 
     def _drift(self) -> Array:
@@ -233,39 +225,13 @@ class InteriorPoint:
         if is_late and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
             self.primal_residual = self.primal_residual * (1 - centring)
 
-    def _corrected(
-        self, system: Solver, aim: Array, direction: Direction, shortest: float
-    ) -> tuple[Direction, float, float]:
-        """Return the direction that allows for its own second order, with its two step lengths."""
-        drift = self._drift()
-        best = direction, 0.0, 0.0
-        for _ in range(self.correctors):
-            own = aim - self.metric.second_order(direction[0], direction[2])
-            direction = self._refined(system, self._direction(system, own - drift, own))
-            primal_step, dual_step = self._lengths(direction, shortest)
-            if not min(primal_step, dual_step) > min(best[1:]):
-                break
-            best = direction, primal_step, dual_step
-            if (shortest := max(shortest, min(primal_step, dual_step))) >= 1:
-                break
-        return best
-
-    def _lengths(self, direction: Direction, shortest: float) -> tuple[float, float]:
-        """Return the two step lengths. After a short predictor they keep 10% from the boundary."""
-        fraction = 0.9 + (self.boldest_step - 0.9) * shortest
-        (dx, _, dz), (of_x, of_z) = direction, self._rulers
-        return fraction * of_x(dx, 1 / fraction, False), fraction * of_z(dz, 1 / fraction, False)
-
-    def _direction(self, system: Solver, known: Array, aim: Array) -> Direction:
-        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + H·dz = aim.
-
-        `known` is what dx would be if dy were zero.
-        """
-        q = self.primal_residual - self.problem.apply(known)
+    def _direction(self, system: Solver, aim: Array, drift: Array) -> Direction:
+        """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + H·dz = aim."""
+        q = self.primal_residual - self.problem.apply(aim - drift)
         dx, dy, dz = self._response(system, q, self.dual_residual)
-        return aim + dx, dy, dz
+        return Direction(aim + dx, dy, dz)
 
-    def _response(self, system: Solver, q: Array, residual: Array) -> Direction:
+    def _response(self, system: Solver, q: Array, residual: Array) -> tuple[Array, Array, Array]:
         """Solve the saddle system for dy, and recover dz and dx as if the aim were zero.
 
         `q` is the right-hand side of the rows of M, and `residual` stands for r_d.
@@ -287,7 +253,7 @@ class InteriorPoint:
         weight = 1 + np.abs(self.y)
         harmless = HARMLESS_GAP_SHARE * self.gap
         searched: list[tuple[Array, Array]] = []
-        missed = self.primal_residual - self.problem.apply(direction[0])
+        missed = self.primal_residual - self.problem.apply(direction.dx)
         no_residual, total = np.zeros_like(self.x), None
         while len(searched) < REFINEMENTS and np.abs(missed) @ weight > harmless:
             parts = self._response(system, missed, no_residual)
@@ -300,11 +266,11 @@ class InteriorPoint:
                 break
             searched.append((correction, image))
             length = image @ (weight * missed) / (image @ image)
-            total = daxpy(
-                correction, np.concatenate(direction) if total is None else total, a=length
-            )
+            if total is None:
+                total = np.concatenate((direction.dx, direction.dy, direction.dz))
+            total = daxpy(correction, total, a=length)
             missed = missed - length * image / weight
         if total is None:
             return direction
         dx, dy, dz = np.split(total, [len(self.x), len(self.x) + len(self.y)])
-        return dx, dy, dz
+        return Direction(dx, dy, dz)

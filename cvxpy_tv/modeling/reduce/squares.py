@@ -9,7 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_tv.conic.cones.second_order import rotated_pairs
+from cvxpy_tv.conic.cones.second_order_algebra import rotated_pairs
 from cvxpy_tv.conic.reduction import Reduction, Solution
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.program import Program

@@ -19,9 +19,12 @@ LENGTHS = np.concatenate((np.geomspace(1e-6, 0.5, 30), 1 - np.geomspace(0.4, 1e-
 
 
 def centred(
-    linearization: Linearization, linearize: Callable[[Partition, Array], Linearization]
-) -> Linearization:
-    """Return the linearization at a point near the centre; the given one if it is near already."""
+    linearization: Linearization, linearize: Callable[[Partition, Array], Linearization | None]
+) -> Linearization | None:
+    """Return the linearization at a point near the centre; the given one if it is near already.
+
+    Return None if `linearize` gives up on the way.
+    """
     previous = np.inf
     for _ in range(CENTRING_STEPS):
         both = linearization.null_space.primal, linearization.null_space.dual
@@ -30,7 +33,9 @@ def centred(
         if not decrement or abs(decrement - previous) < CENTRING_PROGRESS:
             break
         point = centring_step(linearization, *off_centre)
-        linearization, previous = linearize(linearization.partition, point), decrement
+        if (moved := linearize(linearization.partition, point)) is None:
+            return None
+        linearization, previous = moved, decrement
     return linearization
 
 

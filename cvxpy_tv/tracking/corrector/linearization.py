@@ -6,15 +6,17 @@ cones' charts. Newton's step is order 1 of the series that removes the present r
 
 import copy
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, consecutive, largest, times
-from cvxpy_tv.conic.cones import Partition
+from cvxpy_tv.conic.cones import Chart, Partition
 from cvxpy_tv.conic.cones.product import side_by_side
 from cvxpy_tv.conic.form import DataBatch, Snapshot
+from cvxpy_tv.conic.linalg.base import Assembly
 from cvxpy_tv.conic.moving import MovingRows
 
 from .null_space import NullSpace
@@ -48,18 +50,33 @@ class Linearization:
     step, and for no series.
     """
 
+    @staticmethod
+    def at(
+        problem: Snapshot, partition: Partition, point: Array, guide: Array | None = None
+    ) -> "Linearization | None":
+        """Factor the system at a point; return None if the point has left the partition."""
+        z, M = problem.c - problem.adjoint(point[: partition.m]), problem.form.assembly()
+        charts, slack = [], z if guide is None else guide
+        with suppress(np.linalg.LinAlgError):
+            for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True):
+                if (chart := face.chart(point[own], slack[at], rows, M)) is None:
+                    return None
+                charts.append(chart)
+            return Linearization(problem, partition, point, z, slack, charts, M)
+        return None
+
     def __init__(
-        self, problem: Snapshot, partition: Partition, point: Array, guide: Array | None = None
+        self,
+        problem: Snapshot,
+        partition: Partition,
+        point: Array,
+        z: Array,
+        guide: Array,
+        charts: list[Chart],
+        M: Assembly,
     ) -> None:
         self.problem, self.partition, self.m = problem, partition, problem.form.m
-        self.z = problem.c - problem.adjoint(point[: self.m])
-        self.guide = self.z if guide is None else guide
-        self.is_exact = guide is None
-        M = problem.form.assembly()
-        self.charts = [
-            face.chart(point[own], self.guide[at], rows, M)
-            for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
-        ]
+        self.z, self.guide, self.is_exact, self.charts = z, guide, guide is z, charts
         self.saddle = M.saddle([chart.N for chart in self.charts])
         self.columns = consecutive([chart.N.shape[1] for chart in self.charts])
         self.point = np.concatenate([point[: self.m], *(chart.part for chart in self.charts)])
@@ -128,10 +145,10 @@ class Linearization:
         wider = self.saddle.widened(min(NEARLY_NULL * step.residual**2, 1e-4))
         if wider is None or wider.rays(step.rhs)[2] > INCONSISTENT:
             return None
-        calmer = copy.copy(self)
-        calmer.saddle, calmer.is_exact = wider, False
-        vars(calmer).pop("null_space", None)
-        return calmer
+        truncated = copy.copy(self)
+        truncated.saddle, truncated.is_exact = wider, False
+        vars(truncated).pop("null_space", None)
+        return truncated
 
     def along(self, dy: Array, ds: Array) -> Array:
         """Return the change of the point for a null direction."""

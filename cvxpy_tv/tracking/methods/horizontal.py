@@ -91,15 +91,17 @@ class ChartShare:
 
 
 def newton_step(problem: Snapshot, partition: Partition, point: Array, last_z: Array) -> Array:
-    """Return the next point, and its twin in which eigenvalues can change sign."""
+    """Return the next point, and a twin whose eigenvalues can change sign; NaN off the face."""
     m = partition.m
     z, M = problem.c - problem.adjoint(point[:m]), problem.form.assembly()
-    shares = [
-        HorizontalShare(face, point[own], z[at], rows, M)
-        if isinstance(face, FactoredFace) and not isinstance(face, SparseFace)
-        else ChartShare(face.chart(point[own], last_z[at], rows, M), z[at])
-        for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True)
-    ]
+    shares: list[HorizontalShare | ChartShare] = []
+    for (face, own, at), rows in zip(partition.pieces, problem.rows, strict=True):
+        if isinstance(face, FactoredFace) and not isinstance(face, SparseFace):
+            shares.append(HorizontalShare(face, point[own], z[at], rows, M))
+        elif chart := face.chart(point[own], last_z[at], rows, M):
+            shares.append(ChartShare(chart, z[at]))
+        else:
+            return np.full((2, len(point)), np.nan)
     corner = shares[0].D if len(shares) == 1 else sp.block_diag([share.D for share in shares])
     system = M.with_corner([share.N for share in shares], -corner)
     columns = consecutive([len(share.g) for share in shares], m)

@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import Residuals
-from cvxpy_tv.conic.cones import OffFace
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -119,7 +118,7 @@ class NewtonSegment(Segment):
         try:
             with np.errstate(all="ignore"):
                 point, signed = newton_step(problem, self.partition, self.point, last_z)
-        except (OffFace, np.linalg.LinAlgError):
+        except np.linalg.LinAlgError:
             point = signed = np.full(len(self.point), np.nan)
         return Landing(problem.data.theta[0], signed if self.in_eigenvalues else point, signed)
 

@@ -108,8 +108,8 @@ class Follower:
 
     def _step(self, end: float, span: Span) -> tuple[State, Segment] | None:
         """Step from the front, or from the first place beyond its crossing that has room."""
-        if turned := self._turned(span.step_end(self.t, end)):
-            return turned
+        if step := self._step_from_breakpoint(span.step_end(self.t, end)):
+            return step
         best: tuple[State, Segment] | None = None
         for state in self._next_states(end, span):
             if best and not np.array_equal(state.partition.ranks, best[0].partition.ranks):
@@ -126,7 +126,7 @@ class Follower:
             self.stepper.forget()
         return best
 
-    def _turned(self, end: float) -> tuple[State, Segment] | None:
+    def _step_from_breakpoint(self, end: float) -> tuple[State, Segment] | None:
         """Step from the crossing itself, where inequalities bind or release with no jump.
 
         The point there is optimal on both partitions, so it needs no correction.
@@ -142,7 +142,7 @@ class Follower:
         if flipped is None:
             return None
         corrector = Corrector(parametric.at(self.t), Budget(parametric.work))
-        state = corrector.turn(self.t, *flipped, self._front.nullity)
+        state = corrector.enter(self.t, *flipped, self._front.nullity)
         if not (state and (segment := self.stepper.extend(state, end))):
             return None
         # The margins on the other side must now grow; otherwise the path turns back, and jumps.

@@ -73,7 +73,7 @@ def test_the_schur_solve_is_the_dense_solve_and_horizontal():
 def test_the_system_of_the_series_is_the_dense_one_to_first_order():
     parametric, state = everything_moves()
     problem, Y = parametric.at(0.2 + 1e-6), factor(state)
-    linearization = Linearization(problem, state.partition, state.point)
+    linearization = Linearization.at(problem, state.partition, state.point)
     point = linearization.point + linearization.newton().change
     dY, dy = dense_step(problem, Y, state.point[:N])
     dX = state.partition.x(point).reshape(N, N) - Y @ Y.T

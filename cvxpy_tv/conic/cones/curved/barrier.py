@@ -4,22 +4,17 @@ The metric is that of Dahl and Andersen: μ·F″(z), changed by a BFGS update u
 and the conjugate z̃ of x to the gradient x̃ = −F′(z). On the central path the two pairs coincide.
 """
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.base import ConeRows
-from cvxpy_tv.conic.cones.metric import Metric
+from cvxpy_tv.conic.cones.base import ConeRows, Metric
 from cvxpy_tv.conic.linalg.base import Assembly
 
+from .geometry import CurvedGeometry
 from .rows import CurvedRows
-
-if TYPE_CHECKING:
-    from .cone import Curved
 
 # Where the second pair holds less than this share of the gap, it is mostly rounding.
 CENTRAL_SHARE = 1e-6
@@ -56,9 +51,11 @@ def squares_applied(vectors: Array, weights: Array, V: Array) -> Array:
 class SecantMetric(Metric):
     """This is the metric of a curved cone: μ·F″(z) plus four terms of rank one in each block."""
 
-    def __init__(self, cone: Curved, X: Array, Z: Array) -> None:
-        self._cone, self._Z = cone, Z
-        self._barrier = barrier = cone.barrier(Z)
+    def __init__(
+        self, cone: CurvedGeometry, barrier_at: Callable[[Array], Barrier], X: Array, Z: Array
+    ) -> None:
+        self._cone, self._barrier_at, self._Z = cone, barrier_at, Z
+        self._barrier = barrier = barrier_at(Z)
         self.w = cone.flat(gradient := barrier.gradient)
         gap, degree = np.vecdot(X, Z), cone.block_degree
         self._mu = mu = gap / degree
@@ -84,7 +81,7 @@ class SecantMetric(Metric):
         dZ, U = cone.blocks(dz), here.solve(cone.blocks(dx))
         length = np.sqrt(np.abs(np.vecdot(dZ, here.hessian(dZ))))
         step = (DIFFERENCE_STEP / np.maximum(length, DIFFERENCE_STEP))[:, None]
-        there = cone.barrier(self._Z + step * dZ)
+        there = self._barrier_at(self._Z + step * dZ)
         return cone.flat((here.hessian(U) - there.hessian(U)) / (2 * step))
 
     def add_schur(self, M: Assembly, rows: ConeRows) -> None:

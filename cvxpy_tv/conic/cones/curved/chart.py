@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -135,7 +136,7 @@ class FaceBarrier:
             self._by_entry[edge] = own / (own * V[edge]).clip(NOISE)
         gradient = self._by_entry.copy()
         gradient[face.on_rays] = self._by_length
-        self._interior: Curved = cone.take(self._inside)
+        self._interior = cast(Curved, cone.take(self._inside))
         self._barrier: Barrier | None = None
         if len(self._inside):
             self._X = self._interior.pushed_inside(self._in_cone(V[self._inside]), OVERSHOOT)

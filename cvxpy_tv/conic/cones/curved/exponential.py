@@ -13,7 +13,7 @@ from cvxpy_tv.conic.cones.base import NOISE
 
 from . import perspective
 from .barrier import Barrier
-from .cone import shortest, unit
+from .geometry import shortest, unit
 from .triples import TripleBarrier, Triples
 
 GENERATOR = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 0.0], [0.0, 0.0, 1.0]])

@@ -4,20 +4,14 @@ A block has the rank 0 at the apex and 2 inside. Otherwise it has the rank 1, an
 curved boundary or on an *edge*, where each entry is zero in x or in z as in the orthant.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.base import Chart, ConeRows, Face, Split, require_on_face
+from cvxpy_tv.conic.cones.base import Chart, ConeRows, Face, Split, is_off_face
 from cvxpy_tv.conic.linalg.base import Assembly
 
+from .geometry import CurvedGeometry
 from .rows import CurvedRows
-
-if TYPE_CHECKING:
-    from .cone import Curved
 
 
 class CurvedFace(Face):
@@ -26,9 +20,9 @@ class CurvedFace(Face):
     In the other blocks, x is free in the entries that are `active` and zero in the rest.
     """
 
-    cone: Curved
+    cone: CurvedGeometry
 
-    def __init__(self, cone: Curved, active: Array, on_rays: Array) -> None:
+    def __init__(self, cone: CurvedGeometry, active: Array, on_rays: Array) -> None:
         self.cone, self.active, self.on_rays = cone, active, on_rays
         self.ranks = active.any(axis=1).astype(int) + active.all(axis=1)
         self.apex, self.edge, self.inside = (np.flatnonzero(self.ranks == k) for k in range(3))
@@ -89,9 +83,10 @@ class CurvedFace(Face):
     def resplit(self, part: Array, z: Array, sticky: bool) -> Split:
         return self.cone.separated(part, z, self.ranks if sticky else None)
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, CurvedRows)
-        require_on_face(*self.margins(part, z, None))
+        if is_off_face(*self.margins(part, z, None)):
+            return None
         return self.cone.chart(self, part, z, rows, M)
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from cvxpy_tv.conic.cones import definite
-from cvxpy_tv.conic.cones.base import NOISE, Chart, ConeRows, OffFace
+from cvxpy_tv.conic.cones.base import NOISE, Chart, ConeRows
 from cvxpy_tv.conic.cones.lines import block_rows
 from cvxpy_tv.conic.cones.stack import Stack
 from cvxpy_tv.conic.cones.triangle import triangle
@@ -21,8 +21,9 @@ from cvxpy_tv.conic.linalg.columns import side_by_side
 from . import perspective
 from .barrier import Barrier, squares_applied
 from .chart import CurvedChart
-from .cone import Curved, Line, shortest, unit
+from .cone import Curved
 from .face import CurvedFace
+from .geometry import Line, shortest, unit
 from .rows import CurvedRows
 
 
@@ -119,9 +120,13 @@ class LogDet(Curved):
 
     def chart(
         self, face: CurvedFace, part: Array, z: Array, rows: CurvedRows, M: Assembly
-    ) -> Chart:
+    ) -> Chart | None:
         assert isinstance(rows, LogDetRows)
-        return LogDetChart(face, part, z, rows, M)
+        chart = LogDetChart(face, part, z, rows)
+        if chart.r.min(initial=np.inf) < NOISE / 4:
+            return None
+        chart.add_curvature(rows, M)
+        return chart
 
 
 def log_determinants(W: Array) -> tuple[Array, Array]:
@@ -226,9 +231,7 @@ class LogDetChart(CurvedChart):
 
     cone: LogDet
 
-    def __init__(
-        self, face: CurvedFace, part: Array, z: Array, rows: LogDetRows, M: Assembly
-    ) -> None:
+    def __init__(self, face: CurvedFace, part: Array, z: Array, rows: LogDetRows) -> None:
         cone, boundary, on_rays = face.cone, face.boundary, face.on_rays
         assert isinstance(boundary, LogDet)
         n, rays = boundary.order, np.zeros((2, 0, cone.width))
@@ -238,10 +241,14 @@ class LogDetChart(CurvedChart):
             rays = np.array([boundary.joined(level, 1, W), boundary.joined(-1, level - n, V)])
         super().__init__(face, part, z, *unit(rays))
         self.N = side_by_side(self._columns(rows))
+
+    def add_curvature(self, rows: LogDetRows, M: Assembly) -> None:
+        """Add the share of the blocks that lie on the boundary to the Schur matrix."""
+        boundary, on_rays = self.face.boundary, self.face.on_rays
         if not len(on_rays):
             return
-        if self.r.min() < NOISE / 4:
-            raise OffFace
+        assert isinstance(boundary, LogDet)
+        n, W = boundary.order, self._base[1]
         self._v0, self._a0 = self.s * self.P[:, 1], -self.r * self.Q[:, 0]
         gain = self._v0.clip(0) / self._a0
         rows.add_sandwich(M, on_rays, gain[:, None, None] * W, W)

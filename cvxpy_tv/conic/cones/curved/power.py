@@ -16,8 +16,8 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones.base import NOISE
 
 from .barrier import Barrier
-from .cone import shortest, unit
 from .exponential import entries
+from .geometry import shortest, unit
 from .triples import TripleBarrier, Triples
 
 # Newton's method for the conjugate point has converged to rounding after this many steps.

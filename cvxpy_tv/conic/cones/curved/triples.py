@@ -10,14 +10,15 @@ from abc import abstractmethod
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.base import NOISE, Chart, OffFace
+from cvxpy_tv.conic.cones.base import NOISE, Chart
 from cvxpy_tv.conic.linalg.base import Assembly
 from cvxpy_tv.conic.linalg.columns import LiftedColumns, Triplets, side_by_side
 
 from .barrier import Barrier
 from .chart import CurvedChart
-from .cone import Curved, Line
+from .cone import Curved
 from .face import CurvedFace
+from .geometry import Line
 from .rows import CurvedRows
 
 TINY = np.finfo(float).tiny
@@ -69,7 +70,10 @@ class Triples(Curved):
 
     def chart(
         self, face: CurvedFace, part: Array, z: Array, rows: CurvedRows, M: Assembly
-    ) -> Chart:
+    ) -> Chart | None:
+        V = self.blocks(part - z)[face.on_rays]
+        if face.boundary.edges(V)[np.abs(V).sum(axis=1) > NOISE].any():
+            return None
         return TripleChart(face, part, z, rows, M)
 
 
@@ -115,9 +119,6 @@ class TripleChart(CurvedChart):
         cone, boundary, on_rays = face.cone, face.boundary, face.on_rays
         assert isinstance(boundary, Triples)
         X, Z = cone.blocks(part)[on_rays], cone.blocks(z)[on_rays]
-        is_clear = np.abs(X - Z).sum(axis=1) > NOISE
-        if boundary.edges(X - Z)[is_clear].any():
-            raise OffFace
         P, Q = boundary.rays(X, Z)
         super().__init__(face, part, z, P, Q)
         T = np.cross(P, Q)

@@ -13,10 +13,18 @@ import scipy.linalg as sla
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
 from cvxpy_tv.conic.cones import definite
-from cvxpy_tv.conic.cones.base import NOISE, OVERSHOOT, Chart, Cone, ConeRows, Face, OffFace, Split
+from cvxpy_tv.conic.cones.base import (
+    NOISE,
+    OVERSHOOT,
+    Chart,
+    Cone,
+    ConeRows,
+    Face,
+    Split,
+    is_off_face,
+)
 from cvxpy_tv.conic.cones.factored import LARGEST_INVERSE, FactoredChart, FactoredFace
 from cvxpy_tv.conic.cones.pattern import Pattern
-from cvxpy_tv.conic.cones.schur import BlockRows
 from cvxpy_tv.conic.linalg.base import Assembly
 from cvxpy_tv.conic.linalg.columns import LiftedColumns, Triplets
 
@@ -152,9 +160,15 @@ class SparseFace(FactoredFace):
         kept = np.argsort(-values)[:-1]
         return self.cone.of_eigenpairs(values[kept], U[:, kept])
 
-    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart:
+    def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, PatternRows)
-        return SparseChart(self, part, z, rows, M)
+        U, values = self.eigenbasis(part)
+        pins = pinned_rows(U[0, :, : self.rank])
+        if is_off_face(values) or self.cone.algebra.count_below(z, 1 / LARGEST_INVERSE, pins):
+            return None
+        chart = SparseChart(self, U, values, z, rows, M)
+        chart.lift_curvature(rows, pins)
+        return chart
 
 
 class SparseChart(FactoredChart):
@@ -166,13 +180,10 @@ class SparseChart(FactoredChart):
     face: SparseFace
     stack: PatternStack
 
-    def _add_curvature(self, M: Assembly, rows: BlockRows) -> None:
-        assert isinstance(rows, PatternRows)
+    def lift_curvature(self, rows: PatternRows, pins: Array) -> None:
+        """Add the coordinates u to N."""
         algebra, rank, width = self.face.cone.algebra, self.face.rank, self.stack.width
-        self._range = self.U[0, :, :rank]
-        self._pins = pins = pinned_rows(self._range)
-        if algebra.count_below(self.z, 1 / LARGEST_INVERSE, pins):
-            raise OffFace
+        self._range, self._pins = self.U[0, :, :rank], pins
         self._root = np.sqrt(2 * np.maximum(self.values[0, :rank], SMALLEST_WEIGHT))
         B, Z = rows.images(self._range * self._root), algebra.real_form(self.z, pins)
         order = width * self.stack.n
