@@ -31,7 +31,7 @@ ACCUMULATED_ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class Options:
-    """The options are the checked `method`, `tol` and `solver` of a call.
+    """The checked `method`, `tol` and `solver` of a call.
 
     A call that names no method `chooses` between `Series` and the other gears.
     `solver_options` go to that solver with each cold solve.

@@ -32,7 +32,7 @@ Listener: TypeAlias = Callable[[float], None]
 
 @dataclass(frozen=True)
 class Request:
-    """A request is what a call asks of each of its paths, whatever the problem."""
+    """What a call asks of each of its paths, whatever the problem."""
 
     options: Options
     t_eval: ArrayLike | None = None
@@ -43,7 +43,7 @@ class Request:
 
 @dataclass(frozen=True)
 class Job:
-    """A job is a request for one path, checked and compiled. `seconds` is what that took."""
+    """A request for one path, checked and compiled, with the `seconds` that this took."""
 
     problem: cp.Problem
     prepared: PreparedProblem

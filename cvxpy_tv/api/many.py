@@ -41,7 +41,7 @@ LISTED_NOTES = 3
 
 @dataclass(frozen=True)
 class WorkerResult:
-    """A worker returns the trajectory as far as it got, and the exception that stopped it."""
+    """A worker's trajectory as far as it got, with the exception that stopped it."""
 
     trajectory: Trajectory
     milestones: list[Milestone]
@@ -86,7 +86,7 @@ def pickled(job: Job, driver: SpanDriver) -> bytes | None:
 
 
 class PendingJob:
-    """A pending job is compiled and, if it can be, submitted. Any failure becomes its result."""
+    """A job that is compiled and, if it can be, submitted. Any failure becomes its result."""
 
     def __init__(self, entry: Any, request: Request, executor: Executor | None) -> None:
         self.job: Job | Exception

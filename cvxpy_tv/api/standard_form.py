@@ -24,7 +24,7 @@ from cvxpy_tv.modeling.validation import (
 
 
 class Data(NamedTuple):
-    """The data at one time are those of: minimise C·x subject to A·x = b, with x in the cones.
+    """The data at one time of: minimise C·x subject to A·x = b, with x in the cones.
 
     Attributes
     ----------
@@ -47,7 +47,7 @@ class Data(NamedTuple):
 
 
 class StandardForm:
-    """The standard form of a problem is: minimise C·x subject to A·x = b, with x in the cones.
+    """A problem in standard form: minimise C·x subject to A·x = b, with x in the cones.
 
     `canonicalize` returns it. It is in the user's units, and has no repeated rows.
 

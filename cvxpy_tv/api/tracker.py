@@ -43,7 +43,7 @@ LEAST_LOOKAROUND = 1e-3
 
 
 class Tracker:
-    """A tracker follows the solution of `problem` to each time it is told, in constant memory.
+    """An online solver that follows `problem` to each time it is told, in constant memory.
 
     It has no end time, and suits data that arrive as time goes on. Other Parameters may get new
     values between two calls of `advance`. The first change of each compiles the problem once more,

@@ -31,7 +31,7 @@ DOUBTFUL = 10.0
 
 @dataclass(frozen=True, eq=False)
 class Trigger:
-    """A trigger is a quantity whose zeros along a path are events, as in SciPy's `solve_ivp`.
+    """A quantity whose zeros along a path are events, as in SciPy's `solve_ivp`.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def takes_one_argument(function: Callable) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Watch:
-    """A watch is a trigger, with the `subject` that the user passed for it."""
+    """A trigger, with the `subject` that the user passed for it."""
 
     subject: Any
     trigger: Trigger
@@ -167,7 +167,7 @@ def checked_watches(events: Any) -> tuple[Watch, ...]:
 
 
 class TriggerSearch:
-    """The trigger search keeps up with the trajectory of a record as that grows."""
+    """The search for the zeros of triggers, which keeps up with a growing trajectory."""
 
     def __init__(self, record: RunRecord, watches: tuple[Watch, ...]) -> None:
         self.record, self.sign = record, record.span.sign

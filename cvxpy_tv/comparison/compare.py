@@ -34,7 +34,7 @@ OPTIONAL_SOLVERS = (cp.SDPA, cp.CVXOPT, cp.MOSEK)
 
 
 class OutOfTime(BaseException):
-    """This exception ends a run whose budget is spent. As with Ctrl-C, nothing on the way traps it.
+    """The end of a run whose time is up. As with Ctrl-C, nothing on the way traps it.
 
     `fraction` is the part of the span that was done, and `path` the path so far.
     """

@@ -30,12 +30,12 @@ THREADED_FRACTION = 0.9
 
 
 class NotRun(Exception):
-    """A solver was not timed, for the reason in the message."""
+    """The reason why a solver was not timed."""
 
 
 @dataclass(frozen=True)
 class Measurement:
-    """A measurement is what a method or a solver found at one time of the grid."""
+    """What a method or a solver found at one time of the grid."""
 
     status: str
     value: float
@@ -44,7 +44,7 @@ class Measurement:
 
 @dataclass
 class Timing:
-    """A timing holds the seconds for the whole grid, and the measurements by index of the grid."""
+    """The seconds for the whole grid, and the measurements by index of the grid."""
 
     seconds: float = np.nan
     found: dict[int, Measurement] = field(default_factory=dict)
@@ -73,7 +73,7 @@ def estimated_cost(solver: str, program: Any) -> tuple[float, float]:
 
 
 class Peer:
-    """A peer is one of CVXPY's solvers, timed in the loop that a user would write."""
+    """One of CVXPY's solvers, timed in the loop that a user would write."""
 
     def __init__(
         self, problem: cp.Problem, t: cp.Parameter, solver: str, tol: float, budget: float

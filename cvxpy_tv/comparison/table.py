@@ -14,7 +14,7 @@ HEADER = ("method", "seconds", "speed-up", "worst residual", "value differs by",
 
 @dataclass(frozen=True)
 class Row:
-    """A row holds the figures of one method or solver. Those that were not measured are NaN.
+    """The figures of one method or solver. Those that were not measured are NaN.
 
     Attributes
     ----------
@@ -80,7 +80,7 @@ def cells(row: Row) -> list[str]:
 
 @dataclass(frozen=True, repr=False)
 class Comparison:
-    """A comparison holds the timings of methods and solvers on one grid, and prints as a table.
+    """The timings of methods and solvers on one grid, which print as a table.
 
     Attributes
     ----------

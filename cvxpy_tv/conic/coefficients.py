@@ -53,3 +53,9 @@ class Coefficients:
         cost = np.full((len(solution.y), 1), 0.0 if solution.is_ray else 1.0)
         weights = np.hstack((-solution.y, cost))
         return self.tensor.T.apply(solution.theta, weights, self.blocks.size + 1)[:, :-1]
+
+    def gain(self, ray: Solution) -> float:
+        """Return bᵀy − ⟨C, x⟩ for one Farkas ray."""
+        (_, b, c, _), theta = self.pieces(), ray.theta[0]
+        of_y = (b.value * theta[b.term]) @ ray.y[0, b.row]
+        return float(of_y - (c.value * theta[c.term]) @ ray.x[0, c.col])

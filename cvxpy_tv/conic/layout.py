@@ -28,7 +28,7 @@ PADDING_ENTRIES = 300
 
 @dataclass(frozen=True)
 class Blocks:
-    """This lists the sizes of the blocks of the cone K.
+    """The sizes of the blocks of the cone K.
 
     The compact vector holds the free, nonnegative, second-order and curved blocks, which are the
     *vectors*, and then the svec of each matrix. A matrix whose index is in `patterns` has only the
@@ -121,7 +121,7 @@ def stacks(psd: tuple[tuple[int, bool], ...], alone: Collection[int] = ()) -> li
 
 
 class Layout:
-    """A layout places the blocks in the flat vector, for one grouping of matrices into stacks.
+    """The places of the blocks in the flat vector, for one grouping of matrices into stacks.
 
     `pack` and `unpack` map between flat and compact vectors. `spans` locates each stack in the flat
     vector, and `block` gives the position in the cone product of each block of `Blocks`.

@@ -53,7 +53,7 @@ def blas_controller() -> ThreadpoolController:
 
 
 class BlasThreadLimit:
-    """This context manager keeps BLAS to one thread while any run is inside it.
+    """A context manager that keeps BLAS to one thread while any run is inside it.
 
     The limit is global to the process, so the first run to enter sets it, and the last to leave
     restores the earlier setting.

@@ -15,7 +15,7 @@ INACCURATE = "_inaccurate"
 
 @dataclass(frozen=True)
 class SolverAnswer:
-    """An answer is a solver's claim about the standard form: a status, and perhaps x and y.
+    """A solver's claim about the standard form: a status, and perhaps x and y.
 
     With the status "optimal" they are a solution. Otherwise one is a Farkas ray, and the other
     zero: y for "infeasible", and x for "unbounded".

@@ -18,7 +18,7 @@ SINGULAR = 1e-6
 
 @dataclass(frozen=True)
 class Measures:
-    """These numbers are positive where the assumption of the same name holds."""
+    """Numbers that are positive where the assumption of the same name holds."""
 
     surjectivity: float  # the least singular value of A
     complementarity: float  # the lowest eigenvalue of x + z

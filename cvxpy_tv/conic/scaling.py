@@ -99,7 +99,7 @@ def scale_indices(layout: Layout) -> tuple[Array, Array, Array]:
 
 
 class _LogScaling:
-    """This finds the scaling of A, working on logarithms throughout.
+    """The search for the scaling of A, which works on logarithms throughout.
 
     `size` holds those of A's entries, `r` those of the row factors and `d` those of the column
     factors.

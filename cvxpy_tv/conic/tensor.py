@@ -11,7 +11,7 @@ from .arrays import Array, matrix, times
 
 @dataclass(frozen=True)
 class Tensor:
-    """A tensor is a sparse matrix Σₖ θₖ·Dₖ, stored as a list of triplets with their terms.
+    """A sparse matrix Σₖ θₖ·Dₖ, stored as a list of triplets with their terms.
 
     Triplet e adds `value[e]·θ[term[e]]` to the entry (`row[e]`, `col[e]`). θ₀ is 1.
     """

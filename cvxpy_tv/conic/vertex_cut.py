@@ -19,7 +19,7 @@ from .tensor import Tensor
 
 @dataclass(frozen=True)
 class MatrixPiece:
-    """A piece is the part of a matrix on sorted `vertices`; it is matrix `index` of the split form.
+    """The part of a matrix on sorted `vertices`, which is matrix `index` of the split form.
 
     Its vertex number `joint` belongs to an earlier piece too. The first piece has the joint −1.
     """

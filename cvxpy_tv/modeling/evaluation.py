@@ -44,7 +44,7 @@ BYTES_PER_VALUE = 32
 
 
 class Evaluator:
-    """Evaluates expressions at one point, and each node only once.
+    """The values of expressions at one point, with each node evaluated only once.
 
     `known` gives the values of some nodes by their `id`, and other leaves are read as they stand.
     The caller keeps the nodes alive.

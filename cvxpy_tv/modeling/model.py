@@ -138,10 +138,8 @@ class Model(SolutionReader):
             return None  # a ray has no factors from which to complete it
         assert sample.form is not None
         theta, x, y = self.theta(sample)[None], sample.ray.x[None], sample.ray.y[None]
-        data = sample.form.data(theta)
-        gain = sample.form.value_unit * (np.vecdot(data.b, y) - np.vecdot(data.c, x)).item()
         ray = sample.form.original(Solution(theta, x, y, is_ray=True))
-        rows = self.reductions.invert(ray).y / gain
+        rows = self.reductions.invert(ray).y / sample.form.whole.coefficients.gain(ray)
         return {
             constraint.id: placed.dual(rows)[0]
             for constraint, placed in self._written.items()

@@ -47,7 +47,7 @@ class Dependence(IntEnum):
 
 @dataclass(frozen=True)
 class Outline:
-    """Two expressions with the same `number` differ only in their `variables`, taken in order."""
+    """The shape of an expression: two with one `number` differ only in their `variables`."""
 
     number: int
     variables: list[cp.Variable]
@@ -58,7 +58,7 @@ class NoOutline(Exception):
 
 
 class Outlines:
-    """This numbers the outlines of expressions, which the caller keeps alive."""
+    """A numbering of the outlines of expressions, which the caller keeps alive."""
 
     def __init__(self) -> None:
         self._numbers: dict[tuple, int] = {}

@@ -50,7 +50,7 @@ def described(form: ScaledForm) -> str:
 
 
 class RunLog:
-    """A run log sums up milestones in a line for each stretch of one gear and one status.
+    """The log of a run, with a line for each stretch of one gear and one status.
 
     The lines go to the logger, and to the screen too if it is `verbose`.
     """

@@ -58,7 +58,7 @@ def checked(ax: Any) -> Axes:
 
 @dataclass(frozen=True)
 class TimeAxis:
-    """A time axis has the times of a path, and the ends and status of each `unsolved` stretch."""
+    """The times of a path, and the ends and the status of each `unsolved` stretch."""
 
     t: Array
     name: str
@@ -84,7 +84,7 @@ class TimeAxis:
 
 @dataclass(frozen=True)
 class Overview:
-    """An overview shows the value, the eigenvalues, the residual and the step sizes of a path.
+    """A figure of the value, the eigenvalues, the residual and the step sizes of a path.
 
     `spectra` holds the sorted eigenvalues of X and of Z by time, or else just the ranks. `steps`
     holds the two ends of each step, and `events` the time and the kind of each event.

@@ -14,7 +14,7 @@ def is_watched() -> bool:
 
 
 class Progress:
-    """A progress bar is called with the fraction of the work that is done.
+    """A progress bar, which is called with the fraction of the work that is done.
 
     If `wanted` is None, it appears only on a run that is long and watched.
     """

@@ -29,7 +29,7 @@ MOST_BISECTIONS = 60
 
 @dataclass(frozen=True)
 class Observation:
-    """An observation is the ranks at the time of a sample; None if it has no solution."""
+    """The ranks at the time of a sample; None if it has no solution."""
 
     sample: Sample
     ranks: Array | None
@@ -50,7 +50,7 @@ class RankChange:
 
 
 class RankSearch:
-    """The rank search lists the changes of rank on a trajectory, in the order of its run.
+    """The search for the changes of rank on a trajectory, in the order of its run.
 
     `ranks_of` gives the ranks of solved samples. `differ` tells whether two ranks differ in a way
     that matters to the user.

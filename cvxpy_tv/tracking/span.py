@@ -16,7 +16,7 @@ STRIDE_ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Span:
-    """A span runs from `start` to `end`, in steps of at most `max_step`.
+    """The times from `start` to `end`, to be passed in steps of at most `max_step`.
 
     If it `is_log`, the distance between two times is the logarithm of their ratio.
     """

@@ -32,7 +32,7 @@ class StatusChange:
 
 @dataclass
 class Trajectory:
-    """A trajectory is all that a run has found, as plain numbers in the order of the run.
+    """All that a run has found, as plain numbers in the order of the run.
 
     `direction` is the sign of the run's time.
     The `unreported` samples are solves at times that nobody asked for, if those are kept.

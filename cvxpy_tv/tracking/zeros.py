@@ -18,7 +18,7 @@ RESOLUTION = 1e-12
 
 @dataclass(frozen=True)
 class Zero:
-    """A zero is a time with the sign on either side: 1, −1, or 0 where none is seen."""
+    """A time with the function's sign on either side: 1, −1, or 0 where none is seen."""
 
     t: float
     before: int
@@ -26,11 +26,11 @@ class Zero:
 
 
 class Undefined(Exception):
-    """The function has no value at a time between two at which it has one."""
+    """A time at which the function has no value, between two at which it has one."""
 
 
 class ZeroFinder:
-    """The zero finder is shown values one by one, and evaluates `function` between them."""
+    """The search for zeros among values that arrive one by one; it calls `function` in between."""
 
     def __init__(self, function: Callable[[float], float], span: Span, band: float) -> None:
         self.function, self.span, self.band = function, span, band

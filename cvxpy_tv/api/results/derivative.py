@@ -30,11 +30,11 @@ SLOPE_FLOOR = 1e-3
 
 
 class NotDifferentiable(ValueError):
-    """A derivative was asked for at a kink or a jump."""
+    """The error for a derivative at a kink or a jump."""
 
 
 class LocalPath:
-    """A local path is a solved sample of a tracked model, with the path on either side of it."""
+    """A solved sample of a tracked model, with the path on either side of it."""
 
     def __init__(
         self,

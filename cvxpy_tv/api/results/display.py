@@ -26,7 +26,7 @@ LONGEST_NAME = 40
 
 @dataclass(frozen=True)
 class Display:
-    """A display shows some samples of a record. Only its table makes that solve anything."""
+    """The text and HTML views of some samples of a record. Only the table solves anything."""
 
     record: Record
     samples: list[Sample]

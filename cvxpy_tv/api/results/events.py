@@ -26,7 +26,7 @@ ZERO_VERBS = {
 
 @dataclass(frozen=True, eq=False)
 class Event:
-    """An event is a change along a path: at time `t`, `subject` goes from `before` to `after`.
+    """A change along a path: at time `t`, `subject` goes from `before` to `after`.
 
     Events are made by `Path.events`, and speak in the direction of the run.
 

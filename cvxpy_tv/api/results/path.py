@@ -29,7 +29,7 @@ from .record import Record, Stats
 
 
 class Path:
-    """A path is the solution of a problem over a span of time, as `track` returns it.
+    """The solution of a problem over a span of time, as `track` returns it.
 
     ``path[expr]`` gives the values of an expression at the reported times, and ``path(s)`` the
     `Point` at any time. ``len(path)`` counts the reported times, and iteration yields their points.

@@ -17,7 +17,7 @@ from .regularity import Regularity, diagnose
 
 
 class Point:
-    """A point is the answer at one time, as ``path(s)`` and `Tracker.advance` return it.
+    """The answer at one time, as ``path(s)`` and `Tracker.advance` return it.
 
     ``point[expr]`` gives the value of an expression. Without a solution, values and duals are NaN.
 

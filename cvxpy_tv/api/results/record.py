@@ -16,7 +16,7 @@ from .events import Event
 
 @dataclass(frozen=True)
 class Stats:
-    """The statistics of a path count the work that it took.
+    """The counts of the work that a path took.
 
     Attributes
     ----------
@@ -51,7 +51,7 @@ class Stats:
 
 @dataclass(frozen=True)
 class Heading:
-    """The heading of a record is what a path says of its run as a whole.
+    """What a path says of its run as a whole.
 
     `sense` turns the value of a sample into the user's. `method` is empty if gears were mixed.
     """
@@ -64,7 +64,7 @@ class Heading:
 
 @dataclass(frozen=True)
 class Quantity:
-    """A quantity is a variable or the dual of a constraint, with its `parts` by time.
+    """A variable or the dual of a constraint, with its `parts` by time.
 
     The dual of a cone has a part for each argument. `mark` tells its CVXPY object from others.
     """
@@ -75,7 +75,7 @@ class Quantity:
 
 
 class Record(ABC):
-    """A record answers for the samples of one run over a `span`, which `is_whole` or broke off.
+    """The samples of one run over a `span`, which `is_whole` or broke off.
 
     A variable is asked for by itself or by its name, and a constraint also by its index. Unless
     `thorough`, an answer takes no further solve.

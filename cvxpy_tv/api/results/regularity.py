@@ -42,7 +42,7 @@ MEANINGS = {
 
 @dataclass(frozen=True)
 class Condition:
-    """A condition is one part of an assumption of the theory, as tested at a point.
+    """One part of an assumption of the theory, as tested at a point.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Condition:
 
 @dataclass(frozen=True, repr=False)
 class Regularity:
-    """The regularity of a point says which assumptions of the theory hold there.
+    """The assumptions of the theory, and which of them hold at a point.
 
     It speaks of the scaled standard form, whose matrix variable is called X, and prints as a table.
 

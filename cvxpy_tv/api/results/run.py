@@ -37,7 +37,7 @@ CHEAP_POLISH = 12.0
 
 @dataclass(frozen=True)
 class RunRecord(Record):
-    """A run record may evaluate the data within its span. `triggered` are the user's own events."""
+    """A record that may evaluate the data within its span, with the user's `triggered` events."""
 
     problem: cp.Problem
     prepared: PreparedProblem

@@ -26,7 +26,7 @@ TIME_ROUNDING = 1e-12
 
 @dataclass(frozen=True)
 class StoredRecord(Record):
-    """A stored record holds numbers only. The `foreign` of a sample is its index in time."""
+    """A record that holds numbers only. The `foreign` of a sample is its index in time."""
 
     span: Span
     is_whole: bool

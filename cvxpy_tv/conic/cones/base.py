@@ -44,7 +44,7 @@ def longest_step(spectrum: Array, limit: float) -> float:
 
 
 class ConeRows(ABC):
-    """This holds the columns of A that belong to one cone, arranged for Schur assembly.
+    """The columns of A that belong to one cone, arranged for assembling the Schur matrix.
 
     `Cone.rows` makes it from the sparsity pattern alone, and `load` supplies the values.
     """
@@ -68,7 +68,7 @@ class ConeRows(ABC):
 
 
 class Metric(ABC):
-    """A metric is a definite map H with H·z = x, at one pair of interior points of a cone.
+    """A definite map H with H·z = x, at one pair of interior points of a cone.
 
     A step towards the gap μ solves dx + H·dz = μ·w − x, where −w is the barrier's gradient at z.
     """
@@ -89,7 +89,7 @@ class Metric(ABC):
 
 
 class Cone(ABC):
-    """A cone is a group of blocks of one kind, stored end to end in a flat real vector.
+    """A group of blocks of one kind, stored end to end in a flat real vector.
 
     It supplies the faces for the tracker. A cone that `is_symmetric` also has a Jordan algebra. Any
     other overrides the methods here and in `Face` and `Chart` that are written in terms of that.
@@ -222,7 +222,7 @@ class Cone(ABC):
 
 @dataclass(frozen=True)
 class Split:
-    """A split is a new face for a point that had left its old one, with the part on it.
+    """A new face for a point that had left its old one, with the point's part on it.
 
     `guide` stands for z in the first chart: it is definite off the face even if z is not.
     """
@@ -233,7 +233,7 @@ class Split:
 
 
 class Face(ABC):
-    """A face is the set of points of a cone that have a given rank in each block.
+    """The set of points of a cone that have a given rank in each block.
 
     Methods take parts and slacks in batches, along the first axis.
     """
@@ -318,7 +318,7 @@ class Face(ABC):
 
 
 class Chart(ABC):
-    """A chart linearizes complementarity at one point of a face, and expands it in a series.
+    """The linearization of complementarity at one point of a face, and its power series.
 
     Call `begin` once. Then, for k = 1, 2, …, call `predict`, solve the saddle system, and pass its
     solution to `complete`. The module's docstring explains the symbols.

@@ -28,7 +28,7 @@ LARGEST_INVERSE = 4 / NOISE
 
 
 class FactoredFace(Face):
-    """This face holds semidefinite matrices of fixed ranks as X = G·S·Gᴴ.
+    """The semidefinite matrices of fixed ranks, in the factored form X = G·S·Gᴴ.
 
     The part holds G and then, from the index `middle` on, the core S. `used` marks the columns of G
     that lie within each block's rank.
@@ -202,7 +202,7 @@ def inverse_off_face(Z: Array, U: Array) -> Array | None:
 
 
 class FactoredChart(Chart):
-    """This is the chart of a factored face; it expands G and S in series.
+    """The chart of a factored face, which expands G and S in series.
 
     The module's docstring gives the recurrence for G. H is the series of G·S, so that X = H·Gᴴ.
     """

@@ -13,7 +13,7 @@ from .metric import JordanMetric
 
 
 class Linear(Cone):
-    """This cone holds the free and the nonnegative variables, each as a block of its own.
+    """The cone of the free and the nonnegative variables, each as a block of its own.
 
     The first `free` entries have no sign, and their dual slack must vanish.
     """
@@ -62,7 +62,7 @@ class Linear(Cone):
 
 
 class LinearFace(Face):
-    """This face fixes which entries of x may be nonzero; its part holds those entries."""
+    """A choice of the entries of x that may be nonzero. Its part holds those entries."""
 
     cone: Linear
 
@@ -109,7 +109,7 @@ class LinearFace(Face):
 
 
 class LinearChart(Chart):
-    """This is the chart of a flat face: it has no curvature, and its orders do not interact."""
+    """The chart of a flat face, which has no curvature, and whose orders do not interact."""
 
     face: LinearFace
 

@@ -27,7 +27,7 @@ CACHED_ENTRIES, LARGEST_PRODUCTS = 40_000, 2e7
 
 @dataclass(frozen=True)
 class LineGroup:
-    """A group holds the matrices that have about as many lines, padded to the same number.
+    """The matrices Aᵢ that have about as many nonzero lines, padded to the same number.
 
     Matrix p is in `slot[p]` of the products, and `lines[p]` are its lines, numbered through the
     stack. The entries `source` of the pattern go, times `factor`, to `target` in the stacked T.
@@ -41,7 +41,7 @@ class LineGroup:
 
 
 class LineRows(BlockRows):
-    """This assembles by lines, or leaves the work to the `plain` rows where X has a low rank."""
+    """Matrices Aᵢ that lie in few rows and columns. Where X has a low rank, `plain` rows serve."""
 
     _values: Array
 

@@ -18,7 +18,7 @@ LISTED_PRODUCTS = 8
 
 
 class Pairs:
-    """These are the pairs of entries that share a column, in the `listed` columns of a pattern.
+    """The pairs of entries that share a column, in the `listed` columns of a pattern.
 
     Pair p is of the entries `left[p]` and `right[p]`. Its product goes to the place `slot[p]`.
     """
@@ -41,7 +41,7 @@ class Pairs:
 
 
 class ColumnPattern:
-    """A column pattern lists the entries of some columns of A. All times share it."""
+    """The places of the entries of some columns of A, which all times share."""
 
     def __init__(self, row: Array, col: Array, shape: tuple[int, int]) -> None:
         self.row, self.col, self.shape = row, col, shape
@@ -55,7 +55,7 @@ class ColumnPattern:
 
 
 class MatrixRows(ConeRows):
-    """This holds a cone's columns of A as a plain matrix, dense or sparse."""
+    """A cone's columns of A as a plain matrix, dense or sparse."""
 
     A: Matrix
     values: Array

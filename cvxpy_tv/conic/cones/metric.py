@@ -7,7 +7,7 @@ from .base import Cone, ConeRows, Metric
 
 
 class JordanMetric(Metric):
-    """This is the HKM metric of a symmetric cone: v ↦ triple(x, v, w), with w the inverse of z."""
+    """The HKM metric of a symmetric cone: v ↦ triple(x, v, w), with w the inverse of z."""
 
     def __init__(self, cone: Cone, x: Array, z: Array) -> None:
         self._cone, self._x, self.w = cone, x, cone.inverse(z)

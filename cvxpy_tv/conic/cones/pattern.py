@@ -15,7 +15,7 @@ PATTERN_ORDER = 25
 
 @dataclass(frozen=True, eq=False)
 class Pattern:
-    """A pattern is a symmetric set of entries of a matrix of order n, with the whole diagonal.
+    """A symmetric set of entries of a matrix of order n, with the whole diagonal.
 
     It lists those with i ≤ j, sorted by rows. A block with a pattern has coordinates only there.
     Its Z is zero elsewhere, and the other entries of its X are whatever keeps X semidefinite.

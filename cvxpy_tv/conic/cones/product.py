@@ -15,7 +15,7 @@ from .second_order import SecondOrder
 
 
 class ConeProduct:
-    """This is the product of a problem's cones, laid end to end with free variables first.
+    """The product of a problem's cones, laid end to end with the free variables first.
 
     Methods named like those of `Cone` apply them to every cone. For each cone, `slices` locates its
     entries in the flat vector, `blocks` its blocks among all blocks, and `supports` its entries in
@@ -162,7 +162,7 @@ class ConeProduct:
 
 
 class ProductMetric:
-    """This joins the metrics of all cones, each with the place of its entries."""
+    """The metrics of all cones, each with the place of its entries."""
 
     def __init__(self, pieces: list[tuple[Metric, slice]]) -> None:
         self._pieces = pieces
@@ -180,7 +180,7 @@ class ProductMetric:
 
 
 class Partition:
-    """A partition chooses a face for every cone.
+    """A choice of one face for every cone.
 
     A *point* on it is one vector: the m multipliers, then each face's part. Methods apply those of
     `Face` to every face, and take batches of points and of dual slacks along the first axis.

@@ -29,7 +29,7 @@ RANK_ONE_ERROR = 1e-13
 
 
 class BlockRows(ConeRows):
-    """This holds the columns of A for a semidefinite stack: a matrix Aᵢ per row and block."""
+    """The columns of A for a semidefinite stack: a matrix Aᵢ for each row and block."""
 
     stack: Stack
     m: int
@@ -86,7 +86,7 @@ def light_rows_cost(stack: Stack, entries: float, stored: float) -> float:
 
 
 class DenseRows(BlockRows):
-    """This keeps every Aᵢ that touches a block as a dense matrix.
+    """Every Aᵢ that touches a block, as a dense matrix.
 
     A[b, l] is the matrix of row `index[b, l]` in block b. Blocks with fewer rows are padded with
     zero matrices, whose index is m. If `shared`, all blocks list the same rows.
@@ -147,7 +147,7 @@ class DenseRows(BlockRows):
 
 
 class MixedRows(BlockRows):
-    """This keeps the rows of one large block in two groups, sparse (light) and dense (heavy).
+    """The rows of one large block in two groups, sparse (light) and dense (heavy).
 
     Light row l is T + Tᴴ, where T has the entries `a[l]` at the positions (I, J). Heavy rows are
     kept as `DenseRows`, and also as `vectors` if all of them have rank one.

@@ -36,7 +36,7 @@ class SecondOrder(SecondOrderAlgebra):
 
 
 class SecondOrderFace(Face):
-    """This face puts each block at the apex, on the edge or inside.
+    """A face of second-order cones, with each block at the apex, on the boundary or inside.
 
     The part holds zeros at the apex, (s, g) on the edge and x inside. `edge` and `inside` are one
     on the entries of such blocks, and zero elsewhere.
@@ -97,7 +97,7 @@ class SecondOrderFace(Face):
 
 
 class SecondOrderChart(Chart):
-    """This is the chart of a face of second-order cones.
+    """The chart of a face of second-order cones.
 
     On the edge the curvature is s / z₀ on the directions orthogonal to (1, 0) and (0, g).
     """

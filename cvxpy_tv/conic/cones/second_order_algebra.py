@@ -144,7 +144,7 @@ class SecondOrderAlgebra(Cone):
 
 
 class SecondOrderMetric(JordanMetric):
-    """This is the Jordan metric, with the term that does not depend on v computed once."""
+    """The Jordan metric, with the term that does not depend on v computed once."""
 
     _cone: SecondOrderAlgebra
 

@@ -17,7 +17,7 @@ from .second_order_algebra import SecondOrderAlgebra
 
 
 class BlockPattern:
-    """A block pattern has a column for each block, with the rows that this touches.
+    """A pattern with one column for each block, which lists the rows that the block touches.
 
     Entry k of A goes to its entry `slot[k]`. A block that touches few rows is *narrow*.
     """
@@ -47,7 +47,7 @@ class BlockPattern:
 
 
 class SecondOrderRows(MatrixRows):
-    """This holds the columns of A that belong to the second-order cones."""
+    """The columns of A that belong to the second-order cones."""
 
     def __init__(self, cone: SecondOrderAlgebra, row: Array, col: Array, m: int) -> None:
         super().__init__(row, col, (m, cone.size))

@@ -27,7 +27,7 @@ SMALL_MATRIX_ENTRY, MATRIX_FLOPS = 9e3, 15.0
 
 
 class Semidefinite(Cone):
-    """This cone is a stack of `count` positive semidefinite matrices of order n.
+    """A stack of `count` positive semidefinite matrices of order n.
 
     Each block takes all n² entries of the flat vector, twice that many if it is Hermitian.
     """

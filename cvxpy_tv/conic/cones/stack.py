@@ -10,7 +10,7 @@ ENTRY_COST = 12
 
 
 class Stack:
-    """A stack does the arithmetic of `count` matrices of order n, on all their entries.
+    """The arithmetic of `count` matrices of order n, on all their entries.
 
     Factors have the shape (…, count, n, columns). Subclasses compute only the entries that A
     touches.
@@ -88,7 +88,7 @@ class Stack:
 
 
 class SparseStack(Stack):
-    """This stack works entry by entry, on a symmetric support that includes the diagonal.
+    """A stack that works entry by entry, on a symmetric support that includes the diagonal.
 
     `i` and `j` are the row and the column of each entry, numbered through the whole stack as if it
     were one block-diagonal matrix.
@@ -133,7 +133,7 @@ class SparseStack(Stack):
 
 
 class DiagonalStack(SparseStack):
-    """This stack's support is the diagonal alone, as in max-cut."""
+    """A stack whose support is the diagonal alone, as in max-cut."""
 
     def product(self, X: Array, v: Array) -> Array:
         V = self.matrices(v)

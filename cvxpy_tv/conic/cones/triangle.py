@@ -13,7 +13,7 @@ CACHED_ORDER = 128
 
 @dataclass(frozen=True)
 class Triangle:
-    """This table maps Hermitian matrices to their orthonormal coordinates (svec) and back.
+    """The map from Hermitian matrices to their orthonormal coordinates (svec), and back.
 
     Coordinate p is the real or `imaginary` part of entry (i, j), i ≤ j, divided by `weight`.
     `upper` and `lower` locate that entry and its mirror image in the flat real view of the matrix;

@@ -37,7 +37,7 @@ BOTH_SIDES = (False, True)
 
 @dataclass(frozen=True)
 class Exposing:
-    """This exposes a face of X by the multipliers `vector`; or, if `of_z`, it is W itself."""
+    """An exposing vector: the multipliers `vector` for a face of X; or, if `of_z`, W itself."""
 
     of_z: bool
     vector: Array

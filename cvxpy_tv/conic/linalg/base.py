@@ -11,14 +11,14 @@ from typing import Protocol, Self
 from cvxpy_tv.conic.arrays import Array, Matrix
 
 
-class Solver(Protocol):
-    """A solver is a factored matrix."""
+class Factorization(Protocol):
+    """A factored matrix."""
 
     def solve(self, rhs: Array) -> Array: ...
 
 
 class SaddleSystem(ABC):
-    """A saddle system is a factorization of [M N; Nᵀ 0] that also serves when that is singular.
+    """A factorization of [M N; Nᵀ 0] that also serves when that is singular.
 
     The null space splits in two. The *dual* one holds the multipliers that M and Nᵀ both
     annihilate: redundant rows, and dual optima that are not unique. The *primal* one is that of N:
@@ -60,7 +60,7 @@ class SaddleSystem(ABC):
 
 
 class Assembly(ABC):
-    """An assembly collects the matrix M of order m, and factors it together with columns N."""
+    """The Schur matrix M of order m as it is summed, to be factored together with columns N."""
 
     m: int
 
@@ -93,9 +93,9 @@ class Assembly(ABC):
         """Factor the system of a face, whose N is these columns side by side."""
 
     @abstractmethod
-    def interior(self, *columns: Matrix) -> Solver:
+    def interior(self, *columns: Matrix) -> Factorization:
         """Factor a system of the interior-point method, which needs no null space."""
 
     @abstractmethod
-    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
+    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Factorization:
         """Factor [M N; Nᵀ corner], which may be singular; here M may be indefinite."""

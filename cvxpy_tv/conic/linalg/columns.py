@@ -39,7 +39,7 @@ class Triplets:
 
 @dataclass(frozen=True)
 class LiftedColumns:
-    """These are columns [N B], where B goes with the symmetric matrix H of this `order`."""
+    """Columns [N B], where B goes with the symmetric matrix H of this `order`."""
 
     N: Matrix
     B: Triplets

@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack, solve_triangular
 
 from cvxpy_tv.conic.arrays import Array, Matrix, dense, gram, sums
 
-from .base import Assembly, SaddleSystem, Solver
+from .base import Assembly, Factorization, SaddleSystem
 from .columns import LiftedColumns
 
 # Rows and columns are scaled to unit size, but not from below this: they may be pure rounding.
@@ -27,7 +27,7 @@ SHIFTS = (1e-14, 1e-11, 1e-8)
 
 
 class DenseAssembly(Assembly):
-    """This assembly holds M as one dense matrix."""
+    """An assembly that holds M as one dense matrix."""
 
     def __init__(self, m: int) -> None:
         self.m = m
@@ -61,11 +61,11 @@ class DenseAssembly(Assembly):
     def saddle(self, columns: list[Matrix]) -> SaddleSystem:
         return Saddle(self.M, joined(columns), stiffness(columns))
 
-    def interior(self, *columns: Matrix) -> Solver:
+    def interior(self, *columns: Matrix) -> Factorization:
         N = np.hstack([dense(N) for N in columns])
         return ShiftedSaddle(self.M, N) if N.shape[1] else ShiftedCholesky(self.M)
 
-    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
+    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Factorization:
         K = bordered(self.M, joined(columns))
         K[self.m :, self.m :] = dense(corner) - np.diag(stiffness(columns))
         return LeastSquares(K)
@@ -93,7 +93,7 @@ def stiffness(columns: list[Matrix]) -> Array:
 
 
 class LeastSquares:
-    """This solves a square system by LU, or by least squares if the matrix is singular."""
+    """A square system, solved by LU, or by least squares if the matrix is singular."""
 
     def __init__(self, K: Array) -> None:
         self.K = K

@@ -93,7 +93,7 @@ class Singletons:
 
 
 class Peeling:
-    """The peeling removes from K the unknowns that follow by substitution; the `core` remains.
+    """The removal from K of the unknowns that follow by substitution; the `core` remains.
 
     The slack of an inequality that does not bind stands in one row only. Its equation gives that
     row's multiplier at once, and the row gives the slack at the end, so neither is factored. The

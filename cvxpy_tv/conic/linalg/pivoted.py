@@ -61,7 +61,7 @@ def fill_reducing_order(K: Matrix) -> Array:
 
 
 class PivotedFactors:
-    """These are the LU factors of a symmetric matrix plus a diagonal, with each column's pivot."""
+    """The LU factors of a symmetric matrix plus a diagonal, with each column's pivot."""
 
     def __init__(self, matrix: sp.csc_array, diagonal: Array, order: Array) -> None:
         self._order, self._place = order, np.argsort(order)

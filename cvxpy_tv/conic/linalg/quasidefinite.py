@@ -19,7 +19,7 @@ UNSTABLE = 1e-7
 
 
 class Workspace:
-    """A workspace keeps the analysis of a pattern from one system to the next.
+    """The symbolic analysis of a pattern, kept from one system to the next.
 
     Each system overwrites the factors of the one before. One that has a border gets the `shift`.
     """
@@ -59,7 +59,7 @@ class Workspace:
 
 
 class QuasidefiniteSystem:
-    """This is an LDLᵀ factorization of a shifted matrix; refinement removes the shift.
+    """The LDLᵀ factorization of a shifted matrix, with refinement to remove the shift.
 
     Without pivots, the `scale` of the rows matters only for the sizes of shifts and of errors.
     """

@@ -15,7 +15,7 @@ import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 
-from .base import Assembly, SaddleSystem, Solver
+from .base import Assembly, Factorization, SaddleSystem
 from .columns import LiftedColumns, Triplets
 from .lifted import LiftedMatrix
 from .quasidefinite import QuasidefiniteSystem, Workspace
@@ -27,7 +27,7 @@ DENSE_COLUMN = 40
 
 
 class SparseAssembly(Assembly):
-    """This assembly keeps M sparse, and lifts the shares that would fill it."""
+    """An assembly that keeps M sparse, and lifts the shares that would fill it."""
 
     def __init__(self, m: int, workspace: Workspace | None = None) -> None:
         self.m, self._workspace = m, workspace or Workspace()
@@ -81,10 +81,10 @@ class SparseAssembly(Assembly):
     def saddle(self, columns: list[Matrix]) -> SaddleSystem:
         return SparseSaddle(self._matrix(columns))
 
-    def interior(self, *columns: Matrix) -> Solver:
+    def interior(self, *columns: Matrix) -> Factorization:
         return QuasidefiniteSystem(self._matrix(list(columns), keeps_pattern=True), self._workspace)
 
-    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Solver:
+    def with_corner(self, columns: list[Matrix], corner: Matrix) -> Factorization:
         return SparseSaddle(self._matrix(columns, Triplets.of(corner).shifted(self.m, self.m)))
 
     def _matrix(

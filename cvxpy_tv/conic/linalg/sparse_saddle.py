@@ -30,7 +30,7 @@ INDEPENDENT = 1e-4
 
 
 class SparseSaddle(SaddleSystem):
-    """This saddle system scales and peels a sparse matrix, and factors its core with pins."""
+    """A sparse saddle system: scaled, rid of its singletons, and factored with pinned rows."""
 
     def __init__(self, matrix: LiftedMatrix) -> None:
         self.matrix = matrix

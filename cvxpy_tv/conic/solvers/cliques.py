@@ -35,7 +35,7 @@ def clique_entries(form: ScaledForm) -> float:
 
 
 class CliqueTree:
-    """This places the cliques of one sparse block in a compact vector, from `start` on."""
+    """The places of the cliques of one sparse block in a compact vector, from `start` on."""
 
     def __init__(self, elimination: Elimination, hermitian: bool, start: int) -> None:
         self.hermitian, self.step_of = hermitian, elimination.step_of
@@ -104,7 +104,7 @@ class CliqueTree:
 
 
 class CliqueForm:
-    """This holds the `form` in cliques of an `original` one, and translates between the two."""
+    """The `form` in cliques of an `original` one, with the translation between the two."""
 
     def __init__(self, original: ScaledForm) -> None:
         self.original = original

@@ -33,7 +33,7 @@ AGREEING_RIDGE = 2.0
 
 
 class CentralCompletion:
-    """This is the completion of largest determinant, as an operator."""
+    """The completion of largest determinant, as an operator."""
 
     def __init__(
         self, n: int, cliques: list[Clique], matrices: list[Array], agreeing: bool

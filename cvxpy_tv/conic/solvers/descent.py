@@ -35,7 +35,7 @@ OPTIMUM_BREADTH = 3.0
 
 @dataclass(frozen=True)
 class Guess:
-    """A guess is y and a complementary pair x and z, with the first-order `error` of its value."""
+    """Multipliers y and a complementary pair x and z, with the value's first-order `error`."""
 
     y: Array
     x: Array
@@ -65,7 +65,7 @@ class Guess:
 
 @dataclass(frozen=True)
 class Breadth:
-    """The breadth is how large x and z may become, where the set of optima is unbounded."""
+    """A bound on how large x and z may become, where the set of optima is unbounded."""
 
     x: float
     z: float
@@ -77,7 +77,7 @@ class Breadth:
 
 
 class Descent(InteriorPoint):
-    """A descent is a run of the interior-point method that starts near the solution.
+    """A run of the interior-point method that starts near the solution.
 
     Without a Slater point there is no central path, and starts from earlier solutions would drift
     to infinity. So the barrier gains a trace divided by the `breadth`, which shifts b and C by μ.

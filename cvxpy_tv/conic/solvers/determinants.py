@@ -17,7 +17,7 @@ from cvxpy_tv.conic.cones.curved import LogDet
 
 @dataclass(frozen=True)
 class DoubledRows:
-    """These are the rows of the three conditions, with the matrix listed in full."""
+    """The rows of the three conditions, with the matrix listed in full."""
 
     matrix: sp.csr_array
     exponentials: sp.csr_array

@@ -39,7 +39,7 @@ CLARABEL_CALL, CLARABEL_FLOP, CLARABEL_ENTRY = 0.03 * MILLISECOND, 3.0, 2500.0
 
 
 class ExportedForm:
-    """This translates between the flat vector and the cone vector of an outside solver.
+    """The translation between the flat vector and the cone vector of an outside solver.
 
     `map` takes the flat vector to the solver's, and its transpose takes the multiplier back. The
     solver's cones come in the order: zero, `nonneg`, second-order, the matrices of the `orders`,
@@ -194,7 +194,7 @@ def clarabel_memory(form: ScaledForm) -> float:
 
 
 class Clarabel:
-    """This solves snapshots of one form with Clarabel, bypassing CVXPY.
+    """Clarabel on the snapshots of one form, without CVXPY in between.
 
     Clarabel's primal problem is our dual, so `STATUSES` swaps infeasible and unbounded. Any other
     outcome is passed on as a candidate, for the certificate to judge.

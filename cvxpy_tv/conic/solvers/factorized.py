@@ -34,7 +34,7 @@ def has_factors(form: ScaledForm) -> bool:
 
 @dataclass(frozen=True)
 class Factors:
-    """Factors are a value of v: the vector `linear`, and for each sparse block its Y."""
+    """A value of v: the vector `linear`, and for each sparse block its Y."""
 
     problem: Snapshot
     linear: Array

@@ -19,7 +19,7 @@ from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
-from cvxpy_tv.conic.linalg.base import Assembly, SaddleSystem, Solver
+from cvxpy_tv.conic.linalg.base import Assembly, Factorization, SaddleSystem
 from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
 
 from .mehrotra import Direction, StepRule, System, predictor_corrector
@@ -39,7 +39,7 @@ LEAST_PRODUCT = 1e-2
 
 
 class InequalityBarrier:
-    """This is one run from a point near the optimum, whose partition makes no claim about ranks.
+    """One run from a point near the optimum, whose partition makes no claim about ranks.
 
     A sparse block only loses rank here. Newton's method, which follows, raises it if need be.
     """
@@ -200,7 +200,7 @@ class InequalityBarrier:
 
         return charts, direction_for
 
-    def _system(self, M: Assembly, columns: list[Matrix]) -> Solver | SaddleSystem:
+    def _system(self, M: Assembly, columns: list[Matrix]) -> Factorization | SaddleSystem:
         """Factor M with its border. Only the factor of a sparse block needs pivots."""
         if self.problem.form.layout.sparse:
             return M.saddle(columns)

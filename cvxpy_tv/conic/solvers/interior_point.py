@@ -16,7 +16,7 @@ from scipy.linalg.blas import daxpy
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.linalg.base import Solver
+from cvxpy_tv.conic.linalg.base import Factorization
 from cvxpy_tv.conic.linalg.quasidefinite import Workspace
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer, inaccurate
 
@@ -35,10 +35,6 @@ HARMLESS_GAP_SHARE = 0.01
 DUAL_ROUNDING = 1e-14
 # An error has improved when it falls below this share of its lowest value so far.
 IMPROVEMENT = 0.9
-# Above this error one measure may have to grow for another to fall, so each counts as progress.
-EARLY_ERROR = 1e-3
-# Below this error the gap is worth closing even while the residuals have stalled.
-NEARLY_FEASIBLE = 1e-5
 # Most problems that have a Slater point become feasible within this many iterations.
 EAGER_ITERATIONS = 4
 # Give up after this many iterations in which neither the error nor a ray has improved.
@@ -48,12 +44,12 @@ RAY_ERROR = 1e-13
 
 
 class Errors(NamedTuple):
-    """These measure how far an iterate is from each of the three ways in which a run can end."""
+    """The distances of an iterate from each of the three ways in which a run can end."""
 
     solution: float  # as an optimal point: the worst of both residuals and the relative gap
     infeasible: float  # of (y, z) as a ray that proves infeasibility
     unbounded: float  # of x as a ray that proves unboundedness
-    # These make up `solution`, and are watched separately early in a run.
+    # The parts of `solution`. One may have to grow for another to fall.
     primal: float
     dual: float
     gap: float  # ⟨x, z⟩
@@ -63,16 +59,12 @@ class Errors(NamedTuple):
         return min(self.infeasible, self.unbounded)
 
     def improves_on(self, lowest: "Errors") -> bool:
-        """Tell whether any error that counts as progress is clearly below its lowest so far."""
-        improved = Errors(*(a < IMPROVEMENT * b for a, b in zip(self, lowest, strict=True)))
-        if lowest.solution > EARLY_ERROR:
-            return any(improved)
-        is_sharper = self.solution <= NEARLY_FEASIBLE and self.gap < lowest.gap / 2
-        return any((improved.solution, improved.infeasible, improved.unbounded, is_sharper))
+        """Tell whether any error is clearly below its lowest so far."""
+        return any(a < IMPROVEMENT * b for a, b in zip(self, lowest, strict=True))
 
 
 class InteriorPoint:
-    """This is one run of the interior-point method on a snapshot; `guesses` drives it.
+    """One run of the interior-point method on a snapshot, which `guesses` drives.
 
     Runs that follow one another can share a `workspace`.
     """
@@ -112,11 +104,10 @@ class InteriorPoint:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
 
         If the run ends before the last accuracy, yield the best point that has not been yielded
-        yet, and the best ray. Before them comes the point of the least gap, if that is another:
-        where rounding stalls the residuals, it solves a nearby problem well and shows the ranks.
+        yet, and the best ray.
         """
         wanted = list(accuracies)
-        best = sharpest = ray = None
+        best = ray = None
         lowest = Errors(*[np.inf] * len(Errors._fields))
         idle = 0
         errors = self._update_residuals()
@@ -130,17 +121,11 @@ class InteriorPoint:
                     return
             if errors.solution < lowest.solution:
                 best = SolverAnswer(OPTIMAL, self.x, self.y)
-            if errors.gap < lowest.gap and errors.solution <= NEARLY_FEASIBLE:
-                sharpest = (
-                    best
-                    if errors.solution < lowest.solution
-                    else SolverAnswer(OPTIMAL, self.x, self.y)
-                )
             idle = 0 if errors.improves_on(lowest) else idle + 1
             lowest = Errors(*map(min, lowest, errors))
             if best and lowest.solution <= wanted[0]:
                 yield best
-                best = sharpest = None
+                best = None
                 wanted = [accuracy for accuracy in wanted if accuracy < lowest.solution]
                 if not wanted:
                     return
@@ -151,8 +136,6 @@ class InteriorPoint:
             except np.linalg.LinAlgError:
                 break
         self.has_ended = True
-        if sharpest and sharpest is not best:
-            yield sharpest
         if best:
             yield best
         if ray and lowest.ray < lowest.solution:
@@ -225,13 +208,15 @@ class InteriorPoint:
         if is_late and np.abs(self.primal_residual) @ np.abs(self.y) < self.gap:
             self.primal_residual = self.primal_residual * (1 - centring)
 
-    def _direction(self, system: Solver, aim: Array, drift: Array) -> Direction:
+    def _direction(self, system: Factorization, aim: Array, drift: Array) -> Direction:
         """Solve A·dx = rₚ, A*·dy + dz = r_d and dx + H·dz = aim."""
         q = self.primal_residual - self.problem.apply(aim - drift)
         dx, dy, dz = self._response(system, q, self.dual_residual)
         return Direction(aim + dx, dy, dz)
 
-    def _response(self, system: Solver, q: Array, residual: Array) -> tuple[Array, Array, Array]:
+    def _response(
+        self, system: Factorization, q: Array, residual: Array
+    ) -> tuple[Array, Array, Array]:
         """Solve the saddle system for dy, and recover dz and dx as if the aim were zero.
 
         `q` is the right-hand side of the rows of M, and `residual` stands for r_d.
@@ -244,7 +229,7 @@ class InteriorPoint:
         dx[:free] = solution[m:]
         return dx, solution[:m], dz
 
-    def _refined(self, system: Solver, direction: Direction) -> Direction:
+    def _refined(self, system: Factorization, direction: Direction) -> Direction:
         """Correct a direction until it meets A·dx = rₚ well enough.
 
         Near the solution, M has lost digits that applying A and H still has. So

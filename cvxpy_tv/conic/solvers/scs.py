@@ -49,7 +49,7 @@ def scs_memory(form: ScaledForm) -> float:
 
 
 class Scs:
-    """This solves snapshots of one form with SCS, bypassing CVXPY.
+    """SCS on the snapshots of one form, without CVXPY in between.
 
     It keeps SCS's scale from one solve to the next, and its factorization where that is possible.
     `iterations` are those of the last solve.

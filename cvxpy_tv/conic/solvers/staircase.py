@@ -45,7 +45,7 @@ OBJECTIVE_ROUNDING = 1e-13
 
 
 class Staircase:
-    """This is one run of the staircase on a snapshot; `points` drives it."""
+    """One run of the Riemannian staircase on a snapshot, which `points` drives."""
 
     def __init__(self, problem: Snapshot, report: Callable[[float], None]) -> None:
         self.problem, self.report = problem, report

@@ -36,7 +36,7 @@ CURVED = (ExpCone, PowCone3D, PowConeND, LogDetCone)
 
 @dataclass(frozen=True)
 class CurvedBlocks:
-    """These are the blocks of one curved cone; `rows` has a line of row numbers for each."""
+    """The blocks of one curved cone; `rows` has a line of row numbers for each."""
 
     cone: Curved
     rows: Array
@@ -62,7 +62,7 @@ def grouped(blocks: list[CurvedBlocks]) -> list[CurvedBlocks]:
 
 @dataclass(frozen=True)
 class Triple:
-    """A triple is three expressions whose entries, in Fortran's order, lie in the `cone`."""
+    """Three expressions whose entries, in Fortran's order, lie in the `cone`."""
 
     args: list[cp.Expression]
     cone: Curved

@@ -52,7 +52,7 @@ def row_count(constraint: cp.Constraint, pattern: Pattern | None = None) -> int:
 
 
 class RowWriter:
-    """The row writer collects the rows of a cone program.
+    """The rows of a cone program, as they are collected.
 
     `coefficients` gives those of what a selector asks of an expression.
     """

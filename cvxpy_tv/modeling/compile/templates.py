@@ -31,7 +31,7 @@ class Template:
 
 
 class Repeats:
-    """This finds coefficients as `Extractor.rows` does, but walks each outline only once."""
+    """The coefficients that `Extractor.rows` finds, from one walk of each outline."""
 
     def __init__(self, extractor: Extractor) -> None:
         self.extractor, self.columns = extractor, extractor.columns

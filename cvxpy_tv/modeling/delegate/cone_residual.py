@@ -22,7 +22,7 @@ INWARD_SHIFTS = np.concatenate(([0.0], np.logspace(-14, -4, 11)))
 
 @dataclass(frozen=True)
 class ConeSection:
-    """A section is a run of rows, with the violation of their cone and that of its dual cone."""
+    """A run of rows, with the violation of their cone and that of its dual cone."""
 
     rows: Array | slice
     primal: Violation

@@ -42,7 +42,7 @@ class CvxpyAnswer:
 
 
 class CvxpyLoop:
-    """The loop solves for the present values of the Parameters, and leaves the variables alone."""
+    """CVXPY's solves for the present values of the Parameters, which leave the variables alone."""
 
     def __init__(self, problem: cp.Problem, solver: str, ignore_dpp: bool = False) -> None:
         self.problem = cp.Problem(problem.objective, problem.constraints)

@@ -23,7 +23,7 @@ RANK_CUTOFF = 1e-6
 
 
 class UntrackedModel(SolutionReader):
-    """An untracked model has CVXPY solve at each time, and checks the residual of each answer."""
+    """A model that CVXPY solves at each time, with a check of each answer's residual."""
 
     def __init__(self, problem: cp.Problem, t: cp.Parameter | None, solver: str | None, tol: float):
         super().__init__(problem, new_terms(problem, t))

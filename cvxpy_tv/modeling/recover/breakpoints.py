@@ -43,7 +43,7 @@ def nullity(placed: PlacedConstraint, at_rows: Array) -> Array:
 
 
 class Breakpoints:
-    """This reads the piece in force of one of the user's atoms, from the cones of its rule."""
+    """The piece in force of one of the user's atoms, as the cones of its rule show it."""
 
     def __init__(self, atom: cp.Expression, placed: list[PlacedConstraint]) -> None:
         self.atom = atom

@@ -72,7 +72,7 @@ def factored_eigenpairs(batch: Batch, index: int) -> tuple[Array, Array]:
 
 
 class Completion:
-    """A completion supplies the entries of one matrix that lie in its factored diagonal blocks.
+    """The source of the entries of one matrix that lie in its factored diagonal blocks.
 
     `sign` is that of the variable in its cone, or None if the matrix is the constraint's dual.
     """

@@ -15,7 +15,7 @@ from .factors import dense_eigenpairs
 
 @dataclass(frozen=True)
 class Compressed(ABC):
-    """This holds an array of one `shape` for each time. Its other fields are the stored arrays."""
+    """An array of one `shape` for each time. The other fields are the stored arrays."""
 
     layout: ClassVar[str]
     shape: tuple[int, ...]
@@ -46,7 +46,7 @@ class Compressed(ABC):
 
 @dataclass(frozen=True)
 class Dense(Compressed):
-    """The `values` have time on their first axis."""
+    """Plain `values`, with time on their first axis."""
 
     layout = "dense"
     values: Array
@@ -63,7 +63,7 @@ class Dense(Compressed):
 
 @dataclass(frozen=True)
 class Entries(Compressed):
-    """The `values` are by time those of the `entries`, numbered in C order. The others are zero."""
+    """Sparse arrays: the `values` by time of the `entries`, which are numbered in C order."""
 
     layout = "entries"
     entries: Array
@@ -84,7 +84,7 @@ class Entries(Compressed):
 
 @dataclass(frozen=True)
 class LowRank(Compressed):
-    """Each time has as many columns of `left` as its entry of `ranks`, one time after the other."""
+    """Factors of low rank: each time has as many columns of `left` as its entry of `ranks`."""
 
     ranks: Array
     left: Array
@@ -106,7 +106,7 @@ class LowRank(Compressed):
 
 @dataclass(frozen=True)
 class Hermitian(LowRank):
-    """The matrix is left·diag(signs)·leftᴴ, and the columns of one time are orthogonal."""
+    """The matrices left·diag(signs)·leftᴴ, where the columns of one time are orthogonal."""
 
     layout = "hermitian"
     signs: Array
@@ -128,7 +128,7 @@ class Hermitian(LowRank):
 
 @dataclass(frozen=True)
 class Product(LowRank):
-    """The matrix is left·rightᴴ."""
+    """The matrices left·rightᴴ."""
 
     layout = "product"
     right: Array

@@ -27,7 +27,7 @@ FEWER_TIMES = "Save fewer times, with path(times).save(file)."
 
 @dataclass(frozen=True)
 class Compressor:
-    """The compressor reads variables and duals of a model at the samples of a path."""
+    """The reader of variables and duals of a model at the samples of a path, in compressed form."""
 
     model: SolutionReader
     samples: list[Sample]

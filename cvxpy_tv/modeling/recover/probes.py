@@ -32,7 +32,7 @@ class ExtraColumns:
 
 @dataclass(frozen=True)
 class Probe:
-    """A probe is an affine expression as tensors in its own `terms`, one for each of its parts.
+    """An affine expression as tensors in its own `terms`, one for each of its parts.
 
     Their columns are those of the cone program, and then the `extra` ones in order.
     """

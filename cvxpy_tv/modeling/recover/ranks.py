@@ -28,7 +28,7 @@ class Change:
 
 
 class RankMap:
-    """The rank map translates the ranks of X into those of the user's matrices and constraints.
+    """The translation of the ranks of X into those of the user's matrices and constraints.
 
     `placed` are the constraints that the user wrote or that attributes stand for, and `of_atoms`
     those that atoms brought in.

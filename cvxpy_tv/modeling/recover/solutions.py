@@ -33,7 +33,7 @@ def cvxpy_status(status: str) -> str:
 
 
 class SolutionReader(ABC):
-    """A solution reader turns samples into values of the user's expressions and duals.
+    """The translation of samples into values of the user's expressions and duals.
 
     Results have time on the first axis, and NaN where a sample holds no solution.
     """

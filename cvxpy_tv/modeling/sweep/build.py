@@ -27,7 +27,7 @@ DATA_ATTRIBUTES = ("bounds",)
 
 @dataclass(frozen=True)
 class Outline:
-    """The outline of a problem is its structure in the user's words, as parts by topic."""
+    """The structure of a problem in the user's words, as parts by topic."""
 
     parts: dict[str, list[str]]
 
@@ -70,7 +70,7 @@ def declaration(variable: cp.Variable) -> str:
 
 @dataclass(frozen=True)
 class Build:
-    """A build is the cone program at the time t, with a key for each row and each column.
+    """The cone program at the time t, with a key for each row and each column.
 
     Builds of one `form` have the same columns and cones. One may lack rows that the other has: the
     imaginary parts of a constraint whose data happen to be real.

@@ -50,7 +50,7 @@ class Data:
 
 
 class Builds:
-    """The builds of a function are compared with the *reference*, which is the one of `problem`.
+    """The builds of a function, each compared with the *reference*, which is that of `problem`.
 
     An *entry* is the number of a coefficient in the reference's matrix, in C order.
     """

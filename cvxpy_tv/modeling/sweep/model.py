@@ -16,7 +16,7 @@ DATA_SHARE, FINEST = 0.01, 1e-13
 
 
 class SweptModel(Model):
-    """A swept model has the variables and constraints of one build, and the data of all times."""
+    """A model with the variables and constraints of one build, and the data of all times."""
 
     terms: SweptTerms
 

@@ -32,7 +32,7 @@ PLAIN_NODES = 3
 
 @dataclass(frozen=True)
 class Piece:
-    """A piece has the data at its `nodes`, for a polynomial in t or, if it `is_log`, in log t.
+    """The data at some `nodes`, for a polynomial in t or, if it `is_log`, in log t.
 
     One that `is_rough` has no polynomial, and every time in it needs a build of its own.
     """
@@ -73,7 +73,7 @@ def allowed_errors(
 
 @dataclass(frozen=True)
 class PieceFinder:
-    """The piece finder resolves the data of the builds to a relative `accuracy`."""
+    """The search for pieces that resolve the data of the builds to a relative `accuracy`."""
 
     builds: Builds
     span: Span

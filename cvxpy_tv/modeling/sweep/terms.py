@@ -20,7 +20,7 @@ LEAST_SHARE = 1e-4
 
 
 class SweptTerms(Terms):
-    """Each entry that moves is its value at the end nearer to zero, plus a multiple of one term.
+    """The terms of a sweep: a moving entry is its value at one end plus a multiple of one term.
 
     Entries that move alike share a term, so that the reductions see that they stay in proportion.
     """

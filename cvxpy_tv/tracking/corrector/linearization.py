@@ -29,7 +29,7 @@ NEARLY_NULL = 100.0
 
 @dataclass(frozen=True)
 class NewtonStep:
-    """A Newton step is the `change` of a point, with the linear system that gave it.
+    """The `change` of a point in one Newton step, with the linear system that gave it.
 
     `solution` is (λ, s) for the right-hand side `rhs`.
     `size` is the largest change relative to the point, and `residual` the largest entry of `rhs`.
@@ -43,7 +43,7 @@ class NewtonStep:
 
 
 class Linearization:
-    """A linearization is the factored Newton system of the optimality conditions at one point.
+    """The factored Newton system of the optimality conditions at one point.
 
     Just after a change of face the dual slack z may be singular off the face. A `guide` then takes
     its place in the curvature. Such a linearization is not `is_exact`: it serves for one Newton

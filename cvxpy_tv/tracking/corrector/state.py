@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones import NOISE, Partition
+from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import ScaledForm
 
 from .linearization import Linearization
@@ -32,14 +32,6 @@ class State:
     @property
     def nullity(self) -> int:
         return self.linearization.saddle.nullity if self.linearization else 0
-
-    @property
-    def is_strict(self) -> bool:
-        """Whether x and z are strictly complementary."""
-        assert self.linearization is not None
-        every = np.ones(2 * len(self.partition.ranks), bool)
-        margins = self.partition.margins(self.point[None], self.linearization.z[None], every)
-        return bool(margins.min() > 10 * NOISE)
 
     @property
     def is_unique(self) -> bool:

@@ -32,7 +32,7 @@ class DataSeries:
 
 
 class Curve(Protocol):
-    """A curve gives the terms θ at any time, and their power series on a step."""
+    """The terms θ at any time, and their power series on a step."""
 
     def __call__(self, times: Array) -> Array:
         """Return the true θ at each time, one a row."""

@@ -10,7 +10,7 @@ CERTIFYING, CLOSING_GAP = "certifying", "closing gap"
 
 @dataclass(frozen=True)
 class Milestone:
-    """A milestone is a `task` that has brought a run to the time t, and the `seconds` it took.
+    """A `task` that has brought a run to the time t, and the `seconds` it took.
 
     The task of a step or a solve is the name of its gear. `status` is what a solve found.
     """

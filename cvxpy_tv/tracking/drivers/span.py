@@ -23,8 +23,6 @@ from .milestone import CERTIFYING, CLOSING_GAP, Milestone
 from .status_search import KnownStatus, brackets
 
 DEFAULT_TIMES = 101
-# After a stall, the next solve lies at most this fraction of the span ahead.
-RESTART_GAP = 0.02
 # A path that is followed also answers between its times, which is worth as much as this many.
 FEWEST_POINTS = 21
 # Following a span may lose the effort of this many factorizations: a start and a few steps.
@@ -32,7 +30,7 @@ LEAST_RESERVE = 30.0
 
 
 class SpanDriver:
-    """The span driver computes the samples of a whole span, for `track`.
+    """The driver of `track`, which computes the samples of a whole span.
 
     It fills `trajectory` as it goes, so that an exception leaves the part that is done.
     Without `times` it reports an even grid, and the ends of all segments.
@@ -89,17 +87,14 @@ class SpanDriver:
                     yield CERTIFYING, reached, OPTIMAL
                     if reached != segment.end:
                         break
-            t = self._next_solve(reached, span.share(t, reached) > 1 / DEFAULT_TIMES)
+            t = self._next_solve(reached)
 
-    def _next_solve(self, reached: float, headway: bool) -> float | None:
+    def _next_solve(self, reached: float) -> float | None:
         """Return the time of the next solve, or None if the run is over."""
         span = self.span
         if not self.pending and (reached == span.end or not self.runs_to_ends):
             return None
         t = self.pending[0] if self.pending else span.end
-        ahead = span.share(reached, t)
-        if headway and self.policy.is_following and ahead > 2 * RESTART_GAP:
-            t = span.between(reached, t, RESTART_GAP / ahead)
         return span.within_max_step(reached, span.within_share(reached, t, self.widest_gap))
 
     def _arrive(self, sample: Sample, state: State | None, fills_gap: bool) -> State | None:

@@ -15,7 +15,7 @@ RESUMING_SHARE = 0.5
 
 @dataclass
 class FaceWork:
-    """This is what following has taken and passed, since its account was last not overdrawn."""
+    """What following has taken and passed, since its account was last not overdrawn."""
 
     effort: float = 0.0
     points: float = 0.0

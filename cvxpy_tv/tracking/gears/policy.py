@@ -33,7 +33,7 @@ RESERVE_SHARE, UNNOTICED_SHARE = 0.1, 0.25
 
 @dataclass(frozen=True)
 class Stretch:
-    """A stretch is what a driver asks for: so many `points` on a `span`.
+    """What a driver asks for: so many `points` on a `span`.
 
     Following it is worth at least `least_worth`, an effort too small to notice. It may lose the
     effort of `least_reserve` factorizations at least.

@@ -10,7 +10,7 @@ RECENCY = 0.3
 
 @dataclass
 class Price:
-    """A price is the `expected` effort of a point. It sinks back to `usual` while it is unused."""
+    """The `expected` effort of a point, which sinks back to `usual` while its gear is unused."""
 
     usual: float
     expected: float

@@ -91,7 +91,7 @@ def reversed_run(segments: list[Segment], jumped: bool) -> Iterator[Segment]:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class StationarySegment(Segment):
-    """A stationary segment holds one point, between a crossing and an end just beyond it."""
+    """A segment of one point, between a crossing and an end just beyond it."""
 
     point: Array
 
@@ -112,7 +112,7 @@ class StationarySegment(Segment):
 
 
 class Stepper(ABC):
-    """A stepper is a method at work on one path; it remembers what step length to try next."""
+    """A method at work on one path, which remembers what step length to try next."""
 
     # A step below this fraction of the span makes no headway.
     shortest_step = 1e-4
@@ -139,7 +139,7 @@ class Stepper(ABC):
 
 
 class Method(ABC):
-    """A method is the user's choice of how to follow the path, with its settings."""
+    """The user's choice of how to follow the path, with its settings."""
 
     # The names of the warm gears that answer where no stepper does.
     _warm_gears: ClassVar[tuple[str, ...]] = ()

@@ -75,7 +75,7 @@ class Newton(Method):
 
 @dataclass(frozen=True)
 class Landing:
-    """A landing is where one Newton step arrives: θ there, and the point in two forms.
+    """The end of one Newton step: θ there, and the point in two forms.
 
     `point` has the step added to Y. `signed` has it added to G and S instead, where an eigenvalue
     can turn negative and so reveal a crossing.

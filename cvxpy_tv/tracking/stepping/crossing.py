@@ -26,7 +26,7 @@ FAINT, CLEAR = 10 * DEPTH, 3 * NOISE
 
 @dataclass(frozen=True)
 class Crossing:
-    """A crossing is a time t at which margins change sign.
+    """A time t at which margins change sign.
 
     `which` is a mask of those margins. They are clearly negative `delay` later.
     If it `is_sharp`, they were clearly positive before, and the lowest is zero at t to rounding.

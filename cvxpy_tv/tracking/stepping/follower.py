@@ -20,8 +20,6 @@ from .headway import Headway
 # Where optima are not unique, a margin may vanish only because of the optimum that was chosen, and
 # then no rank changes. Such a crossing is approached to this fraction, and the point recentred.
 APPROACH = 0.9
-# It is tried as a real one if recentring has put it off by less than this factor.
-POSTPONED = 2.0
 # That ends once the step to the crossing is below this fraction of the span.
 ARRIVED = 2e-4
 # Just beyond a crossing the Newton matrix is ill-conditioned, and its rounding errors can limit the
@@ -39,9 +37,9 @@ LONG_DELAY = 5e-4
 
 @dataclass(frozen=True)
 class Front:
-    """The front is how far the path is known: its last segment, and how to go on from there.
+    """How far the path is known: its last segment, and how to go on from there.
 
-    `crossing` is set if the segment ends on one, and `state` if the next state is known already.
+    `crossing` is set if the segment ends on one. Before the first segment there is a `state`.
     `nullity` is that of the segment's Newton system.
     """
 
@@ -68,7 +66,6 @@ class Follower:
         self.t = state.t
         self.stuck = False
         self._front = Front(state=state)
-        self._approached = state.t  # the time of the last crossing that was only approached
         self._budget = Budget(parametric.work)
         self._was_adrift = False
         stepper.forget()
@@ -87,9 +84,9 @@ class Follower:
             if headway.has_stalled or (step := self._step(end, span)) is None:
                 self.stuck = True
                 return
-            segment, crossing, beyond = self._cut(*step, end, span)
+            segment, crossing = self._cut(*step, span)
             segment = segment.starting_at(self.t)
-            self.t, self._front = segment.end, Front(segment, crossing, beyond, step[0].nullity)
+            self.t, self._front = segment.end, Front(segment, crossing, nullity=step[0].nullity)
             self.parametric.work.steps += 1
             headway.note(segment)
             self.stuck = self._has_drifted(step[0])
@@ -132,9 +129,7 @@ class Follower:
         The point there is optimal on both partitions, so it needs no correction.
         """
         last, crossing, parametric = self._front.segment, self._front.crossing, self.parametric
-        if self._front.state or not (
-            last and last.has_dense_output and crossing and crossing.is_sharp
-        ):
+        if not (last and last.has_dense_output and crossing and crossing.is_sharp):
             return None
         if not 0 < crossing.delay / (end - self.t) < 1:
             return None
@@ -159,13 +154,13 @@ class Follower:
             if state := known or (self.stepper.state_after(last, self._budget) if last else None):
                 yield state
             return
-        if crossing.faint_delay and not known:
+        if crossing.faint_delay:
             times = (delayed(crossing.t, k * crossing.faint_delay, end) for k in FAINT_DELAYS)
             if state := exchanged(self.parametric, last, times):
                 yield state
                 return
         for factor in DELAYS:
-            state, known = known or self._cross(last, crossing, factor, end), None
+            state = self._cross(last, crossing, factor, end)
             if state is None and factor == 1:
                 state = self._cross(last, crossing, SHORT_DELAY, end)
             if state:
@@ -181,21 +176,14 @@ class Follower:
         guess = last.guess(self.parametric, t)
         return self.parametric.correct(t, last.partition, guess, self._budget)
 
-    def _cut(
-        self, state: State, segment: Segment, end: float, span: Span
-    ) -> tuple[Segment, Crossing | None, State | None]:
-        """End the segment where it leaves its face; add the crossing and the state beyond it."""
+    def _cut(self, state: State, segment: Segment, span: Span) -> tuple[Segment, Crossing | None]:
+        """End the segment where it leaves its face, and return that crossing too."""
         crossing = first_crossing(self.parametric, segment, span) if segment.length else None
-        segment, beyond = segment.without_forecast(), None
+        segment = segment.without_forecast()
         if crossing is None:
-            return segment, None, None
+            return segment, None
         segment = segment.cut_at(crossing.t)
         if span.share(segment.start, segment.end) > ARRIVED and state.loose[crossing.which].any():
-            if 0 < (crossing.t - state.t) / (self._approached - state.t or np.inf) < POSTPONED:
-                beyond = self._cross(segment, crossing, 1.0, end)
-            if not (beyond and beyond.is_strict):
-                self._approached = crossing.t
-                segment = segment.cut_at(state.t + APPROACH * (crossing.t - state.t))
-                crossing = beyond = None
+            segment, crossing = segment.cut_at(state.t + APPROACH * (crossing.t - state.t)), None
         self.stepper.note_cut(segment)
-        return segment, crossing, beyond
+        return segment, crossing

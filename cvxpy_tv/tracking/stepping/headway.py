@@ -12,7 +12,7 @@ RECENT_FACES, NEW_FACE_SHARE = 16, 0.02
 
 
 class Headway:
-    """The headway counts the steps since the last one that covered the `shortest` share."""
+    """The count of the steps since the last one that covered the `shortest` share."""
 
     def __init__(self, span: Span, shortest: float) -> None:
         self.span, self.shortest = span, shortest

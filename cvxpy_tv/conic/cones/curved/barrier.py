@@ -23,7 +23,7 @@ DIFFERENCE_STEP = 1e-3
 
 
 class Barrier(ABC):
-    """A barrier holds the derivatives of F at one point of each block; `gradient` is −F′."""
+    """The derivatives of the barrier F at one point of each block; `gradient` is −F′."""
 
     gradient: Array
 
@@ -49,7 +49,7 @@ def squares_applied(vectors: Array, weights: Array, V: Array) -> Array:
 
 
 class SecantMetric(Metric):
-    """This is the metric of a curved cone: μ·F″(z) plus four terms of rank one in each block."""
+    """The metric of a curved cone: μ·F″(z) plus four terms of rank one in each block."""
 
     def __init__(
         self, cone: CurvedGeometry, barrier_at: Callable[[Array], Barrier], X: Array, Z: Array

@@ -19,7 +19,7 @@ FARTHEST = 1e9
 
 
 class CurvedChart(Chart):
-    """This is the chart of a curved face, without the way in which its rays P and Q turn.
+    """The chart of a curved face, apart from the way in which its rays P and Q turn.
 
     Each coordinate moves x along one of the `directions` in its `owner`. First come the active
     entries, then the rays P, and then any further columns that the subclass asks for.
@@ -120,7 +120,7 @@ class CurvedChart(Chart):
 
 
 class FaceBarrier:
-    """This is the barrier of the face that x lies in; or, if it is `dual`, of that of z.
+    """The barrier of the face that x lies in; or, if it is `dual`, of that of z.
 
     It is −log of the length on a ray, and of each entry on an edge. `gradient` is minus its slope.
     """

@@ -20,7 +20,7 @@ GENERATOR = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
 
 
 class Exponential(Triples):
-    """This is a group of `count` exponential cones."""
+    """A group of `count` exponential cones."""
 
     name = "exp"
     signs = np.array([-1.0, 1.0, 1.0])

@@ -15,7 +15,7 @@ from .rows import CurvedRows
 
 
 class CurvedFace(Face):
-    """This face puts the blocks `on_rays` on the curved boundary. Its part is x itself.
+    """A face with the blocks `on_rays` on the curved boundary. Its part is x itself.
 
     In the other blocks, x is free in the entries that are `active` and zero in the rest.
     """

@@ -34,7 +34,7 @@ CALLS, ENTRY = 1.2 * MILLISECOND, 2e4
 
 
 class CurvedGeometry(Cone):
-    """This is a group of blocks of one curved cone, each with `width` entries.
+    """The geometry of a group of blocks of one curved cone, each with `width` entries.
 
     `name` and `order` say what a block is, as `canonicalize` lists it.
     `centre` is a point of K and of K* that is its own barrier's gradient.

@@ -28,7 +28,7 @@ from .rows import CurvedRows
 
 
 class LogDet(Curved):
-    """This is a stack of `count` log-determinant cones, with matrices of order n."""
+    """A stack of `count` log-determinant cones, with matrices of order n."""
 
     def __init__(self, n: int, count: int, hermitian: bool) -> None:
         self.coordinates, self.stack = triangle(n, hermitian), Stack(n, count, hermitian)
@@ -144,7 +144,7 @@ def inner(A: Array, B: Array) -> Array:
 
 
 class LogDetRows(CurvedRows):
-    """This also holds the columns of the matrices as those of a semidefinite stack."""
+    """The columns of A for log-determinant cones, also arranged as for a semidefinite stack."""
 
     def __init__(self, cone: LogDet, row: Array, col: Array, m: int) -> None:
         super().__init__(row, col, m, cone.count, cone.width)
@@ -182,7 +182,7 @@ class LogDetRows(CurvedRows):
 
 
 class LogDetBarrier(Barrier):
-    """This barrier's Hessian is V ↦ κ·Z⁻¹·V·Z⁻¹ plus four terms of rank one."""
+    """The log-determinant barrier, with the Hessian V ↦ κ·Z⁻¹·V·Z⁻¹ plus four terms of rank one."""
 
     def __init__(self, cone: LogDet, Z: Array) -> None:
         n, (p, q, self._Z) = cone.order, cone.parts(Z)
@@ -224,7 +224,7 @@ class LogDetBarrier(Barrier):
 
 
 class LogDetChart(CurvedChart):
-    """This chart expands x = v·(L, 1, W) and z = a·(−1, L − n, V) in series, with V·W = I.
+    """The chart of x = v·(L, 1, W) and z = a·(−1, L − n, V), with V·W = I.
 
     Each order of z gives that of a and V, and so of W and of L, as L′ = −⟨W, V′⟩.
     """

@@ -27,7 +27,7 @@ LARGEST_ROOM = 100.0
 
 
 class Power(Triples):
-    """This is a group of power cones, with the exponents `alpha`."""
+    """A group of power cones, with the exponents `alpha`."""
 
     name = "power"
     homogenizing = slice(2)

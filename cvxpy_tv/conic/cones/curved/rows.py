@@ -8,7 +8,7 @@ from cvxpy_tv.conic.linalg.base import Assembly
 
 
 class CurvedRows(MatrixRows):
-    """This holds the columns of A for `count` blocks of `width` entries."""
+    """The columns of A for `count` blocks of `width` entries."""
 
     def __init__(self, row: Array, col: Array, m: int, count: int, width: int) -> None:
         super().__init__(row, col, (m, count * width))

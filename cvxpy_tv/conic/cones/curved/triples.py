@@ -32,7 +32,7 @@ PIVOT_ROUNDING = 1e-15
 
 
 class Triples(Curved):
-    """This is a group of curved cones of three entries each."""
+    """A group of curved cones of three entries each."""
 
     order = 3
     generator: Array
@@ -78,7 +78,7 @@ class Triples(Curved):
 
 
 class TripleBarrier(Barrier):
-    """This barrier's Hessian is the sum of the squares of its `roots`, along the first axis."""
+    """A barrier whose Hessian is the sum of the squares of its `roots`, along the first axis."""
 
     def __init__(self, gradient: Array, roots: Array) -> None:
         self.gradient, self._roots = gradient, roots
@@ -108,7 +108,7 @@ class TripleBarrier(Barrier):
 
 
 class TripleChart(CurvedChart):
-    """This chart expands the rays in series of the angle.
+    """The chart that expands the rays of three-dimensional cones in series of their angle.
 
     Its series have the axes: order, side (x or z), entry, block.
     """

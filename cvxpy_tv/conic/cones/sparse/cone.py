@@ -42,7 +42,7 @@ BARRIER_MODES = 4
 
 
 class SparseSemidefinite(Cone):
-    """This cone holds one matrix on a pattern: Z is semidefinite, and X can be completed to be.
+    """One matrix on a sparse pattern: Z is semidefinite, and X has a semidefinite completion.
 
     It has no Jordan algebra. The interior-point method works on its cliques instead.
     """
@@ -84,7 +84,7 @@ class SparseSemidefinite(Cone):
 
 
 class SparseFace(FactoredFace):
-    """This face holds X = G·S·Gᴴ for a sparse block, and judges Z by sparse factorizations."""
+    """The face X = G·S·Gᴴ of a sparse block, which judges Z by sparse factorizations."""
 
     cone: SparseSemidefinite
     stack: PatternStack
@@ -172,7 +172,7 @@ class SparseFace(FactoredFace):
 
 
 class SparseChart(FactoredChart):
-    """This chart solves for G with its pinned rows held, and then turns it to have UᴴG = I.
+    """The chart that solves for G with its pinned rows held, and then turns it to UᴴG = I.
 
     Its coordinates are those of S followed by u, by columns.
     """

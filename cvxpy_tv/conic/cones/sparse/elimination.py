@@ -80,7 +80,7 @@ def hopeless_counts(matrix: sp.csr_array) -> Array | None:
 
 @dataclass(frozen=True)
 class Clique:
-    """A clique is a set of sorted `vertices` whose entries are all in the filled pattern.
+    """A set of sorted `vertices` whose entries are all in the filled pattern.
 
     It has the vertices that are `shared` in common with its `parent`, and no others with any clique
     before it. A root has the parent −1.
@@ -92,7 +92,7 @@ class Clique:
 
 
 class Elimination:
-    """This is the symbolic Cholesky factorization of a pattern, in an order of little fill.
+    """The symbolic Cholesky factorization of a pattern, in an order of little fill.
 
     `order` lists the vertices as they are eliminated, and `counts` the entries that each then has
     below the diagonal. If the pattern `is_hopeless`, its factor is far too large for the memory,

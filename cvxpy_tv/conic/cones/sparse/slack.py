@@ -34,7 +34,7 @@ def pinned_rows(G: Array) -> Array:
 
 
 class SlackFactors:
-    """These are the LDLᵀ factors of Z + shift·I with pinned rows.
+    """The LDLᵀ factors of Z + shift·I with pinned rows.
 
     `negative` counts the eigenvalues that are not positive.
     """
@@ -53,7 +53,7 @@ class SlackFactors:
 
 
 class SlackAlgebra:
-    """This factors matrices on the pattern of one stack, reusing the ordering where it can."""
+    """The factorizations of matrices on the pattern of one stack, which share an ordering."""
 
     def __init__(self, stack: PatternStack) -> None:
         self.stack = stack

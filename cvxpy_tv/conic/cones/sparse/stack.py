@@ -14,7 +14,7 @@ from cvxpy_tv.conic.linalg.columns import Triplets
 
 
 class PatternStack(Stack):
-    """This stack is one matrix whose flat vector holds the entries of `pattern.graph`."""
+    """A stack of one matrix, whose flat vector holds the entries of `pattern.graph`."""
 
     def __init__(self, pattern: Pattern, hermitian: bool, touched: Array) -> None:
         super().__init__(pattern.n, 1, hermitian)
@@ -68,7 +68,7 @@ class PatternStack(Stack):
 
 
 class PatternRows(BlockRows):
-    """This keeps the matrices Aᵢ as their nonzero rows, one above the other.
+    """The matrices Aᵢ as their nonzero rows, one above the other.
 
     Row k of `lines` is row `vertex[k]` of the matrix of equation `equation[k]`.
     """
