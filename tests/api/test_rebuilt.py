@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxpy_tv.api import recent
+from cvxpy_tv.api import dropin, recent
 
 from ..checks import assert_close, clarabel
 
@@ -106,3 +106,14 @@ def test_the_cache_is_bounded(monkeypatch):
     assert cold_solves(eigenvalue(0.01, 6)) == 0 and cold_solves(eigenvalue(0.01, 2)) == 1
     monkeypatch.setattr(recent, "MOST_BYTES", 10)
     assert [cold_solves(eigenvalue(s)) for s in (0, 0.01)] == [1, 1]
+
+
+def test_an_unrelated_problem_of_the_same_size_leaves_no_coefficients_behind():
+    def program(A):
+        x = cp.Variable(60, nonneg=True)
+        return cp.Problem(cp.Minimize(np.arange(1, 61) @ x), [A @ x == A.sum(axis=1)])
+
+    program(np.random.default_rng(0).random((20, 60))).solve(method="tv")
+    sparse = program(np.tile(np.eye(20), 3))
+    assert_close(sparse.solve(method="tv"), 3 * np.arange(1, 21).sum())
+    assert dropin.CACHES[sparse]._prepared.parametric.form.entry_count == 60

@@ -80,3 +80,20 @@ def test_follows_other_parameters_and_survives_bad_input():
         with pytest.raises(ValueError, match=message):
             tracker.advance(s)
     assert_close(tracker.advance(1.9).value, 30)
+
+
+def test_only_the_first_change_of_a_parameter_compiles(monkeypatch):
+    rng = np.random.default_rng(0)
+    W = [M + M.T for M in rng.standard_normal((3, 6, 6))]
+    t, C, X = cp.Parameter(), cp.Parameter((6, 6), value=W[0]), cp.Variable((6, 6), PSD=True)
+    problem = cp.Problem(cp.Minimize(cp.trace((C + t * W[1]) @ X)), [cp.trace(X) == 1])
+    tracker, points = tv.Tracker(problem, t, 0.0), []
+    for k in range(1, 8):
+        C.value = W[0] + 0.02 * k * W[2]
+        points.append((tracker.advance(0.01 * k), C.value + 0.01 * k * W[1]))
+        monkeypatch.setattr(tv.Tracker, "_compile", None)
+    assert cold_solves(tracker) == 1
+    for point, cost in points:
+        values, vectors = np.linalg.eigh(cost)
+        assert_close(point.value, values[0])
+        assert_close(point[X], np.outer(vectors[:, 0], vectors[:, 0]))

@@ -143,6 +143,7 @@ def test_either_start_serves_either_method(hermitian, start, method, monkeypatch
 @pytest.mark.parametrize("hermitian", [False, True])
 @pytest.mark.parametrize("as_inequality", [False, True])
 def test_pieces_are_glued_into_an_optimal_matrix(hermitian, as_inequality):
+    """With inequalities, crossings lie so close that only the follower's short delay serves."""
     problem, t, subject = synchronisation(CACTUS, hermitian, as_inequality)
     path = tv.track(problem, t, (0, 1), t_eval=TIMES)
     assert [len(pieces) for pieces in path._samples[0].form.cut.pieces.values()] == [6]
