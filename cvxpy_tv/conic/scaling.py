@@ -8,8 +8,6 @@ each row and column near one.
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import lsmr
 
 from .arrays import Array, maxima, sums
 from .coefficients import Coefficients
@@ -31,12 +29,6 @@ NEGLIGIBLE_ENTRY = 1e-4
 DATA_ROUNDING = 1e-13
 # The largest bound that is left in the scaled problem.
 LOOSEST_BOUND = 1e4
-
-# A diagonal of C that spreads over more than this factor may be a sign of mixed units.
-UNEVEN_COST = 1e3
-# It then weighs this little beside the entries of A, so it decides only what those leave open.
-COST_WEIGHT = 1e-2
-LEAST_SQUARES_ITERATIONS = 200
 
 
 @dataclass(frozen=True)
@@ -171,31 +163,6 @@ class _LogScaling:
             if np.abs(change).max() < SETTLED_LOG_CHANGE:
                 break
 
-    def even_out_cost(self, index: Array, cost: Array, block: Array, has_constant: Array) -> None:
-        """Use what freedom A and b leave to even out the diagonal of C within each matrix.
-
-        Homogeneous rows tie the scales of some indices to each other, and to nothing else. The
-        units of those then show only in C, whose diagonal entry `cost[k]` is at `index[k]`.
-        """
-        size = np.log(cost) + 2 * self.d[index]
-        block = np.unique(block, return_inverse=True)[1]
-        blocks = block.max(initial=-1) + 1
-        size -= (sums(block, size, blocks) / np.bincount(block))[block]
-        if not len(size) or np.ptp(size) < np.log(UNEVEN_COST):
-            return
-        # The unknowns are the changes of r and of d, and then the level of each block's diagonal.
-        m, count = len(self.r), len(self.d)
-        pick = sp.eye_array(m + count + blocks, format="csr")
-        of_A = pick[self.row] + pick[m + self.left] + pick[m + self.right]
-        of_b = pick[np.flatnonzero(has_constant)]
-        of_c = 2 * pick[m + index] - pick[m + count + block]
-        system = sp.vstack([of_A, of_b, COST_WEIGHT * of_c])
-        target = np.concatenate((np.zeros(system.shape[0] - len(size)), -COST_WEIGHT * size))
-        change = lsmr(system, target, atol=1e-9, btol=1e-9, maxiter=LEAST_SQUARES_ITERATIONS)[0]
-        if np.ptp(change[m : m + count]) > np.log(BALANCED_SPREAD) / 2:
-            self.r += change[:m]
-            self.d += change[m : m + count]
-
     def ruiz(self) -> None:
         """Bring the largest entry of each row and column near one, by Ruiz's iteration."""
         self.d -= np.median(self.d)
@@ -274,9 +241,6 @@ def equilibrate(coefficients: Coefficients, typical: Array, layout: Layout) -> S
         if spread > np.log(BALANCED_SPREAD):
             logs.remove_units(b_with_units, (left[c > 0], right[c > 0], c[c > 0]))
         logs.ruiz()
-        on_diagonal = np.flatnonzero((left == right) & (c > 0))
-        on_diagonal = on_diagonal[on_diagonal >= layout.blocks.vector_size]
-        logs.even_out_cost(left[on_diagonal], c[on_diagonal], owner[on_diagonal], b > 0)
     rows, d = np.exp(logs.r[:m]), np.exp(logs.d)
     columns = d[left] * d[right]
     primal = data_unit(rows * b, is_objective=not b_has_units)

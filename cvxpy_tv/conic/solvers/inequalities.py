@@ -30,8 +30,6 @@ MOST_ITERATIONS = 25
 RULE = StepRule(boldest=0.9999, correctors=3, least_centring=1e-3, equal_lengths=True)
 # From a prediction, the gap starts at this share of what its residuals can change the value by.
 GAP_SHARE = 0.3
-# An eigenvalue of a sparse block that a step would take this many times over is dropped at once.
-SPURIOUS = 10.0
 # Bordered by faces alone, M is nearly definite, and its factorization needs only this shift.
 FACE_SHIFT = 1e-13
 # At the start, no product x·z is left below this share of their mean.
@@ -123,7 +121,7 @@ class InequalityBarrier:
         self.faces = [resplit(split) for split in self.faces]
 
     def _step(self) -> bool:
-        """Take one step, or drop an eigenvalue that is in its way; False if no face is found."""
+        """Take one step; return False if no face is found."""
         self.iterations += 1
         if (factored := self._factored()) is None:
             return False
@@ -133,20 +131,8 @@ class InequalityBarrier:
             interior, metric, self.x, self.z, system, lambda mu, centring: system, RULE
         )
         blocking = [overshoot(*pair) for pair in zip(charts, direction.within, strict=True)]
-        if not self._dropped(blocking):
-            self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
+        self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
         return True
-
-    def _dropped(self, blocking: list[float]) -> bool:
-        """Drop the least eigenvalue of each sparse block that is far in the way, if any is."""
-        before = self.faces
-        self.faces = [
-            Split(*split.face.narrowed(split.part), split.guide)
-            if isinstance(split.face, SparseFace) and factor > SPURIOUS
-            else split
-            for split, factor in zip(before, blocking, strict=True)
-        ]
-        return any(old is not new for old, new in zip(before, self.faces, strict=True))
 
     def _move(
         self, charts: list[Chart], direction: Direction, length: float, blocking: list[float]

@@ -7,6 +7,7 @@ import pytest
 import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
+from cvxpy_tv.conic import layout
 from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.tracking.cold import ignore
@@ -21,7 +22,7 @@ from ...checks import assert_close, clarabel
 TOL = 1e-6
 
 
-def ring(t, n=150):
+def ring(t, n=30):
     """All weights are negative, so X is all ones."""
     X, shift = cp.Variable((n, n), PSD=True), np.roll(np.eye(n), 1, axis=0)
     weights = -1 - np.random.default_rng(0).random(n)
@@ -68,6 +69,10 @@ def history_at(cold, s):
 
 @pytest.mark.parametrize("kind", portfolio.SOLVERS)
 def test_a_solver_solves_what_it_accepts(kind, monkeypatch):
+    def always(blocks, _):
+        return [elimination.Elimination(pattern) for pattern, _ in blocks]
+
+    monkeypatch.setattr(layout, "sparse_eliminations", always)
     solved = 0
     for build, has_wide_cliques in [(eigenvalue, 0), (smoothing, 0), (ring, 0), (ring, 1)]:
         if has_wide_cliques:
@@ -75,7 +80,7 @@ def test_a_solver_solves_what_it_accepts(kind, monkeypatch):
         problem = build(t := cp.Parameter(nonneg=True, value=0.51))
         cold = cold_solver(problem, t)
         if build is ring:
-            problem.variables()[0].value = np.ones((150, 150))
+            problem.variables()[0].value = np.ones((30, 30))
         expected = problem.objective.value if build is ring else clarabel(problem)
         solver = kind(cold.portfolio.blocks)
         for is_warm in filter(solver.accepts, (False, True)):

@@ -154,12 +154,6 @@ class SparseFace(FactoredFace):
         shift = self.cone.algebra.definite_shift(z, NOISE, self._pins(part))
         return Split(self, part, z + 2 * shift * self.cone.identity())
 
-    def narrowed(self, part: Array) -> tuple[Face, Array]:
-        """Return the face and the part without the least eigenvalue."""
-        values, U = self.eigenpairs(part)
-        kept = np.argsort(-values)[:-1]
-        return self.cone.of_eigenpairs(values[kept], U[:, kept])
-
     def chart(self, part: Array, z: Array, rows: ConeRows, M: Assembly) -> Chart | None:
         assert isinstance(rows, PatternRows)
         U, values = self.eigenbasis(part)
