@@ -21,6 +21,8 @@ from .state import State
 
 # Newton's method gives up after this many iterations, changes of face included.
 ITERATIONS = 16
+# A partition that is entered again with a step that differs by less than this is a cycle.
+SAME_STEP = 0.05
 # After a step this small, relative to the point, its factorization is as good as a new one.
 # It lies above the error that a series leaves, or half of all steps would be factored twice.
 SETTLED = 1e-8
@@ -125,6 +127,7 @@ class Corrector:
         """Take Newton steps and pivots until the point settles; return it and its last system."""
         previous = np.inf
         visited: set[bytes] = set()  # the ranks that pivots have led to
+        on_entry: dict[bytes, float] = {}  # the first step on each partition, at its last entry
         for _ in range(self.patience):
             if linearization is None:
                 return None
@@ -140,6 +143,11 @@ class Corrector:
                     return None  # pivots get nowhere on the curved boundary of a face
                 visited.add(ranks)
                 continue
+            if linearization.guide is not linearization.z:
+                ranks = linearization.partition.ranks.tobytes()
+                if abs(step.size / on_entry.get(ranks, np.inf) - 1) < SAME_STEP:
+                    return None  # an eigenvalue within the noise goes back and forth
+                on_entry[ranks] = step.size
             point = linearization.point + step.change
             has_settled = step.size < SETTLED or previous / 4 < step.size < STALLED_STEP
             if has_settled and linearization.is_exact:
