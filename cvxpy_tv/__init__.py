@@ -24,6 +24,7 @@ from cvxpy_tv.tracking.methods.central import Central
 from cvxpy_tv.tracking.methods.newton import Newton
 from cvxpy_tv.tracking.methods.resolve import Resolve
 from cvxpy_tv.tracking.methods.series import Series
+from cvxpy_tv.tracking.methods.splitting import Splitting
 
 from .api import dropin as _dropin
 
@@ -35,6 +36,7 @@ __all__ = [
     "Point",
     "Resolve",
     "Series",
+    "Splitting",
     "Tracker",
     "Trigger",
     "canonicalize",

@@ -4,6 +4,7 @@ import threading
 import pytest
 
 from cvxpy_tv.api.recent import RECENT
+from cvxpy_tv.tracking.solvers.outside import ClarabelSolver
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -18,3 +19,9 @@ def no_recent_solves():
 def alone(monkeypatch):
     """Hide the threads that other tests have left behind, for which `Silence` would hold back."""
     monkeypatch.setattr(threading, "enumerate", lambda: [threading.current_thread()])
+
+
+@pytest.fixture
+def warm_starts_only(monkeypatch):
+    """Keep Clarabel from taking over tiny problems, so that every cold solve marks a failure."""
+    monkeypatch.setattr(ClarabelSolver, "accepts", lambda _, is_warm: not is_warm)

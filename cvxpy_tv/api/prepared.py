@@ -63,7 +63,8 @@ class PreparedProblem:
         form = ScaledForm(model.reading.coefficients, typical)
         parametric = ParametricProblem(form, curve, options.tol, keeps_terms=keeps_terms)
         name = options.solver if options.solver and can_start(options.solver, model) else None
-        cold = ColdSolver(parametric, NamedSolver(name, options.solver_options) if name else None)
+        named = NamedSolver(name, options.solver_options) if name else None
+        cold = ColdSolver(parametric, named, options.method._cold_gear)
         size = f"{form.cones.size:,} entries and {form.m:,} equations"
         require_memory(cold.portfolio.least_memory(), f"A standard form of {size}")
         stepper = options.method._stepper(parametric)

@@ -1,5 +1,6 @@
 """Array types, and operations that treat dense and sparse matrices alike."""
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -95,3 +96,12 @@ def consecutive(sizes: list[int], start: int = 0) -> list[slice]:
         slices.append(slice(start, start + size))
         start += size
     return slices
+
+
+def bisected(function: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """Return for each entry the root of an increasing function, to the rounding of the bracket."""
+    for _ in range(np.finfo(float).nmant + 8):
+        middle = (low + high) / 2
+        is_above = function(middle) > 0
+        low, high = np.where(is_above, low, middle), np.where(is_above, middle, high)
+    return (low + high) / 2

@@ -269,6 +269,10 @@ class ScaledForm:
         """The number of entries of A."""
         return len(self._entries)
 
+    def line_lengths(self) -> tuple[Array, Array]:
+        """Count the entries in each row and in each column of A."""
+        return 1.0 * np.bincount(self._entries.row), 1.0 * np.bincount(self._entries.col)
+
     @cached_property
     def call_effort(self) -> float:
         """The effort of the cones' own algebra in one factorization, with Python's calls."""

@@ -14,8 +14,10 @@ from .scaling import Scaling
 
 # An answer with a larger residual is no approximation of a solution.
 USABLE = 1e-3
-# The gears that can give a sample: following faces, the central path, warm SCS and a cold solve.
-GEARS = FACES, CENTRAL, SCS, COLD = "faces", "central", "scs", "cold"
+# The gears that can give a sample: following faces, the central path, splitting and a cold solve.
+GEARS = FACES, CENTRAL, SPLITTING, COLD = "faces", "central", "splitting", "cold"
+# Only stored paths have samples of this gear, but programs may read its count.
+STORED_GEAR = "scs"
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Mapping
 
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.conic.sample import CENTRAL, COLD, FACES, GEARS, SCS
+from cvxpy_tv.conic.sample import CENTRAL, COLD, FACES, GEARS, SPLITTING
 from cvxpy_tv.tracking.drivers.milestone import CERTIFYING, CLOSING_GAP, Milestone
 
 from .tables import counted
@@ -22,7 +22,7 @@ TASKS = {
     COLD: "cold solves",
     FACES: "following faces",
     CENTRAL: "the central path",
-    SCS: "warm SCS",
+    SPLITTING: "splitting",
     CERTIFYING: "certifying points",
     CLOSING_GAP: "following backwards and locating changes of status",
     WATCHING: "triggers",

@@ -37,7 +37,7 @@ IMPROVING_COST, RESCUING_COST = 3.0, 300.0
 def is_worth_trying(solver: Solver, cheapest: float, is_answered: bool) -> bool:
     """Tell whether a solver is to run after the cheapest has given no proof."""
     cost = solver.cost(is_warm=False)
-    if is_answered and solver.is_external:
+    if is_answered and (solver.is_external or solver.is_first_order):
         return not solver.is_first_order and cost <= IMPROVING_COST * cheapest
     return cost <= RESCUING_COST * cheapest + 2 * UNNOTICED
 
@@ -54,16 +54,21 @@ class ColdSolver:
     """
 
     def __init__(
-        self, parametric: ParametricProblem, named: Named | None = None, remedies: int = REMEDIES
+        self,
+        parametric: ParametricProblem,
+        named: Named | None = None,
+        favoured: str = "",
+        remedies: int = REMEDIES,
     ) -> None:
+        self.favoured = favoured
         self.parametric, self.named, self.remedies = parametric, named, remedies
         self.report: Callable[[float], None] = ignore
         self._use(parametric.form)
 
     def _use(self, form: ScaledForm) -> None:
         self.parametric = parametric = self.parametric.in_form(form)
-        self.portfolio = Portfolio(form, self.named)
-        self._faces = FaceSearch(parametric.tol, parametric.work)
+        self.portfolio = Portfolio(form, self.named, self.favoured)
+        self._faces = FaceSearch(parametric)
         # The last constraint data that were tested for feasibility, and what was found.
         self._last_feasibility: tuple[Array, Finding] | None = None
 
@@ -104,10 +109,15 @@ class ColdSolver:
                 if cheapest < np.inf and not is_worth_trying(solver, cheapest, is_answered):
                     continue
                 cheapest = min(cheapest, solver.cost(is_warm=False))
-            best = best.or_better(examination.of_solver(solver))
+            budget = task.budget
+            if solver.is_first_order and not solver.goes_first and best is examination.nothing:
+                budget = budget.at_most(self.portfolio.rival_cost())
+            best = best.or_better(examination.of_solver(solver, budget))
             if best.sample.status == outcome.OPTIMAL and has_remedies and not is_brief:
                 return self._on_face(task, faces.suspected(problem, best.sample)) or best
-            if has_remedies and not (solver.is_external or best.is_certain):
+            if has_remedies and not (
+                solver.is_external or solver.is_first_order or best.is_certain
+            ):
                 best, has_remedies = self._remedied(task, best, is_brief), False
             if best.is_certain:
                 return best
@@ -125,7 +135,7 @@ class ColdSolver:
         if (
             best.sample.solved
             and is_dense
-            and (polished := judge.resumed(best.sample, task.budget))
+            and (polished := judge.resumed(best.sample, self.parametric.spare_budget()))
         ):
             return Finding(polished[0], polished[0].residual, True, polished[1])
         if best.iterate and (other := balanced(form, theta, *best.iterate)):
@@ -141,7 +151,9 @@ class ColdSolver:
 
     def _in_other_form(self, task: Task, form: ScaledForm, is_brief: bool) -> Finding:
         """Solve the task in another form, and keep that form if it lasts and gives a proof."""
-        other = ColdSolver(self.parametric.in_form(form), self.named, self.remedies - 1)
+        other = ColdSolver(
+            self.parametric.in_form(form), self.named, self.favoured, self.remedies - 1
+        )
         other.report, theta = self.report, task.problem.data.theta
         if len(form.typical) > theta.shape[1]:
             theta = form.extended(theta)
@@ -162,7 +174,7 @@ class ColdSolver:
         ):
             coefficients = form.coefficients.without_objective()
             plain = ScaledForm(coefficients, form.typical, face=form.face)
-            solver = ColdSolver(parametric.in_form(plain), self.named)
+            solver = ColdSolver(parametric.in_form(plain), self.named, self.favoured)
             found = solver._finding(t, plain.at(problem.data.theta[0]), False)
             self._last_feasibility = constraints, found
         sample = self._last_feasibility[1].sample

@@ -7,7 +7,6 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import Partition
-from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.reduction import Solution
@@ -106,7 +105,7 @@ def fresh_segment(
     assert sample.partition is not None and sample.point is not None and sample.form
     if not sample.form.lasts:
         return None
-    corrector = Corrector(parametric.in_form(sample.form).at(sample.t), Budget(parametric.work))
+    corrector = Corrector(parametric.in_form(sample.form).at(sample.t), parametric.spare_budget())
     if state := corrector.polish(sample.t, sample.partition, sample.point):
         follower = Follower(SeriesStepper(parametric), parametric, state)
         segments = follower.follow(toward, Span(0.0, length))

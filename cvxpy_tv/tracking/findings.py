@@ -65,14 +65,14 @@ class Examination:
         # The effort at the start, and how much has gone into polishing since.
         self._began, self._polishing = self.work.effort, 0.0
 
-    def of_solver(self, solver: Solver) -> Finding:
+    def of_solver(self, solver: Solver, budget: Budget) -> Finding:
         """Run a solver until one of its claims is a proof; return the best finding."""
         best = self.nothing
-        for claim in solver.run(self.task):
+        for claim in solver.run(replace(self.task, budget=budget)):
             if isinstance(claim, Refutation):
                 best = best.or_better(self._of_ray(claim))
             else:
-                best = best.or_better(self._of_point(claim))
+                best = best.or_better(self._of_point(claim, not solver.is_first_order))
                 if not best.is_final and (sorted_out := self._with_bounds_sorted(claim)):
                     best = best.or_better(self._of_point(sorted_out))
             if best.is_final:
@@ -96,19 +96,20 @@ class Examination:
         iterate = length * ray.x, length * ray.y
         return Finding(sample, claim.error, claim.is_proof, iterate=iterate)
 
-    def _of_point(self, claim: Candidate) -> Finding:
+    def _of_point(self, claim: Candidate, may_polish: bool = True) -> Finding:
         """Certify a solver's point: polished if that is wanted or needed, else as it is."""
         task, judge = self.task, self.judge
         t, problem = task.t, task.problem
-        if task.is_polished and (polished := self._polished(claim)):
+        is_polished = task.is_polished and may_polish
+        if is_polished and (polished := self._polished(claim)):
             return polished
         raw = judge.certified(t, problem, claim.partition, claim.point)
         if raw.solved:
             raw = judge.with_ranks(problem, raw)
         if raw.status == outcome.OPTIMAL:
             # At a loose tolerance, a better answer may still give the state that is wanted.
-            return Finding(raw, raw.residual, not task.is_polished or raw.residual < HANDOVERS[-1])
-        if not task.is_polished and (polished := self._polished(claim)):
+            return Finding(raw, raw.residual, not is_polished or raw.residual < HANDOVERS[-1])
+        if may_polish and not is_polished and (polished := self._polished(claim)):
             return polished
         faithful = None if claim.is_provisional else claim.faithful
         if faithful and (found := judge.optimal(t, problem, *faithful())):

@@ -3,11 +3,13 @@
 from collections.abc import Sequence
 
 from cvxpy_tv.conic.arrays import largest
-from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.facial.exposing import BOTH_SIDES, Exposing, exposed_face
 from cvxpy_tv.conic.facial.reduction import FacialReduction
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.sample import Sample
+
+from .parametric import ParametricProblem
+from .solvers.base import COLD_ITERATIONS
 
 # A solution this many times its data may be one that grows without bound as its error shrinks.
 SUSPECT_SIZE = 300.0
@@ -16,8 +18,9 @@ SUSPECT_SIZE = 300.0
 class FaceSearch:
     """The search for faces of one form. It `was_needed` if the last answer came from a face."""
 
-    def __init__(self, tol: float, work: WorkCounts) -> None:
-        self.tol, self.work = tol, work
+    def __init__(self, parametric: ParametricProblem) -> None:
+        self.tol, self.work, form = parametric.tol, parametric.work, parametric.form
+        self._is_affordable = COLD_ITERATIONS * form.effort <= parametric.spare_budget().left
         self.was_needed = self._is_large_anyway = False
         self._last: Exposing | None = None
 
@@ -29,7 +32,9 @@ class FaceSearch:
         last, form, is_moving = self._last, problem.form, False
         if last and (projector := last.projector(problem)) is not None:
             exposing, is_moving = last, not last.of_z and not form.face
-        elif form.fits and (found := exposed_face(problem, self.work, sides)):
+        elif (
+            self._is_affordable and form.fits and (found := exposed_face(problem, self.work, sides))
+        ):
             exposing, projector = found
             self._last = exposing
         else:

@@ -8,10 +8,11 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import batches, certify
 from cvxpy_tv.conic.cones import Partition
-from cvxpy_tv.conic.effort import Budget, WorkCounts
+from cvxpy_tv.conic.effort import UNNOTICED, Budget, WorkCounts
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, OPTIMAL_INACCURATE, SOLVER_ERROR
 from cvxpy_tv.conic.sample import FACES, Sample
+from cvxpy_tv.conic.splitting.runs import iteration_effort
 
 from .corrector.newton import ITERATIONS, Corrector
 from .corrector.state import State
@@ -20,6 +21,9 @@ from .data.moving_face import on_face
 
 # Samples keep their θ up to this many terms; more are a matrix that can be evaluated again.
 KEPT_TERMS = 2000
+# Factorizations that are not needed for an answer may take the effort of this many iterations of
+# the splitting. On a wide model that is not even one.
+SPARE_ITERATIONS = 5000
 
 
 @dataclass(frozen=True)
@@ -47,6 +51,11 @@ class ParametricProblem:
 
     def at(self, t: float) -> Snapshot:
         return self.form.at(self.curve(np.array([t]))[0])
+
+    def spare_budget(self) -> Budget:
+        """Return the budget for a polish or a search that improves on an answer."""
+        spare = SPARE_ITERATIONS * iteration_effort(self.form) + UNNOTICED
+        return Budget(self.work).at_most(np.inf if self.form.is_sparse else spare)
 
     def correct(
         self,

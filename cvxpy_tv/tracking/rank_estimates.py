@@ -6,7 +6,6 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import Sample
 
 from .judge import Judge
@@ -40,7 +39,7 @@ def steadied(
             if (
                 differ
                 and differ(*bounds)
-                and (found := judge.resumed(sample, Budget(parametric.work)))
+                and (found := judge.resumed(sample, parametric.spare_budget()))
             ):
                 sample = found[0]
             elif last and last.form and sample.form and last.form.face is sample.form.face:

@@ -14,9 +14,9 @@ import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.conic import silence
-from cvxpy_tv.conic.solvers import export
-from cvxpy_tv.conic.solvers.export import Clarabel
-from cvxpy_tv.conic.solvers.scs import Scs
+from cvxpy_tv.conic.solvers import clarabel as direct
+from cvxpy_tv.conic.solvers.clarabel import Clarabel
+from cvxpy_tv.conic.solvers.export import ExportedForm
 from cvxpy_tv.tracking.span import Span
 
 from ..checks import assert_close
@@ -71,13 +71,12 @@ def test_other_threads_are_heard_and_may_leave_in_any_order(capfd):
     assert capfd.readouterr() == ("aabbcc",) * 2 and (sys.stdout, sys.stderr) == streams
 
 
-def test_scs_prints_only_if_it_is_asked_to(capfd, monkeypatch, snapshot):
+def test_scs_prints_only_if_it_is_asked_to(capfd, monkeypatch):
     class Talkative(scs.SCS):
         def __init__(self, data, cone, **settings):
             super().__init__(data, cone, **settings | {"verbose": True})
 
     monkeypatch.setattr(scs, "SCS", Talkative)
-    assert Scs(snapshot.form).solve(snapshot, 1e-6).status == cp.OPTIMAL
     tracked(solver=cp.SCS)
     assert capfd.readouterr() == ("", "")
     x = cp.Variable()
@@ -96,8 +95,8 @@ def test_a_panic_of_clarabel_is_silent_and_our_solver_goes_on(capfd, monkeypatch
 
 
 def test_progress_is_heard_while_clarabel_runs(capfd, monkeypatch, alone, snapshot):
-    monkeypatch.setattr(export, "clarabel_effort", lambda _: float("inf"))
-    solver = Clarabel(snapshot.form)
+    monkeypatch.setattr(direct, "clarabel_effort", lambda _: float("inf"))
+    solver = Clarabel(ExportedForm(snapshot.form, packed=True))
     solver(snapshot, 1e-8, lambda _: write_everywhere("."))
     assert len(capfd.readouterr().err) >= 2 * solver.iterations > 0
 

@@ -44,11 +44,10 @@ def test_the_central_path_takes_fewer_iterations_than_cold_solves(name):
 
 
 @pytest.mark.parametrize("name", ["gibbs", "water_filling", "cobb_douglas"])
-def test_warm_scs_passes_the_certificate(name, monkeypatch):
-    monkeypatch.setattr(tv.Central, "_warm_gears", ("scs",))
-    path = track(model := SMOOTH[name](), 11, method=tv.Central())
+def test_the_splitting_passes_the_certificate(name):
+    path = track(model := SMOOTH[name](), 11, method=tv.Splitting())
     assert_solves(model, path)
-    assert path.stats.gears["scs"] >= 5
+    assert path.stats.gears["splitting"] == 10
 
 
 @pytest.mark.parametrize("solver", [cp.CLARABEL, cp.SCS])
@@ -211,6 +210,7 @@ def test_any_dependence_on_time():
 
 
 @pytest.mark.parametrize("name", ["water_filling", "lasso_pair", "cobb_douglas"])
+@pytest.mark.usefixtures("warm_starts_only")
 def test_the_tracker_and_the_drop_in(name):
     model = SMOOTH[name]()
     tracker = tv.Tracker(model.problem, model.t, model.span[0])

@@ -86,6 +86,7 @@ def test_jumps():
     assert_close([first.before, first.after], [path(0.3)[X], path(0.5)[X]], 1e-4)
 
 
+@pytest.mark.usefixtures("warm_starts_only")
 def test_a_jump_over_a_curved_face():
     path = track(model := zoo.sos_double_well())
     assert_exact(model, path)
@@ -123,6 +124,7 @@ def test_a_bound_on_an_atom_binds():
         ),
     ],
 )
+@pytest.mark.usefixtures("warm_starts_only")
 def test_rough_data(function, exact):
     diagonal, swap = np.diag([0.0, 1.0]), np.eye(2)[::-1]
     model = classics.lowest_eigenvalue(lambda t: diagonal + function(t) * swap, 2)

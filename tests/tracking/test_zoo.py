@@ -17,6 +17,7 @@ MODELS = {
 
 
 @pytest.mark.parametrize("name", MODELS)
+@pytest.mark.usefixtures("warm_starts_only")
 def test_model(name):
     model = MODELS[name]()
     with warnings.catch_warnings():

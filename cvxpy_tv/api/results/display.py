@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL, kind
-from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
+from cvxpy_tv.conic.sample import CENTRAL, SPLITTING, STORED_GEAR, Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.names import distinct
 from cvxpy_tv.report import plots
@@ -58,7 +58,7 @@ class Display:
                 ("residual", f"at most {residual.max():.1e} (tol {self.record.heading.tol:g})"),
                 ("rank", " to ".join(map(str, sorted({rank.min(), rank.max()})))),
             ]
-        if stats.gears[CENTRAL] or stats.gears[SCS]:
+        if any(stats.gears[gear] for gear in (CENTRAL, SPLITTING, STORED_GEAR)):
             used = [f"{count} {gear}" for gear, count in stats.gears.items() if count]
             rows.append(("gears", ", ".join(used)))
         work = [

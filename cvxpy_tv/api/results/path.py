@@ -16,7 +16,7 @@ from cvxpy_tv.api.arguments import snapped_to_span
 from cvxpy_tv.api.storage.writing import save
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
-from cvxpy_tv.conic.sample import GEARS, Sample
+from cvxpy_tv.conic.sample import GEARS, STORED_GEAR, Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 from cvxpy_tv.report import tables
@@ -71,7 +71,7 @@ class Path:
         self.status: Array = np.array([cvxpy_status(sample.status) for sample in samples], object)
         self.residual: Array = np.array([sample.residual for sample in samples], float)
         self.success: bool = record.is_whole and all(one.status == OPTIMAL for one in samples)
-        gears = {gear: sum(sample.gear == gear for sample in samples) for gear in GEARS}
+        gears = {gear: sum(one.gear == gear for one in samples) for gear in (*GEARS, STORED_GEAR)}
         self.stats = Stats(**{**work, "gears": gears})
 
     def __len__(self) -> int:

@@ -30,7 +30,8 @@ class Stats:
         The wall time, with compiling.
     gears : dict of str to int
         How many of the reported points each gear gave: "faces" by following the factorization,
-        "central" by the central path, "scs" by SCS from a prediction, and "cold" from scratch.
+        "central" by the central path, "splitting" by operator splitting, and "cold" from scratch.
+        Only a loaded path can have points by "scs".
 
     Examples
     --------

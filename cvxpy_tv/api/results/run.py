@@ -10,8 +10,7 @@ import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.effort import Budget
-from cvxpy_tv.conic.sample import CENTRAL, SCS, Sample
+from cvxpy_tv.conic.sample import CENTRAL, SPLITTING, Sample
 from cvxpy_tv.modeling.delegate.handover import picklable, store_result
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.model import Model
@@ -60,7 +59,7 @@ class RunRecord(Record):
     @cached_property
     def heading(self) -> Heading:
         options = self.prepared.options
-        is_mixed = options.chooses and any(one.gear in (CENTRAL, SCS) for one in self.samples)
+        is_mixed = options.chooses and any(one.gear in (CENTRAL, SPLITTING) for one in self.samples)
         method = "" if is_mixed else type(options.method).__name__
         return Heading(time_name(self.model.terms.t), self.model.sense, self.tol, method)
 
@@ -171,7 +170,7 @@ class RunRecord(Record):
         """Return a solver's sample with variables as accurate as its value, if that is cheap."""
         if (parametric := self.prepared.parametric) is None or sample.ranks is None:
             return sample
-        budget = Budget(parametric.work).at_most(CHEAP_POLISH * parametric.form.effort)
+        budget = parametric.spare_budget().at_most(CHEAP_POLISH * parametric.form.effort)
         with self.prepared.threads():
             found = Judge(parametric).resumed(sample, budget)
         return found[0] if found else sample

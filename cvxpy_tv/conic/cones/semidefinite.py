@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+import scipy.linalg as sla
 
 from cvxpy_tv.conic.arrays import Array, adjoint, reals
 
@@ -116,6 +117,17 @@ class Semidefinite(Cone):
         values, vectors = values[:, ::-1], vectors[:, :, ::-1]
         face = FactoredFace(self, self.stack, (values > -NOISE / 2).sum(axis=1))
         return face, face.diagonal_part(vectors[:, :, : face.width], values[:, : face.width])
+
+    def factored(self, x: Array) -> tuple[Face, Array]:
+        """Return a semidefinite x by its pivoted Cholesky factor, if it is one matrix."""
+        if self.count > 1:
+            return self.whole(x)
+        (X,) = self.stack.matrices(x)
+        L, order, rank, _ = sla.get_lapack_funcs("pstrf", (X,))(X, lower=1)
+        face = FactoredFace(self, self.stack, np.array([rank]))
+        G = np.tril(L[:, : face.width])[order.argsort()]
+        lengths = np.linalg.norm(G, axis=0) + np.finfo(float).tiny
+        return face, face.diagonal_part(G[None] / lengths, lengths[None] ** 2)
 
     def whole(self, x: Array) -> tuple[Face, Array]:
         face = FactoredFace(self, self.stack, np.full(self.count, self.stack.n))

@@ -6,10 +6,10 @@ from functools import cached_property
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
-from cvxpy_tv.conic.outcome import SolverAnswer
 
 from .cliques import CliqueForm, clique_entries
 from .factorized import has_factors
+from .rays import Refutation
 
 # A residual that `invert` removes by a projection counts with this weight.
 PROJECTED_RESIDUAL = 1e-2
@@ -60,9 +60,10 @@ class DenseBlocks:
             return self._cliques.point(problem, x, y, error)
         return problem.cones.whole(y, x)
 
-    def invert_ray(self, answer: SolverAnswer) -> SolverAnswer:
-        """Return a ray of `form` as one of the original."""
-        if self._cliques and answer.x is not None and answer.y is not None:
-            x, y = self._cliques.restricted(answer.x, answer.y)
-            return replace(answer, x=x, y=y)
-        return answer
+    def invert_ray(self, claim: Refutation) -> Refutation:
+        """Return a claim about a ray of `form` as one about the original."""
+        ray = claim.answer
+        if self._cliques and ray.x is not None and ray.y is not None:
+            x, y = self._cliques.restricted(ray.x, ray.y)
+            return replace(claim, answer=replace(ray, x=x, y=y))
+        return claim

@@ -7,13 +7,14 @@ with a complementary vector on its kernel it solves the problem with b = 0 and C
 method on that pair does get there.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import largest
+from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.farkas import proof
 from cvxpy_tv.conic.form import Snapshot
@@ -28,6 +29,9 @@ KERNEL_SHARE = 1e-4
 # The refinement ends when this many steps have not halved the error.
 RAY_PATIENCE = 12
 
+# A refinement takes the problem with b = 0 and C = 0, and a rough x and y. It yields better ones.
+Refinement: TypeAlias = Callable[[Snapshot, Array, Array], Iterator[tuple[Array, Array]]]
+
 
 @dataclass(frozen=True)
 class Refutation:
@@ -41,12 +45,11 @@ class Refutation:
     is_proof: bool = False
 
 
-def refutation(problem: Snapshot, ray: SolverAnswer, work: WorkCounts) -> Refutation:
+def refutation(problem: Snapshot, ray: SolverAnswer, refinement: Refinement) -> Refutation:
     """Return a solver's ray as a proof if it can be refined to one, and else as it is."""
     error = normwise_error(problem, ray)
-    can_refine = error <= ROUGH_RAY and problem.cones.is_symmetric and problem.form.fits
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for refined in _refinements(problem, ray, work) if can_refine else [ray]:
+        for refined in _refinements(problem, ray, refinement) if error <= ROUGH_RAY else [ray]:
             if found := proof(problem, refined):
                 return Refutation(found, 0.0, is_proof=True)
     return Refutation(ray, error)
@@ -70,23 +73,37 @@ def normwise_error(problem: Snapshot, ray: SolverAnswer) -> float:
     return float(max(violation, 0) * (1 + largest(data)) / gain) if gain > 0 else np.inf
 
 
-def _refinements(problem: Snapshot, ray: SolverAnswer, work: WorkCounts) -> Iterator[SolverAnswer]:
-    """Yield the ray, and then the steps of Newton's method for as long as they gain."""
+def _refinements(
+    problem: Snapshot, ray: SolverAnswer, refinement: Refinement
+) -> Iterator[SolverAnswer]:
+    """Yield the ray, and then the steps of the refinement for as long as they gain."""
     assert ray.x is not None and ray.y is not None
     yield ray
-    cones, is_dual = problem.cones, kind(ray.status) == INFEASIBLE
+    is_dual = kind(ray.status) == INFEASIBLE
     homogeneous = replace(problem.data, b=0 * problem.data.b, c=0 * problem.data.c)
     homogeneous.c[:, problem.form.layout.padding] = 1
-    own = -problem.adjoint(ray.y) if is_dual else ray.x
-    size = largest(own) or 1.0
-    kernel = cones.mapped(own / size, lambda values: 1.0 * (values < KERNEL_SHARE)) * cones.signed
-    v = kernel - own / size * cones.signed if is_dual else own / size - kernel
-    method = BoundaryNewton(replace(problem, data=homogeneous), v, ray.y / size)
+    size = largest(problem.adjoint(ray.y) if is_dual else ray.x) or 1.0
     lowest, idle = np.inf, 0
-    while idle < RAY_PATIENCE and lowest > 0:
-        method.step()
-        work.add_factorizations(1, method.effort)
-        ray = replace(ray, y=method.y) if is_dual else replace(ray, x=method.x)
+    for x, y in refinement(replace(problem, data=homogeneous), ray.x / size, ray.y / size):
+        ray = replace(ray, y=y) if is_dual else replace(ray, x=x)
         yield ray
         error = normwise_error(problem, ray)
         lowest, idle = (error, 0) if error < lowest / 2 else (lowest, idle + 1)
+        if idle == RAY_PATIENCE or not lowest > 0:
+            return
+
+
+def newton_refinement(
+    work: WorkCounts, problem: Snapshot, x: Array, y: Array
+) -> Iterator[tuple[Array, Array]]:
+    """Refine a ray by Newton's method, together with a complementary vector on its kernel."""
+    cones, is_dual = problem.cones, not x.any()
+    if not (cones.is_symmetric and problem.form.fits):
+        return
+    own = -problem.adjoint(y) if is_dual else x
+    kernel = cones.mapped(own, lambda values: 1.0 * (values < KERNEL_SHARE)) * cones.signed
+    method = BoundaryNewton(problem, kernel - own * cones.signed if is_dual else own - kernel, y)
+    while True:
+        method.step()
+        work.add_factorizations(1, method.effort)
+        yield method.x, method.y

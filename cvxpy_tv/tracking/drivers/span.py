@@ -74,7 +74,7 @@ class SpanDriver:
         t: float | None = span.start if self.runs_to_ends else self.pending[0]
         while t is not None:
             was_following = self.policy.is_following
-            sample, state = self.policy.solve(t)
+            sample, state = self.policy.solve(t, self.pending)
             yield sample.gear, t, sample.status
             state = self._arrive(sample, state if stepper else None, was_following)
             yield CLOSING_GAP, t, sample.status

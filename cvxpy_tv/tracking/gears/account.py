@@ -40,13 +40,14 @@ class FaceAccount:
         elif self.overdraft >= reserve:
             self.close()
 
-    def close(self) -> None:
+    def close(self, least_price: float = 0.0) -> None:
         """Give up following, and price it by the work that has overdrawn the account."""
         total = self._work
         self.is_open, points = False, max(total.points, 1.0)
         self._step_effort = total.effort / max(total.steps, 1)
         self._events_a_point = total.events / points
-        self._between_events.expected = (total.effort - total.events * self._step_effort) / points
+        price = (total.effort - total.events * self._step_effort) / points
+        self._between_events.expected = max(price, least_price)
 
     def watch(self, effort: float, events: int, other_price: float) -> None:
         """Take note of a point that another gear gave, and open the account again if that pays."""

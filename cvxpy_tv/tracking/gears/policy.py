@@ -6,14 +6,16 @@ taken. As it works, the prices of the others sink back, so a gear that has lost 
 that is a small share of the whole.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import islice
 
 import numpy as np
 
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import COLD, Sample
+from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.methods.base import Segment
@@ -24,11 +26,14 @@ from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
 from .account import FaceAccount, FaceWork
+from .batch import BATCH, batch_samples
 from .price import Price
 
 # Following faces may lose this share of what it earns on a whole stretch, or the second share of
 # what is too small to notice.
-RESERVE_SHARE, UNNOTICED_SHARE = 0.1, 0.25
+RESERVE_SHARE, UNNOTICED_SHARE = 0.1, 0.2
+# A first-order solver is stopped at this multiple of the price of the next solver.
+TRIAL_ALLOWANCE = 3.0
 
 
 @dataclass(frozen=True)
@@ -61,21 +66,26 @@ class CostPolicy:
         self._history = History()
         self._prices: dict[Solver, Price] | None = None
         self._working: Solver | None = None  # the last warm solver that gave a sample
+        self._ahead: dict[float, Sample] = {}  # the rest of the last batch
+        self._may_batch = True  # until most of a batch has failed
 
     @property
     def is_following(self) -> bool:
         """Whether following faces is the gear to use."""
         return self._account.is_open
 
-    def solve(self, t: float) -> tuple[Sample, State | None]:
+    def solve(self, t: float, later: Iterable[float] = ()) -> tuple[Sample, State | None]:
         """Answer at t. If following faces looks cheapest from here, give a state for that too."""
-        sample, state = self.answer(t)
+        sample, state = self.answer(t, later)
         return (sample, state) if state else self.resumed(sample)
 
-    def answer(self, t: float) -> tuple[Sample, State | None]:
-        """Answer at t, with a state only if that came at no cost."""
+    def answer(self, t: float, later: Iterable[float] = ()) -> tuple[Sample, State | None]:
+        """Answer at t, with a state only if that came at no cost.
+
+        The `later` times are those that will be asked for next.
+        """
         before, last = self.work.effort, self.last
-        sample, state = self._warm_sample(t), None
+        sample, state = self._warm_sample(t, later), None
         if sample is None:
             sample, state = self._cold_sample(t)
         effort = self.work.effort - before
@@ -140,30 +150,70 @@ class CostPolicy:
         lowest = min(price.expected for price in (self._cold, *self._warm_prices.values()))
         return max(lowest, self.stretch.least_worth / self.stretch.points)
 
-    def _warm_sample(self, t: float) -> Sample | None:
+    def _warm_sample(self, t: float, later: Iterable[float]) -> Sample | None:
         """Answer by the cheapest warm solver, unless a cold solve is cheaper or that one fails."""
+        if sample := self._ahead.pop(t, None):
+            self.remember([sample])
+            return sample
         cold = self.path_solver.cold
         if not (cold and self.last and self.path_solver.warm_gears):
             return None
         problem = cold.problem_at(t)
         if not (self.start_in(problem.form) and (prices := self._warm_prices)):
             return None
-        solver = min(prices, key=lambda solver: prices[solver].expected)
-        if self.path_solver.chooses and self._cold.expected < prices[solver].expected:
-            return None
-        before, budget = self.work.effort, Budget(self.work).at_most(self._cold.expected)
-        task = Task(t, problem, cold.parametric.tol, budget, cold.report, self._history)
-        sample = self._first_optimal(solver, task)
-        effort = self.work.effort - before
+        waiting = sorted(prices, key=lambda solver: prices[solver].expected)
+        while waiting:
+            solver = waiting.pop(0)
+            if (allowance := self._allowance(solver, waiting)) is None:
+                return None
+            budget = Budget(self.work).at_most(allowance)
+            task = Task(t, problem, cold.parametric.tol, budget, cold.report, self._history)
+            sample = self._priced_sample(solver, task, later)
+            # Only the want of budget is a reason to try the next; else there may be no solution.
+            if sample or not (solver.is_first_order and budget.left <= 0):
+                return sample
+        return None
+
+    def _allowance(self, solver: Solver, waiting: list[Solver]) -> float | None:
+        """Return the effort that a warm solver may take, or None if a cold solve is cheaper."""
+        cold, prices = self._cold.expected, self._warm_prices
+        if not self.path_solver.chooses:
+            return np.inf if solver.is_first_order else cold
+        if not solver.is_first_order:
+            return cold if prices[solver].expected <= cold else None
+        # A first-order method would be no better off in a cold solve of its own.
+        assert self.path_solver.cold is not None
+        cold = max(cold, self.path_solver.cold.portfolio.rival_cost())
+        rival = min([cold, *(prices[other].expected for other in waiting)])
+        return TRIAL_ALLOWANCE * rival if prices[solver].expected <= cold else None
+
+    def _priced_sample(self, solver: Solver, task: Task, later: Iterable[float]) -> Sample | None:
+        """Run a warm solver, and correct its price by the effort that it took."""
+        before, form, sample = self.work.effort, task.problem.form, None
+        is_quick = self._warm_prices[solver].expected < BATCH * form.call_effort
+        if solver.gear == COLD and is_quick and self._may_batch and not form.layout.sparse:
+            times = list(islice((t for t in later if t != task.t), BATCH - 1))
+            if times:
+                self._ahead = batch_samples(self.path_solver.parametric, solver, task, times)
+                self._may_batch = 2 * len(self._ahead) > len(times)
+        if sample := self._ahead.pop(task.t, None):
+            self.remember([sample])
+            effort = (self.work.effort - before) / (1 + len(self._ahead))
+        else:
+            sample = self._first_optimal(solver, task)
+            effort = self.work.effort - before
         if sample is None:
             effort += self._cold.expected if np.isfinite(self._cold.expected) else effort
-        # One failure says little against a solver that has been working, and all against another.
-        prices[solver].note(effort, is_all=sample is None and solver is not self._working)
+        # One failure says little against a solver that has worked, and all against another.
+        self._warm_prices[solver].note(
+            effort, is_all=sample is None and solver is not self._working
+        )
         self._working = solver if sample else self._working
         return sample
 
     def _first_optimal(self, solver: Solver, task: Task) -> Sample | None:
-        judge = Judge(self.path_solver.parametric)
+        """Return the first claim that passes the certificate, or else the last one polished."""
+        judge, claim = Judge(self.path_solver.parametric), None
         for claim in solver.run(task):
             if not isinstance(claim, Candidate):
                 return None
@@ -172,6 +222,11 @@ class CostPolicy:
                 self.remember([sample], is_in_history=True)
                 if claim.in_dense_blocks:
                     self._history.add(task.t, *claim.in_dense_blocks)
+                return sample
+        if isinstance(claim, Candidate) and not solver.is_first_order:
+            corrector = Corrector(task.problem, task.budget)
+            if found := judge.polished(task.t, corrector, claim.partition, claim.point):
+                self.remember([sample := replace(found[0], gear=solver.gear)])
                 return sample
         return None
 
@@ -190,11 +245,12 @@ class CostPolicy:
         """Polish an optimal sample to a state, if following faces looks cheapest from there."""
         if not self.is_following or not sample.is_start:
             return sample, None
-        before = self.work.effort
-        found = Judge(self.path_solver.parametric).resumed(sample, self._budget())
+        before, budget, found = self.work.effort, self._budget(), None
+        if self.path_solver.parametric.form.effort <= budget.left:
+            found = Judge(self.path_solver.parametric).resumed(sample, budget)
         self._charge(self.work.effort - before)
         if self.work.effort == before and self.path_solver.chooses:
-            self._account.close()  # what is left in it does not pay for one factorization
+            self._account.close(budget.left)  # that does not pay for one factorization
         return found if found and self.is_following else (sample, None)
 
     def _budget(self) -> Budget:

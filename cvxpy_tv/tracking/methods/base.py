@@ -143,6 +143,8 @@ class Method(ABC):
 
     # The names of the warm gears that answer where no stepper does.
     _warm_gears: ClassVar[tuple[str, ...]] = ()
+    # The gear whose solver also gets the cold solves first, if any does.
+    _cold_gear: ClassVar[str] = ""
 
     @abstractmethod
     def _stepper(self, parametric: ParametricProblem) -> Stepper | None:

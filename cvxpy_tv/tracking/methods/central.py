@@ -26,8 +26,8 @@ class Central(Method):
     >>> import cvxpy as cp, cvxpy_tv as tv
     >>> t, x = cp.Parameter(), cp.Variable()
     >>> problem = cp.Problem(cp.Minimize(cp.abs(x - t) + x**2))
-    >>> tv.track(problem, t, (0, 1), method=tv.Central()).stats.gears
-    {'faces': 0, 'central': 100, 'scs': 0, 'cold': 1}
+    >>> tv.track(problem, t, (0, 1), method=tv.Central()).stats.gears["central"]
+    100
     """
 
     _warm_gears = (CENTRAL,)

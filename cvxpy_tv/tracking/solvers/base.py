@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import partial
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.cones import Partition
@@ -13,7 +14,7 @@ from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.sample import COLD
 from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
-from cvxpy_tv.conic.solvers.rays import Refutation, refutation
+from cvxpy_tv.conic.solvers.rays import Refutation, newton_refinement, refutation
 
 from .history import History
 
@@ -67,14 +68,16 @@ class Candidate:
 
 
 Claim: TypeAlias = Candidate | Refutation
+Kept = TypeVar("Kept")
 
 
 class Solver(ABC):
     """A solver for the snapshots of one form. The certificate judges whatever it claims.
 
     Its warm answers are counted under its `gear`. One that `goes_first` is not ranked by its cost.
-    One that `is_first_order` is slow at the last digits, and is not asked to improve on another.
-    If one that `is_external` fails, ours still gets the form before that is changed.
+    One that `is_first_order` needs no Schur matrix, but may stall: it gets a budget, and is not
+    asked to improve on another. If that or one that `is_external` fails, the interior-point method
+    still gets the form before that is changed.
     """
 
     gear = COLD
@@ -82,6 +85,22 @@ class Solver(ABC):
 
     def __init__(self, blocks: DenseBlocks) -> None:
         self.blocks, self.form = blocks, blocks.original
+        self._idle: list[Any] = []
+
+    def __getstate__(self) -> dict:
+        return {**vars(self), "_idle": []}
+
+    @contextmanager
+    def _workspace(self, build: Callable[[], Kept]) -> Iterator[Kept]:
+        """Lend what the solver keeps from run to run. A second thread gets one of its own."""
+        try:
+            kept = self._idle.pop()
+        except IndexError:
+            kept = build()
+        try:
+            yield kept
+        finally:
+            self._idle.append(kept)
 
     @abstractmethod
     def accepts(self, is_warm: bool) -> bool:
@@ -106,9 +125,9 @@ class DenseSolver(Solver):
     def accepts(self, is_warm: bool) -> bool:
         return not is_warm or not self.form.layout.has_wide_cliques
 
-    @abstractmethod
     def answers(self, task: Task, given: Snapshot) -> Iterator[SolverAnswer]:
         """Yield ever better answers to the `given` problem, which is the task's in dense blocks."""
+        raise NotImplementedError
 
     def run(self, task: Task) -> Iterator[Claim]:
         given = self.blocks.apply(task.problem)
@@ -120,8 +139,8 @@ class DenseSolver(Solver):
         if answer.x is None or answer.y is None or (answer.status != OPTIMAL and task.start):
             return Refutation(SolverAnswer(answer.status))
         if answer.status != OPTIMAL:
-            found = refutation(given, answer, task.budget.work)
-            return replace(found, answer=self.blocks.invert_ray(found.answer))
+            refinement = partial(newton_refinement, task.budget.work)
+            return self.blocks.invert_ray(refutation(given, answer, refinement))
         point = partial(self.blocks.invert, task.problem, answer.x, answer.y)
         if task.start:
             own = given.cones.whole(answer.y, answer.x)

@@ -65,3 +65,16 @@ class History:
                 first = nearest[j][0]
                 table[j] = table[j] + (t - first) / (time - first) * (table[j + 1] - table[j])
             yield table[0][m:], table[0][:m]
+
+    def prediction(self, t: float) -> tuple[Array, Array]:
+        """Return the prediction that differs least from the one of the degree below."""
+        best = last = next(found := self.predictions(t))
+        least = np.inf
+        for guess in found:
+            change = sum(
+                float(np.linalg.norm(new - old)) for new, old in zip(guess, last, strict=True)
+            )
+            if change >= least:
+                break
+            best, last, least = guess, guess, change
+        return best

@@ -3,34 +3,43 @@
 from collections.abc import Iterator
 from functools import cached_property
 
+import numpy as np
+
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
 
 from .base import DenseSolver, Solver
 from .builtin import InequalitySolver, InteriorPointSolver, StaircaseSolver
-from .outside import ClarabelSolver, Named, NamedSolver, ScsSolver
+from .outside import ClarabelSolver, Named, NamedSolver
+from .splitting import SplittingSolver
 
 SOLVERS: list[type[Solver]] = [
     StaircaseSolver,
     InteriorPointSolver,
     InequalitySolver,
     ClarabelSolver,
-    ScsSolver,
+    SplittingSolver,
 ]
 
 
 class Portfolio:
-    """The solvers for one form, with the one that the user has `named` at their head."""
+    """The solvers for one form, with the one that the user has `named` at their head.
 
-    def __init__(self, form: ScaledForm, named: Named | None = None) -> None:
+    The solver of a `favoured` gear comes next, whatever its cost.
+    """
+
+    def __init__(self, form: ScaledForm, named: Named | None = None, favoured: str = "") -> None:
         self.form, self.named, self.blocks = form, named, DenseBlocks(form)
         self.solvers = [kind(self.blocks) for kind in SOLVERS]
+        self.favoured = favoured
+        for solver in self.solvers:
+            solver.goes_first |= solver.gear == favoured
         if named:
             self.solvers.insert(0, NamedSolver(self.blocks, named))
 
     def __reduce__(self) -> tuple:
-        return Portfolio, (self.form, self.named)
+        return Portfolio, (self.form, self.named, self.favoured)
 
     def ranked(self, is_warm: bool) -> Iterator[Solver]:
         """Yield the solvers that accept the form and fit in memory, from the cheapest on.
@@ -42,6 +51,11 @@ class Portfolio:
         yield from (one for one in accepting if one.goes_first and self._fits(one))
         others = [one for one in accepting if not one.goes_first and self._fits(one)]
         yield from sorted(others, key=lambda solver: solver.cost(is_warm))
+
+    def rival_cost(self) -> float:
+        """Return the cost of the cheapest cold solve by a method that is not of first order."""
+        others = (solver for solver in self.ranked(is_warm=False) if not solver.is_first_order)
+        return next((solver.cost(is_warm=False) for solver in others), np.inf)
 
     def least_memory(self) -> float:
         """Return the bytes that the first solver in line takes; if none fits, the least of all."""

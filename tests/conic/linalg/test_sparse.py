@@ -72,6 +72,7 @@ def force_system(monkeypatch, is_sparse):
 
 
 @pytest.mark.parametrize("name", sorted(set(zoo.MODELS) - {"graphical_lasso"}))
+@pytest.mark.usefixtures("warm_starts_only")
 def test_paths_agree(name, monkeypatch):
     paths = []
     for is_sparse in (False, True):

@@ -7,8 +7,6 @@ import pytest
 import cvxpy_tv as tv
 from cvxpy_tv.conic.cones import ConeProduct, Linear
 from cvxpy_tv.conic.solvers import descent
-from cvxpy_tv.conic.solvers.scs import Scs
-from cvxpy_tv.tracking.solvers import outside
 from cvxpy_tv.tracking.solvers.history import History
 
 from ...checks import assert_close, assert_kkt, reference, times_of, track
@@ -29,14 +27,6 @@ def assert_optimal(model, path):
     assert_close(path.value[::10], [reference(model, s) for s in path.t[::10]])
 
 
-@pytest.fixture
-def only_scs(monkeypatch):
-    """Make SCS the one warm gear of tv.Central, with room for its iterations."""
-    monkeypatch.setattr(tv.Central, "_warm_gears", ("scs",))
-    monkeypatch.setattr(outside, "scs_effort", lambda form: 1.0)
-    monkeypatch.setattr(outside, "SCS_COLD_RUN", 1e15)
-
-
 @pytest.mark.parametrize("build", MODELS)
 def test_the_central_path_takes_few_iterations_a_point(build):
     path = track(model := build(), 51, method=tv.Central())
@@ -49,7 +39,7 @@ def test_the_central_path_takes_few_iterations_a_point(build):
 
 def test_a_smooth_path_is_predicted_so_well_that_two_iterations_do():
     stats = track(classics.maxcut(20), 201, method=tv.Central()).stats
-    assert stats.gears == {"faces": 0, "central": 200, "scs": 0, "cold": 1}
+    assert stats.gears == {"faces": 0, "central": 200, "splitting": 0, "scs": 0, "cold": 1}
     assert stats.factorizations <= 2.5 * 201
 
 
@@ -86,36 +76,6 @@ def test_the_central_path_serves_a_tracker():
     for s in (1.01, 1.02, 1.03, 0.4, 0.4, 1.9, 1.89):
         assert_close(tracker.advance(s).value, model.exact(s), 1e-7)
     assert tracker._prepared.path_solver.work.ipm_solves == 1
-
-
-@pytest.mark.parametrize("build", [hard.sparse_pca, *MODELS[3:]])
-def test_warm_scs_passes_the_same_certificate(build, only_scs):
-    path = track(model := build(), 31, method=tv.Central())
-    assert_optimal(model, path)
-    assert path.stats.gears["scs"] >= 28
-
-
-@pytest.mark.parametrize("build", [hard.sparse_pca, zoo.MODELS["helstrom_measurement"]])
-def test_a_prediction_spares_scs_iterations(build, only_scs, monkeypatch):
-    solve, counts = Scs.solve, {True: 0, False: 0}
-
-    def counted(self, problem, accuracy, start, iterations):
-        for guess in (None, start):
-            answer = solve(self, problem, accuracy, guess, iterations)
-            counts[guess is not None] += self.iterations
-        return answer
-
-    monkeypatch.setattr(Scs, "solve", counted)
-    track(build(), 101, method=tv.Central())
-    assert 0 < counts[True] < 0.7 * counts[False]
-
-
-def test_an_answer_of_scs_that_fails_the_certificate_is_not_reported(only_scs, monkeypatch):
-    solve = Scs.solve
-    monkeypatch.setattr(Scs, "solve", lambda self, problem, *_: solve(self, problem, 1e-2))
-    path = track(model := hard.sparse_pca(), 11, method=tv.Central())
-    assert_optimal(model, path)
-    assert path.stats.gears["cold"] == 11
 
 
 def test_predictions_are_the_polynomials_through_the_nearest_solutions():

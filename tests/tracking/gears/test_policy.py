@@ -30,6 +30,7 @@ def test_a_regular_path_is_followed_throughout():
     assert track(classics.maxcut(30)).stats.gears == {
         "faces": 100,
         "central": 0,
+        "splitting": 0,
         "scs": 0,
         "cold": 1,
     }
@@ -54,11 +55,12 @@ def test_an_explicit_method_is_obeyed():
     assert path.stats.gears["faces"] == 20 and path.stats.steps >= 120
 
 
+@pytest.mark.usefixtures("warm_starts_only")
 def test_printing_does_no_work_and_events_are_found_on_demand():
     model = hard.thresholds(LEVELS[:150], (0.05, 1.1))
     path = track(model, 21)
     work = path._record.trajectory.work
-    assert path.stats.steps < 100 and "central" in repr(path)
+    assert path.stats.steps < 100 and "gears" in repr(path)
     path._repr_html_()
     assert work.counts().items() <= vars(path.stats).items()
     assert_close(times_of(path, "breakpoint"), np.sort(LEVELS[:150]), 1e-7)
@@ -109,7 +111,7 @@ def test_an_account_that_cannot_pay_for_a_factorization_is_closed(monkeypatch):
     monkeypatch.setattr(Corrector, "polish", lambda *_: None)
     monkeypatch.setattr(Judge, "resumed", resumed)
     path = track(classics.maxcut(30), 21)
-    assert set(path.status) == {cp.OPTIMAL} and tries == list(path.t[:2])
+    assert set(path.status) == {cp.OPTIMAL} and tries == [0.0]
 
 
 @pytest.mark.parametrize("driver", ["tracker", "drop-in"])

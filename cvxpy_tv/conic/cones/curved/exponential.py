@@ -8,13 +8,13 @@ from typing import Self
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, bisected
 from cvxpy_tv.conic.cones.base import NOISE
 
 from . import perspective
 from .barrier import Barrier
 from .geometry import shortest, unit
-from .triples import TripleBarrier, Triples
+from .triples import LARGEST_ANGLE, TripleBarrier, Triples
 
 GENERATOR = np.array([[0.0, 1.0, 0.0], [0.0, 0.0, 0.0], [0.0, 0.0, 1.0]])
 
@@ -62,6 +62,24 @@ class Exponential(Triples):
         P = np.stack((angles * falling, falling, rising), axis=-1)
         Q = np.stack((-rising, (angles - 1) * rising, falling), axis=-1)
         return unit(P), unit(Q)
+
+    def nearest_on_boundary(self, V: Array) -> Array:
+        """Find the angle at which V = s·P − r·Q, within the range where s and r are positive.
+
+        The equation and its bracket are those of Friberg (Optim. Methods Softw. 38, 2023).
+        """
+        u, v, w = entries(V)
+
+        def excess(stretched: Array) -> Array:
+            angle = np.sinh(stretched)
+            falling, rising = np.exp(-angle.clip(0)), np.exp(angle.clip(max=0))
+            of_x, of_z = ((angle - 1) * u + v) * rising**2, (u - angle * v) * falling**2
+            return of_x - of_z - w * (angle**2 - angle + 1) * rising * falling
+
+        bracket = np.where(u > 0, 1 - v / u, -np.inf), np.where(v > 0, u / v, np.inf)
+        ends = np.arcsinh(np.clip(bracket, -LARGEST_ANGLE, LARGEST_ANGLE))
+        P = self.rays_at(np.sinh(bisected(excess, *ends)), V)[0]
+        return np.vecdot(V, P).clip(0)[:, None] * P
 
     def barrier(self, Z: Array) -> Barrier:
         p, q, slope = entries(Z)

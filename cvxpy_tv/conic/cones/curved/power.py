@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, bisected
 from cvxpy_tv.conic.cones.base import NOISE
 
 from .barrier import Barrier
@@ -83,6 +83,19 @@ class Power(Triples):
         of_z = np.minimum(logs[..., 0], logs[..., 1])[..., None]
         P = np.exp(logs - of_x) * np.stack((1 + 0 * side, 1 + 0 * side, side), axis=-1)
         return unit(P), unit(np.exp(of_z - logs) * np.stack((alpha, beta, -side), axis=-1))
+
+    def nearest_on_boundary(self, V: Array) -> Array:
+        """Find |x₃|, which gives the other entries (Hien, Math. Methods Oper. Res. 82, 2015)."""
+        size, exponents = np.abs(V[:, 2]), np.array([self.alpha, self.beta])
+
+        def sides(third: Array) -> Array:
+            product = exponents * third * (size - third)
+            larger = (np.abs(V.T[:2]) + np.sqrt(V.T[:2] ** 2 + 4 * product)) / 2
+            return np.where(V.T[:2] >= 0, larger, product / larger)
+
+        third = bisected(lambda third: third - self._mean(*sides(third)), 0 * size, size)
+        first, second = sides(third)
+        return np.stack((first, second, np.copysign(third, V[:, 2])), axis=-1)
 
     def barrier(self, Z: Array) -> Barrier:
         alpha, beta, (first, second, third) = self.alpha, self.beta, entries(Z)

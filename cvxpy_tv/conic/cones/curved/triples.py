@@ -52,6 +52,26 @@ class Triples(Curved):
     def rays_at(self, angles: Array, V: Array) -> tuple[Array, Array]:
         """Return P and Q at these angles, on the side of the cone where V = X − Z lies."""
 
+    @abstractmethod
+    def nearest_on_boundary(self, V: Array) -> Array:
+        """Return the projection on K, for blocks whose projection is on the curved boundary."""
+
+    def projection(self, V: Array) -> tuple[Array, Array]:
+        """Return the projection on K, and its derivative in each block."""
+        with np.errstate(all="ignore"):
+            is_kept = (self.depth(V) >= 0)[:, None] | self.edges(V)
+            is_kept &= (self.dual_depth(-V) < 0)[:, None]
+            is_curved = (~is_kept.any(axis=1) & (self.dual_depth(-V) < 0))[:, None]
+            X = np.where(is_curved, self.nearest_on_boundary(V), is_kept * V)
+            P, Q = self.rays(X, X - V)
+        # Along T, a change of V is shared by X and Z in the ratio of their speeds.
+        T = np.cross(P, Q)
+        of_x = np.abs(np.vecdot(T, np.vecdot(self.generator, X[:, None])))
+        of_z = np.abs(np.vecdot(X - V, np.vecdot(self.generator, T[:, None])))
+        T *= np.sqrt(of_x / (of_x + of_z + TINY))[:, None]
+        curved = P[:, :, None] * P[:, None] + T[:, :, None] * T[:, None]
+        return X, np.where(is_curved[..., None], curved, is_kept[..., None] * np.eye(3))
+
     def line(self, X: Array, dX: Array) -> Line:
         return lambda steps: self.contains(X + steps[..., None] * dX)
 

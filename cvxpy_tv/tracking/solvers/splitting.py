@@ -1,0 +1,56 @@
+"""The splitting method as one of the solvers."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from cvxpy_tv.conic.effort import MILLISECOND, UNNOTICED
+from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
+from cvxpy_tv.conic.sample import SPLITTING
+from cvxpy_tv.conic.splitting.runs import SplittingRuns, iteration_effort, splitting_memory
+
+from .base import Candidate, Claim, DenseSolver, Task
+
+# A solve is expected to take the effort of this many iterations: cold, and from a start.
+COLD_RUN, WARM_RUN = 300, 30
+# The effort of Python's calls for the way into a run and out of it, with one factorization.
+RUN_CALLS = 3 * MILLISECOND
+
+
+class SplittingSolver(DenseSolver):
+    """Douglas–Rachford splitting, which needs no Schur matrix."""
+
+    gear, is_first_order = SPLITTING, True
+
+    def cost(self, is_warm: bool) -> float:
+        iteration = iteration_effort(self.blocks.form)
+        # Cold, it is so much less reliable that it is preferred only if that saves noticeable time.
+        run = WARM_RUN * iteration if is_warm else COLD_RUN * iteration + UNNOTICED
+        return run + RUN_CALLS
+
+    def memory(self) -> float:
+        return splitting_memory(self.blocks.form)
+
+    def run(self, task: Task) -> Iterator[Claim]:
+        given, form = self.blocks.apply(task.problem), self.blocks.form
+        task.budget.work.effort += RUN_CALLS
+        start = np.zeros(form.cones.size), np.zeros(form.m)
+        if task.start and task.start.can_predict:
+            start = task.start.prediction(task.t)
+        else:
+            task.budget.work.ipm_solves += 1
+        with self._workspace(lambda: SplittingRuns(form)) as runs:
+            for answer in runs.answers(given, start, task.tol, task.budget, task.report):
+                yield self._claim(task, given, runs, answer)
+
+    def _claim(
+        self, task: Task, given: Snapshot, runs: SplittingRuns, answer: SolverAnswer
+    ) -> Claim:
+        if answer.status != OPTIMAL and not task.start:
+            return self.blocks.invert_ray(runs.refutation(given, answer, task.budget))
+        if answer.status != OPTIMAL or self.form.layout.sparse:
+            return self.claim(task, given, answer)
+        assert answer.x is not None and answer.y is not None
+        point = runs.point(answer.x, answer.y)
+        return Candidate(*point, in_dense_blocks=point)
