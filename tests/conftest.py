@@ -24,4 +24,4 @@ def alone(monkeypatch):
 @pytest.fixture
 def warm_starts_only(monkeypatch):
     """Keep Clarabel from taking over tiny problems, so that every cold solve marks a failure."""
-    monkeypatch.setattr(ClarabelSolver, "accepts", lambda _, is_warm: not is_warm)
+    monkeypatch.setattr(ClarabelSolver, "accepts", lambda *_, **__: False)

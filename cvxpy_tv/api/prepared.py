@@ -21,7 +21,7 @@ from cvxpy_tv.modeling.delegate.named_solver import NamedSolver
 from cvxpy_tv.modeling.delegate.untracked import UntrackedModel
 from cvxpy_tv.modeling.expressions import all_parameters
 from cvxpy_tv.modeling.model import Model
-from cvxpy_tv.modeling.validation import require_memory, within_memory
+from cvxpy_tv.modeling.validation import naming_largest_term, require_memory, within_memory
 from cvxpy_tv.report.log import described
 from cvxpy_tv.report.tables import counted
 from cvxpy_tv.tracking.cold import ColdSolver, ignore
@@ -55,18 +55,17 @@ class PreparedProblem:
     skips_solver: bool = False
 
     @staticmethod
-    @within_memory()
     def tracked(
         model: Model, typical: Array, curve: Curve, options: Options, keeps_terms: bool = False
     ) -> "PreparedProblem":
         """Prepare a model whose terms θ move along the curve, and start in units for `typical`."""
-        form = ScaledForm(model.reading.coefficients, typical)
-        parametric = ParametricProblem(form, curve, options.tol, keeps_terms=keeps_terms)
         name = options.solver if options.solver and can_start(options.solver, model) else None
         named = NamedSolver(name, options.solver_options) if name else None
-        cold = ColdSolver(parametric, named, options.method._cold_gear)
-        size = f"{form.cones.size:,} entries and {form.m:,} equations"
-        require_memory(cold.portfolio.least_memory(), f"A standard form of {size}")
+        with naming_largest_term(model.problem):
+            form = ScaledForm(model.reading.coefficients, typical)
+            parametric = ParametricProblem(form, curve, options.tol, keeps_terms=keeps_terms)
+            cold = ColdSolver(parametric, named, options.method._cold_gear)
+            require_memory(cold.portfolio.least_memory(), "A solve of this problem")
         stepper = options.method._stepper(parametric)
         warm = GEARS if options.chooses else options.method._warm_gears
         path_solver = PathSolver(cold, parametric.work, stepper, warm, options.chooses)
@@ -170,7 +169,8 @@ def compiled(
     A problem that cannot be tracked needs no scaling, and comes back prepared for CVXPY to solve.
     """
     try:
-        return Model(problem, t, origin, live=live)
+        with naming_largest_term(problem):
+            return Model(problem, t, origin, live=live)
     except Untrackable as obstacle:
         model = UntrackedModel(problem, t, options.solver, options.tol)
         path_solver = PathSolver(model.solve, model.work)

@@ -1,6 +1,7 @@
 """Refusals of problems that cannot be followed, before any work is done."""
 
 import copy
+import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -8,11 +9,13 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from cvxpy.atoms.affine.affine_atom import AffAtom
+from cvxpy.atoms.atom import Atom
 from cvxpy.constraints import PSD, Equality, Inequality
 from cvxpy.error import DCPError, ParameterError, SolverError
 
 from cvxpy_tv.conic.machine import available_memory
-from cvxpy_tv.modeling.expressions import all_parameters, brief
+from cvxpy_tv.modeling.expressions import all_parameters, brief, nodes
 from cvxpy_tv.modeling.leaves import shown
 from cvxpy_tv.modeling.outlines import Outlines
 
@@ -31,9 +34,7 @@ WORKING_COPIES = 4
 # These follow the DCP rules if their arguments are affine.
 TAKING_AFFINE = (cp.Minimize, cp.Maximize, Equality, Inequality, PSD)
 
-SMALLER_PROBLEM = (
-    "Use fewer constraints, or a first-order solver such as cp.SCS in a loop over problem.solve()."
-)
+SMALLER_PROBLEM = "Make the model smaller, or its data sparse, or use a machine with more memory."
 FEWER_ENTRIES = (
     "Use point.factor(X) for a semidefinite variable and point.factor(constraint) for the dual of "
     "a matrix inequality, or ask for an expression of few entries."
@@ -153,6 +154,31 @@ def within_memory() -> Iterator[None]:
             f"The problem needs more than the {available / 2**30:,.1f} GiB of memory that are "
             f"available. {SMALLER_PROBLEM}"
         ) from error
+
+
+@contextmanager
+def naming_largest_term(problem: cp.Problem) -> Iterator[None]:
+    """Let a refusal for want of memory name the term of the problem that has the most entries."""
+    try:
+        with within_memory():
+            yield
+    except SolverError as error:
+        if str(error).endswith(SMALLER_PROBLEM):
+            term, shape = max(sized_terms(problem), key=lambda found: math.prod(found[1]))
+            sides = " × ".join(f"{length:,}" for length in shape)
+            error.args = (f"{error} The largest term is {brief(term)}, with {sides} entries.",)
+        raise
+
+
+def sized_terms(problem: cp.Problem) -> Iterator[tuple[object, tuple[int, ...]]]:
+    """Yield the nonlinear atoms, the constraints and the variables, each with its largest shape."""
+    for node in nodes(problem):
+        is_nonlinear = isinstance(node, Atom) and not isinstance(node, AffAtom)
+        if isinstance(node, cp.normNuc | cp.sigma_max):  # they take a square matrix of both sides
+            yield node, (sum(node.args[0].shape),) * 2
+        elif is_nonlinear or isinstance(node, cp.Constraint):
+            yield node, max((arg.shape for arg in node.args), key=math.prod)
+    yield from ((variable, variable.shape) for variable in problem.variables())
 
 
 def dense_bytes(count: int, expr: cp.Expression) -> int:

@@ -86,7 +86,22 @@ class ColdSolver:
 
     def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
-        found = self._finding(t, self.problem_at(t), resume)
+        return self._answer(self._finding(t, self.problem_at(t), resume))
+
+    def probe(self, t: float) -> Sample | None:
+        """Return the sample at a time that nobody has asked for, or None if that is too dear.
+
+        Where a first-order method is the cheapest solver and proves nothing, no other is tried.
+        """
+        problem, parametric = self.problem_at(t), self.parametric
+        solver = next(self.portfolio.ranked(is_warm=False))
+        if not solver.is_first_order or self.portfolio.rival_cost() <= UNNOTICED:
+            return self(t, False)[0]
+        task = Task(t, problem, parametric.tol, parametric.spare_budget(), self.report)
+        found = Examination(Judge(parametric), task).of_solver(solver, task.budget)
+        return self._answer(found)[0] if found.is_certain else None
+
+    def _answer(self, found: Finding) -> tuple[Sample, State | None]:
         sample, state = found.sample, found.state
         if outcome.kind(sample.status) == outcome.UNBOUNDED and sample.theta is not None:
             return self._if_feasible(sample), None

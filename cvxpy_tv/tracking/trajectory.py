@@ -122,6 +122,10 @@ class PathSolver:
         assert self.cold is not None
         return self.cold.parametric
 
+    def probe(self, t: float) -> Sample | None:
+        """Return the sample at a time that only a search asks for, unless that is too dear."""
+        return self.cold.probe(t) if self.cold else self.solve(t, False)[0]
+
     def samples(self, segment: Segment, times: Array) -> Iterator[Sample]:
         """Certify points of a segment. One that fails is corrected, or else solved afresh."""
         assert self.stepper is not None

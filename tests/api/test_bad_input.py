@@ -73,7 +73,7 @@ def test_a_problem_is_refused_only_if_no_solver_fits(monkeypatch):
     np.testing.assert_allclose(path.value, [0, -40], atol=1e-6)
     for module in (validation, portfolio):
         monkeypatch.setattr(module, "available_memory", lambda: 2**19)
-    with pytest.raises(SolverError, match=r"820 equations needs about [\d,.]+ GiB"):
+    with pytest.raises(SolverError, match=r"needs about [\d,.]+ GiB.* is .* <= 1.0, with 40 × 40"):
         tv.track(problem, t, (0, 1))
 
 

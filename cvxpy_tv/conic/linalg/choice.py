@@ -12,6 +12,8 @@ from .sparse import DENSE_COLUMN
 BAND_EXCESS = 4.0
 # A product of two entries of a column costs this share of one that a matrix block lists.
 SUMMED_PRODUCT = 0.1
+# If more rows than this meet in one matrix block, their clique is counted and not listed.
+LARGE_CLIQUE = 1000
 
 
 def sparse_entries(
@@ -34,9 +36,10 @@ def sparse_entries(
     entries = np.sum(products[~is_lifted]) + 2 * counts.sum()
     if sparse_cost(counts[~is_lifted].max(initial=0) ** 3 / 3, entries) > as_dense:
         return None
-    formed, lifted = touches[:, ~is_lifted], touches[:, is_lifted]
+    is_clique = is_matrix & (counts > LARGE_CLIQUE)
+    formed, lifted = touches[:, ~(is_lifted | is_clique)], touches[:, is_lifted | is_clique]
     graph = sp.block_array([[formed @ formed.T, lifted], [lifted.T, None]], format="csr")
-    flops = envelope_flops(graph) / BAND_EXCESS
+    flops = envelope_flops(graph) / BAND_EXCESS + np.sum(counts[is_clique] ** 3) / 3
     entries = max(entries, graph.nnz)
     if sparse_cost(flops, entries) > as_dense:
         return None

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -29,6 +30,8 @@ FIRST_AIM, TIGHTER, LOOSER = 0.1, 4.0, 1.15
 ROUNDING = 1e-15
 # An iterate is taken for a ray at this normwise error.
 LIKELY_RAY = 1e-4
+# A ray of size one is moved this far into its cone.
+INWARD_PUSH = 1e-6
 
 
 def iteration_effort(form: ScaledForm) -> float:
@@ -141,12 +144,20 @@ class SplittingRuns:
         """Refine a ray by the splitting itself, as a solution for b = 0 and C = 0."""
 
         def refinements(homogeneous: Snapshot, x: Array, y: Array) -> Iterator[tuple[Array, Array]]:
-            problem = self._plain_cones
-            data, start = self.rows.apply(homogeneous), self.rows.solution(homogeneous, x, y)
-            for run in self._rounds(problem, data, start, lambda: ROUNDING, budget):
-                yield self._solution(homogeneous, problem)
-                if run.error <= ROUNDING:
-                    return
+            problem, data = self._plain_cones, self.rows.apply(homogeneous)
+            inward = homogeneous.cones.identity() * INWARD_PUSH
+            # A ray on the boundary of its cone may be no proof, so the second run starts inside.
+            for push in (0 * inward, inward):
+                pushed = replace(
+                    homogeneous,
+                    data=replace(homogeneous.data, c=homogeneous.data.c + push * y.any()),
+                )
+                start = self.rows.solution(pushed, x + push * x.any(), y)
+                for run in self._rounds(problem, data, start, lambda: 10 * ROUNDING, budget):
+                    found = self._solution(homogeneous, problem)
+                    yield (x := found[0] * x.any()), (y := found[1] * y.any())
+                    if run.error <= 10 * ROUNDING:
+                        break
 
         return refutation(given, ray, refinements)
 

@@ -1,12 +1,11 @@
 """The search for where the status changes, by cold solves between two times of different status."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, kind
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.span import Span
-from cvxpy_tv.tracking.trajectory import Solve
 
 # Changes of status are located to this fraction of the span. Nearer to one, no solver can tell.
 RESOLUTION = 4e-7
@@ -27,7 +26,7 @@ class KnownStatus:
 
 
 def brackets(
-    solve: Solve, left: KnownStatus, right: KnownStatus, span: Span
+    probe: Callable[[float], Sample | None], left: KnownStatus, right: KnownStatus, span: Span
 ) -> Iterator[tuple[KnownStatus, KnownStatus, float]]:
     """Yield the two sides of each change of status that is found, within the resolution.
 
@@ -39,9 +38,8 @@ def brackets(
         near, far = (left, right) if left.near_change else (right, left)
         t = span.between(near.t, far.t, min(reach / gap, 0.5) if near.near_change else 0.5)
         reach *= 10
-        if t in (left.t, right.t):
+        if t in (left.t, right.t) or (sample := probe(t)) is None:
             break
-        sample, _ = solve(t, False)
         status = kind(sample.status)
         if status == SOLVER_ERROR:  # only a solution proves itself
             status = right.status if left.status == OPTIMAL else left.status
@@ -55,7 +53,7 @@ def brackets(
             right = KnownStatus(t, status, right.near_change, sample)
         else:
             middle = KnownStatus(t, status, False, sample)
-            yield from brackets(solve, left, middle, span)
+            yield from brackets(probe, left, middle, span)
             left, proved_left = middle, t
     if left.status != right.status:
         yield left, right, max(abs(proved_right - proved_left), RESOLUTION * span.length_at(left.t))
