@@ -35,9 +35,11 @@ CLAIMS = {
     "gain_schedule": lambda v: (
         np.allclose(v["nominal"][v["P"]], v["expected"]) and v["unstable"] > v["NOMINAL"]
     ),
-    "graphical_lasso": lambda v: (
-        v["is_true"][v["entering"][: v["n"]]].all()
-        and abs(v["times"][0] - abs(v["S"][v["rows"], v["cols"]]).max()) < 1e-7
+    "graphical_lasso": lambda v: len(v["exact"]) > 5 and v["false"][-1] > 0 == v["found"][0],
+    "stressed_correlation": lambda v: (
+        np.allclose(v["shift"][v["lowest"] > 0], v["path"].t[v["lowest"] > 0])
+        and (v["shift"] < v["path"].t)[v["lowest"] < 0].all()
+        and np.linalg.eigvalsh(v["repaired"]).min() > -1e-7 > v["lowest"][-1]
     ),
     "phase_diagram": lambda v: (
         len(v["boundary"]) > 40

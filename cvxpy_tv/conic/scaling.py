@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .arrays import Array, maxima, sums
+from .arrays import Array, maxima, positions, sums
 from .coefficients import Coefficients
 from .layout import Blocks, Layout
 from .reduction import Reduction, Solution
@@ -212,6 +212,25 @@ def with_loose_bounds_scaled(
     return Scaling(rows, columns, scaling.primal, scaling.dual)
 
 
+def with_squares_balanced(scaling: Scaling, A: Tensor, blocks: Blocks) -> Scaling:
+    """Give p and q one size in each rotated cone that is a sum of squares in the objective.
+
+    For k entries of size one they would be 1 and k, and storing p ± q would lose log k digits.
+    Such a cone has one of p and q alone in a row of A, and the other in no row.
+    """
+    rows, columns, heads = scaling.rows.copy(), scaling.columns.copy(), blocks.rotated_heads
+    counts, lengths = np.bincount(A.col, minlength=len(columns)), np.bincount(A.row)
+    roots = np.sqrt(np.array(blocks.soc, int)[list(blocks.rotated)] - 2)
+    for alone, absent in ((heads, heads + 1), (heads + 1, heads)):
+        cone = positions(len(columns), alone)[A.col]
+        own = np.flatnonzero((cone >= 0) & (lengths[A.row] == 1))
+        own = own[(counts[alone] + counts[absent])[cone[own]] == 1]
+        rows[A.row[own]] *= roots[cone[own]]
+        columns[alone[cone[own]]] /= roots[cone[own]]
+        columns[absent[cone[own]]] *= roots[cone[own]]
+    return replace(scaling, rows=rows, columns=columns)
+
+
 def magnitudes(coefficients: Coefficients, typical: Array) -> tuple[Tensor, Array, Array]:
     """Return the magnitudes of A, b and C, for typical magnitudes of θ."""
     tensor = coefficients.tensor
@@ -246,7 +265,10 @@ def equilibrate(coefficients: Coefficients, typical: Array, layout: Layout) -> S
     primal = data_unit(rows * b, is_objective=not b_has_units)
     dual = data_unit(maxima(owner, columns * c, owner[-1] + 1), is_objective=b_has_units)
     scaling = Scaling(rows, columns, primal, dual)
-    return with_loose_bounds_scaled(scaling, slack, b, c, layout.blocks)
+    scaling = with_loose_bounds_scaled(scaling, slack, b, c, layout.blocks)
+    if layout.blocks.rotated:
+        scaling = with_squares_balanced(scaling, A[A.row < m], layout.blocks)
+    return scaling
 
 
 def balance(frozen: Coefficients, layout: Layout, scaling: Scaling, x: Array, y: Array) -> Scaling:

@@ -47,7 +47,7 @@ class Judge:
         z += shift * cones.identity()
         if problem.form.layout.sparse:
             return replace(sample, ranks=partition.resplit(point, z, sticky=False)[0].ranks)
-        return replace(sample, ranks=cones.nearest_ranks(x, z))
+        return replace(sample, ranks=cones.nearest_ranks(x, z).astype(np.int32))
 
     def polished(
         self, t: float, corrector: Corrector, partition: Partition, point: Array

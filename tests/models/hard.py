@@ -139,3 +139,16 @@ def tangent_disc():
     rows = [cp.norm(x) <= 1, cp.sum(x) >= 2**0.5]
     problem = cp.Problem(cp.Minimize(t * x[0] + x[1]), rows)
     return Model(problem, t, (2.0, 3.0), lambda s: (s + 1) / 2**0.5)
+
+
+def assignment(n=4):
+    """A relaxation of quadratic assignment."""
+    rng, t, Y = np.random.default_rng(0), cp.Parameter(), cp.Variable((n * n + 1,) * 2, PSD=True)
+    flow, near, far = (M + M.T for M in rng.random((3, n, n)))
+    eye, ones = np.eye(n), np.ones((n, n))
+    apart = np.nonzero(np.triu(np.kron(eye, ones - eye) + np.kron(ones - eye, eye)))
+    pairs, choice = Y[1:, 1:], cp.reshape(Y[0, 1:], (n, n), order="C")
+    rows = [Y[0, 0] == 1, cp.diag(pairs) == Y[0, 1:], pairs[apart] == 0]
+    rows += [cp.sum(choice, axis=0) == 1, cp.sum(choice, axis=1) == 1]
+    cost = cp.trace((np.kron(flow, near) + t * np.kron(flow, far - near)) @ pairs)
+    return Model(cp.Problem(cp.Minimize(cost), rows), t, (0, 1))

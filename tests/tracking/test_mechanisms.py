@@ -12,7 +12,7 @@ from cvxpy_tv.tracking.stepping import follower
 from ..checks import track
 from ..models import hard, zoo
 
-MODELS = {**zoo.MODELS, "small_sparse_pca": hard.sparse_pca}
+MODELS = {**zoo.MODELS, "small_sparse_pca": hard.sparse_pca, "assignment": hard.assignment}
 RESPLIT = Partition.resplit
 
 
@@ -27,7 +27,7 @@ def never_sticky(partition, point, z, sticky):
         ("ppt_energy_with_marginal", tv.Series(), follower, "DELAYS", (1.0,)),
         ("fastest_mixing_chain", tv.Series(), follower, "ARRIVED", np.inf),
         ("small_sparse_pca", tv.Series(), series, "STRIDE_DECAY", 0.0),
-        ("ppt_energy_with_marginal", tv.Series(), interior_point, "EAGER_ITERATIONS", np.inf),
+        ("assignment", tv.Resolve(), interior_point, "EAGER_ITERATIONS", np.inf),
         ("fiedler_no_slater", tv.Central(), descent, "OPTIMUM_BREADTH", 1e20),
         ("phaselift", tv.Central(), descent, "LEAST_ROOM", descent.CURVED_ROOM),
         ("lyapunov_decay_rate", tv.Central(), descent, "MOST_CORRECTORS", 1),

@@ -16,6 +16,7 @@ A only touches the `support` of a cone's entries. Vectors that meet A hold those
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -214,6 +215,14 @@ class Cone(ABC):
 
     def whole(self, x: Array) -> tuple["Face", Array]:
         """Return the face of full rank, and the part that holds x unchanged."""
+        return self._full_face, x
+
+    @cached_property
+    def _full_face(self) -> "Face":
+        """One for all points, since a face may take several times the memory of a point."""
+        return self._face_of_full_rank()
+
+    def _face_of_full_rank(self) -> "Face":
         raise self._no_algebra()
 
     def _no_algebra(self) -> TypeError:

@@ -57,8 +57,8 @@ class Linear(Cone):
         face = LinearFace(self, (v > -NOISE / 2) | ~self.signed)
         return face, v[face.active]
 
-    def whole(self, x: Array) -> tuple[Face, Array]:
-        return LinearFace(self, np.ones(self.size, bool)), x
+    def _face_of_full_rank(self) -> Face:
+        return LinearFace(self, np.ones(self.size, bool))
 
 
 class LinearFace(Face):

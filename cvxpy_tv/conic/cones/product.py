@@ -192,9 +192,12 @@ class Partition:
         self.faces = faces
         self.slices = consecutive([face.size for face in faces], m)
         self.size = self.slices[-1].stop
-        self.ranks = np.concatenate([face.ranks for face in faces])
         self.dimension = sum(face.dimension for face in faces)
         self.pieces = list(zip(faces, self.slices, product.slices, strict=True))
+
+    @cached_property
+    def ranks(self) -> Array:
+        return np.concatenate([face.ranks for face in self.faces])
 
     @property
     def least_nullity(self) -> int:

@@ -31,8 +31,8 @@ class SecondOrder(SecondOrderAlgebra):
         edge[self.starts] = (head + radius) / 2
         return face, face.edge * edge + face.inside * v
 
-    def whole(self, x: Array) -> tuple[Face, Array]:
-        return SecondOrderFace(self, np.full(self.count, 2)), x
+    def _face_of_full_rank(self) -> Face:
+        return SecondOrderFace(self, np.full(self.count, 2))
 
 
 class SecondOrderFace(Face):

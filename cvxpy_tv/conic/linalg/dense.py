@@ -23,7 +23,7 @@ NULL_SINGULAR_VALUE = 1e-12
 # Columns with this reciprocal condition number lose at most half the digits in their Gram matrix.
 GRAM_RCOND = 1e-4
 # Relative shifts of the diagonal, tried in turn until one factors. The first is at rounding level.
-SHIFTS = (1e-14, 1e-11, 1e-8)
+SHIFTS = (1e-15, 1e-13, 1e-11, 1e-8)
 
 
 class DenseAssembly(Assembly):

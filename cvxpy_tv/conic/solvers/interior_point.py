@@ -29,7 +29,7 @@ MAX_ITERATIONS = 100
 START_FACTOR = 5
 # A direction is refined at most this often, and only while its error in A·dx = rₚ could move the
 # objective by more than this share of the gap.
-REFINEMENTS = 8
+REFINEMENTS = 40
 HARMLESS_GAP_SHARE = 0.01
 # A relative dual residual below this is rounding error, and is taken as zero.
 DUAL_ROUNDING = 1e-14

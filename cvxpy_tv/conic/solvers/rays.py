@@ -45,11 +45,13 @@ class Refutation:
     is_proof: bool = False
 
 
-def refutation(problem: Snapshot, ray: SolverAnswer, refinement: Refinement) -> Refutation:
+def refutation(
+    problem: Snapshot, ray: SolverAnswer, refinement: Refinement, roughest: float = ROUGH_RAY
+) -> Refutation:
     """Return a solver's ray as a proof if it can be refined to one, and else as it is."""
     error = normwise_error(problem, ray)
     with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-        for refined in _refinements(problem, ray, refinement) if error <= ROUGH_RAY else [ray]:
+        for refined in _refinements(problem, ray, refinement) if error <= roughest else [ray]:
             if found := proof(problem, refined):
                 return Refutation(found, 0.0, is_proof=True)
     return Refutation(ray, error)
@@ -89,7 +91,7 @@ def _refinements(
         yield ray
         error = normwise_error(problem, ray)
         lowest, idle = (error, 0) if error < lowest / 2 else (lowest, idle + 1)
-        if idle == RAY_PATIENCE or not lowest > 0:
+        if idle == RAY_PATIENCE or not 0 < error < np.inf:
             return
 
 

@@ -155,7 +155,7 @@ class Composite:
         self._slopes = [self._G[term.rows].sum(axis=1) * scale[term.rows] for term in self._folded]
         self._roots = np.sqrt(step.inertia)
         self.linear_effort = self._overhead + step.effort + 2 * SPARSE_PRODUCT * F.indptr[count]
-        self.spent += 2 * MILLISECOND + 30 * SPARSE_PRODUCT * F.nnz + self._coupling.factor_effort
+        self.spent += 2 * MILLISECOND + step.factor_effort
 
     @property
     def effort(self) -> float:

@@ -115,6 +115,11 @@ class InequalityForm:
         """Return the solution of the rows, for one of the standard form."""
         raise NotImplementedError
 
+    def inward(self) -> Array:
+        """Return a value of the rows that lies well inside their cones."""
+        inside = self.layout.pack(self.form.cones.identity())[self.blocks.free :]
+        return np.append(np.zeros(self.equations), inside)
+
     def mirrored(self, compact: Array | Matrix, back: bool = False) -> Array | Matrix:
         """Apply the map that takes the dual of each curved cone to that cone, or its inverse."""
         return self._mirrors[back] @ compact if self.blocks.curved else compact

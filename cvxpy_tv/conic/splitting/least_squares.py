@@ -25,6 +25,8 @@ INERTIA = 1e-5
 POWERS, POWER_MARGIN = 12, 1.1
 # The effort of one entry in a sparse product or solve.
 SPARSE_PRODUCT = 30.0
+# The effort of one entry in forming and ordering a sparse matrix.
+ORDERING = 100 * SPARSE_PRODUCT
 
 
 def lengths(F: Matrix) -> Array:
@@ -46,13 +48,11 @@ class Coupling:
     def __init__(self, F: Matrix, may_be_explicit: Array, allowance: float) -> None:
         is_coupling, size = lengths(F) > 1, F.shape[1]
         self.single = np.flatnonzero(lengths(F) == 1)
-        self.factor_effort = self._factor_effort(F[is_coupling])
-        is_explicit = is_coupling & may_be_explicit & (self.factor_effort > allowance)
+        is_dear = self._factor_effort(F[is_coupling]) > allowance
+        is_explicit = is_coupling & may_be_explicit & is_dear
         self.explicit, self.factored = map(
             np.flatnonzero, (is_explicit, is_coupling & ~is_explicit)
         )
-        if len(self.explicit):
-            self.factor_effort = self._factor_effort(F[self.factored])
         self.coupled, lagging = (
             np.unique(F[own].indices) for own in (self.factored, self.explicit)
         )
@@ -75,7 +75,7 @@ class LeastSquares:
         norms = sums(F.indices, F.data**2, size)
         inertia = INERTIA * np.where(norms > 0, norms, 1.0)
         self._explicit = None
-        self.effort = SPARSE_PRODUCT * size
+        self.effort, self.factor_effort = SPARSE_PRODUCT * size, ORDERING * F.nnz
         if len(coupling.explicit):
             self._explicit = fast(explicit := F[coupling.explicit])
             inertia += self._majorant(sums(explicit.indices, explicit.data**2, size))
@@ -105,7 +105,9 @@ class LeastSquares:
         except (RuntimeError, ValueError) as error:
             raise np.linalg.LinAlgError(str(error)) from None
         self._padded, self._rows = np.zeros(upper.shape[0]), fast(F)
-        self.effort += 4 * SPARSE_PRODUCT * (self._factors.factors()[0].nnz + upper.shape[0])
+        counts = lengths(self._factors.factors()[0]) + 1.0
+        self.effort += 4 * SPARSE_PRODUCT * counts.sum()
+        self.factor_effort += SPARSE_FLOP * (counts @ counts) + ORDERING * counts.sum()
 
     def solve(self, rhs: Array, anchors: Array, refines: bool = False) -> Array:
         """Return ξ, for the last values of the anchored columns. The right side is overwritten."""

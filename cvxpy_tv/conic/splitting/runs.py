@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from cvxpy_tv.conic.solvers.rays import Refutation, normwise_error, refutation
 
 from .composite import ROW_PASSES, TERM_CALLS, Composite
 from .inequality_form import InequalityForm, RowData, RowSolution
-from .least_squares import SPARSE_PRODUCT
+from .least_squares import SPARSE_PRODUCT, lengths
 from .newton_krylov import KRYLOV_ENTRIES, KRYLOV_VECTORS, NewtonKrylov
 from .spectral import eigen_effort
 
@@ -28,10 +28,10 @@ PATIENCE = 25
 FIRST_AIM, TIGHTER, LOOSER = 0.1, 4.0, 1.15
 # The error of a fixed point is rounding below this.
 ROUNDING = 1e-15
-# An iterate is taken for a ray at this normwise error.
-LIKELY_RAY = 1e-4
-# A ray of size one is moved this far into its cone.
-INWARD_PUSH = 1e-6
+# An iterate is refined to a ray from the first normwise error on, and taken for one at the second.
+PROMISING_RAY, LIKELY_RAY = 0.3, 1e-4
+# A ray of size one is moved this far into its cones.
+RAY_MARGIN = 1e-6
 
 
 def iteration_effort(form: ScaledForm) -> float:
@@ -65,6 +65,10 @@ class SplittingRuns:
     def _plain_cones(self) -> Composite:
         return Composite(self.rows, epigraphs=False)
 
+    @cached_property
+    def _of_rays(self) -> Composite:
+        return Composite(self.rows, epigraphs=False)
+
     def _rounds(
         self,
         problem: Composite,
@@ -95,35 +99,36 @@ class SplittingRuns:
         tol: float,
         budget: Budget,
         report: Callable[[float], None],
-    ) -> Iterator[SolverAnswer]:
+    ) -> Iterator[SolverAnswer | Refutation]:
         """Yield ever better solutions from the start (x, y), or a ray. The last may be rough."""
         with np.errstate(all="ignore"):
             takes_terms = self._whole_terms.takes(data := self.rows.apply(given))
         self.problem = problem = self._whole_terms if takes_terms else self._plain_cones
-        self.aim, answer = min(self.aim * LOOSER, 1.0), None
-        first = self.rows.solution(given, *start)
-        for run in self._rounds(
-            problem, data, first, lambda: max(self.aim * tol, ROUNDING), budget
-        ):
+        self.aim, self._ray_error = min(self.aim * LOOSER, 1.0), PROMISING_RAY
+        first, scales = self.rows.solution(given, *start), problem.scales.copy()
+        answer: SolverAnswer | Refutation | None = None
+        for run in self._rounds(problem, data, first, lambda: self._accuracy(tol), budget):
             report(run.error)
-            if not np.isfinite(run.error):
-                break
-            is_done = run.error <= max(self.aim * tol, ROUNDING)
-            if not (is_done or run.is_slow):
+            is_done = run.error <= self._accuracy(tol)
+            if not (is_done or (run.is_slow and np.isfinite(run.error))):
                 continue
             answer = SolverAnswer(OPTIMAL, *self._solution(given, problem))
             if is_done:
                 yield answer
-            if ray := likely_ray(given, answer):
+            if ray := self._refutation(given, answer, budget):
                 answer = ray
                 break
             if is_done:
                 self.aim, answer = min(self.aim, run.error / tol) / TIGHTER, None
                 if run.error <= ROUNDING:
                     break
-        self.aim = FIRST_AIM
+        # What a run has learnt that found no solution is of no use to the next.
+        self.aim, problem.scales = FIRST_AIM, scales
         if answer:
             yield answer
+
+    def _accuracy(self, tol: float) -> float:
+        return max(self.aim * tol, ROUNDING)
 
     def _solution(self, given: Snapshot, problem: Composite) -> tuple[Array, Array]:
         with np.errstate(all="ignore"):
@@ -140,34 +145,44 @@ class SplittingRuns:
         ]
         return cones.joined(y, pieces)
 
-    def refutation(self, given: Snapshot, ray: SolverAnswer, budget: Budget) -> Refutation:
-        """Refine a ray by the splitting itself, as a solution for b = 0 and C = 0."""
+    def _refutation(
+        self, given: Snapshot, answer: SolverAnswer, budget: Budget
+    ) -> Refutation | None:
+        """Return the x or the y of an iterate as a ray, if it proves anything or is likely to."""
+        assert answer.x is not None and answer.y is not None
+        for ray in (
+            SolverAnswer(INFEASIBLE, np.zeros_like(answer.x), answer.y),
+            SolverAnswer(UNBOUNDED, answer.x, np.zeros_like(answer.y)),
+        ):
+            with np.errstate(all="ignore"):
+                error = normwise_error(given, ray)
+            if error <= self._ray_error:
+                found = refutation(given, ray, partial(self._ray_refinement, budget), PROMISING_RAY)
+                if found.is_proof or error <= LIKELY_RAY:
+                    return found
+                self._ray_error = max(error / LOOSER, LIKELY_RAY)
+        return None
 
-        def refinements(homogeneous: Snapshot, x: Array, y: Array) -> Iterator[tuple[Array, Array]]:
-            problem, data = self._plain_cones, self.rows.apply(homogeneous)
-            inward = homogeneous.cones.identity() * INWARD_PUSH
-            # A ray on the boundary of its cone may be no proof, so the second run starts inside.
-            for push in (0 * inward, inward):
-                pushed = replace(
-                    homogeneous,
-                    data=replace(homogeneous.data, c=homogeneous.data.c + push * y.any()),
-                )
-                start = self.rows.solution(pushed, x + push * x.any(), y)
-                for run in self._rounds(problem, data, start, lambda: 10 * ROUNDING, budget):
-                    found = self._solution(homogeneous, problem)
-                    yield (x := found[0] * x.any()), (y := found[1] * y.any())
-                    if run.error <= 10 * ROUNDING:
-                        break
+    def _ray_refinement(
+        self, budget: Budget, homogeneous: Snapshot, x: Array, y: Array
+    ) -> Iterator[tuple[Array, Array]]:
+        """Refine a ray by the splitting itself, as a solution for b = 0 and C = 0.
 
-        return refutation(given, ray, refinements)
+        Small entries of a ray have few digits. So a ray of variables is then moved inside its
+        cones, where it can take the exact values of its rows.
+        """
+        problem, rows, data = self._of_rays, self.rows, self.rows.apply(homogeneous)
+        start = rows.solution(homogeneous, x, y)
+        for _ in self._to_rounding(data, start, budget):
+            yield self._solution(homogeneous, problem)
+        if start.xi.any():
+            inward = rows.inward() * (lengths(data.G) > 0)
+            for _ in self._to_rounding(replace(data, h=-RAY_MARGIN * inward), start, budget):
+                xi = problem.solution().xi
+                yield rows.invert(homogeneous, RowSolution(xi, data.G @ xi, 0 * inward))
 
-
-def likely_ray(given: Snapshot, answer: SolverAnswer) -> SolverAnswer | None:
-    """Return the x or the y of an iterate as a ray, if it has grown so far as to look like one."""
-    assert answer.x is not None and answer.y is not None
-    rays = [
-        SolverAnswer(INFEASIBLE, 0 * answer.x, answer.y),
-        SolverAnswer(UNBOUNDED, answer.x, 0 * answer.y),
-    ]
-    with np.errstate(all="ignore"):
-        return next((ray for ray in rays if normwise_error(given, ray) <= LIKELY_RAY), None)
+    def _to_rounding(self, data: RowData, start: RowSolution, budget: Budget) -> Iterator[None]:
+        for run in self._rounds(self._of_rays, data, start, lambda: 10 * ROUNDING, budget):
+            yield
+            if run.error <= 10 * ROUNDING:
+                return

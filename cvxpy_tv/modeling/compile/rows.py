@@ -96,6 +96,7 @@ class RowWriter:
     def program(self, objective: Tensor, columns: Columns, completes: bool) -> Program:
         """Return the cone program of all rows, with the objective behind them."""
         tensor = Tensor.joined([*self.pieces, objective.moved(row=objective.row + self._size)])
+        self.pieces.clear()
         cones = np.concatenate(self._zero), np.concatenate(self._nonneg), self._soc, self._psd
         grouped = curved.grouped(self._curved)
         return Program(columns.settled(tensor), self._size, *cones, completes, grouped)

@@ -17,7 +17,7 @@ from cvxpy_tv.modeling.compile.rounding import CANCELLED
 
 from .domains import with_flat_cones_as_bounds, without_implied
 from .epigraphs import with_epigraphs_raised
-from .repeats import with_opposites_joined, without_repeats
+from .repeats import with_norms_shortened, with_opposites_joined, without_repeats
 
 
 class Presolve(Reduction):
@@ -43,7 +43,7 @@ class Presolve(Reduction):
         program, self._mirrored = with_symmetric_parts(program)
         filled = np.bincount(program.tensor.row, minlength=program.size + 1) > 0
         bounds = program.nonneg
-        program = with_cones_shortened(with_blocks_split(program, filled), filled)
+        program = with_blocks_split(program, filled)
         self.patterned = [block for block in program.psd if block.pattern is not None]
         program = self._without_repeats(program, filled, bounds)
         kept = np.zeros(program.size + 1, bool)
@@ -59,7 +59,8 @@ class Presolve(Reduction):
         share = weight / (sums(twin, weight, len(twin))[twin] * ratio)
         program, opposite, factor = with_opposites_joined(program, bounds)
         self.pinched = np.flatnonzero(np.isin(opposite[twin], opposite[factor < 0]))
-        self.twin, self.share = opposite[twin], share / factor[twin]
+        program, merged, length = with_norms_shortened(program, filled)
+        self.twin, self.share = merged[opposite[twin]], share / (factor[twin] * length)
         return program
 
     def invert(self, solution: Solution) -> Solution:
@@ -146,16 +147,6 @@ def with_symmetric_parts(program: Program) -> tuple[Program, Array]:
     paired = tensor[partner[tensor.col] > 0]
     both = [tensor.scaled(sign[tensor.col]), paired.moved(col=partner[paired.col])]
     return replace(program, tensor=Tensor.joined(both).merged(CANCELLED)), pairs.T
-
-
-def with_cones_shortened(program: Program, filled: Array) -> Program:
-    """Drop the empty rows of second-order cones, as a mask leaves them; the first two stay."""
-    if not program.soc or filled[np.concatenate([block.rows for block in program.soc])].all():
-        return program
-    kept = [filled[block.rows] | (np.arange(len(block.rows)) < 2) for block in program.soc]
-    return replace(
-        program, soc=[Block(b.rows[own]) for b, own in zip(program.soc, kept, strict=True)]
-    )
 
 
 def with_blocks_split(program: Program, filled: Array) -> Program:

@@ -70,6 +70,31 @@ def without_repeats(program: Program, filled: Array) -> tuple[Program, Array, Ar
     return program, twin, ratio[:-1] / ratio[twin]
 
 
+def with_norms_shortened(program: Program, filled: Array) -> tuple[Program, Array, Array]:
+    """Drop the empty rows of second-order cones, and make one row of those that repeat in a cone.
+
+    A mask leaves the former, and a symmetric matrix the latter.
+    Also returns for each row the one that stays in its place, and the factor on that one.
+    """
+    tensor, twin = program.tensor, np.arange(program.size)
+    # The first two rows of a cone are left alone, since they may become its p and q.
+    tails = [block.rows[2:] for block in program.soc]
+    cone = np.repeat(np.arange(len(tails)), [len(tail) for tail in tails])
+    if not len(cone):
+        return program, twin, np.ones(program.size)
+    rows = np.concatenate(tails)
+    in_tails = positions(program.size + 1, rows)[tensor.row] >= 0
+    prints = fingerprints(tensor[in_tails], np.ones(program.size))
+    prints[rows] += scrambled(cone.astype(np.uint64))
+    twin[rows[filled[rows]]] = first_alike(rows[filled[rows]], prints)
+    factor, soc = np.sqrt(np.bincount(twin, minlength=program.size + 1).clip(1)), list(program.soc)
+    is_kept = np.ones(program.size, bool)
+    is_kept[rows] = filled[rows] & (twin[rows] == rows)
+    for k in np.unique(cone[~is_kept[rows]]):
+        soc[k] = Block(soc[k].rows[is_kept[soc[k].rows]])
+    return replace(program, tensor=tensor.scaled(factor[tensor.row]), soc=soc), twin, factor[twin]
+
+
 def with_opposites_joined(program: Program, bounds: Array) -> tuple[Program, Array, Array]:
     """Make one equation of two `bounds` that leave no room between them, such as 1 ≤ x ≤ 1.
 

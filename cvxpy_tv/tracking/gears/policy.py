@@ -8,6 +8,7 @@ that is a small share of the whole.
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import islice
 
 import numpy as np
@@ -59,7 +60,7 @@ class CostPolicy:
     def __init__(self, path_solver: PathSolver, stretch: Stretch, may_follow: bool = True) -> None:
         self.path_solver, self.work, self.stretch = path_solver, path_solver.work, stretch
         self.last: Sample | None = None
-        self._cold = Price(np.inf, np.inf)
+        self._measured_cold: Price | None = None
         self._account = FaceAccount(is_open=may_follow and path_solver.stepper is not None)
         # The history and the prices of the warm solvers hold for one form.
         self._form: ScaledForm | None = None
@@ -135,6 +136,17 @@ class CostPolicy:
         return self.last
 
     @property
+    def _cold(self) -> Price:
+        """The price of a cold solve, which is an estimate if the run has started from a guess."""
+        return self._measured_cold or self._estimated_cold
+
+    @cached_property
+    def _estimated_cold(self) -> Price:
+        assert self.path_solver.cold is not None
+        cost = next(self.path_solver.cold.portfolio.ranked(is_warm=False)).cost(is_warm=False)
+        return Price(cost, cost)
+
+    @property
     def _warm_prices(self) -> dict[Solver, Price]:
         cold, gears = self.path_solver.cold, self.path_solver.warm_gears
         if not cold or not gears or cold.parametric.form is not self._form:
@@ -203,7 +215,7 @@ class CostPolicy:
             sample = self._first_optimal(solver, task)
             effort = self.work.effort - before
         if sample is None:
-            effort += self._cold.expected if np.isfinite(self._cold.expected) else effort
+            effort += self._cold.expected
         # One failure says little against a solver that has worked, and all against another.
         self._warm_prices[solver].note(
             effort, is_all=sample is None and solver is not self._working
@@ -232,11 +244,11 @@ class CostPolicy:
 
     def _cold_sample(self, t: float) -> tuple[Sample, State | None]:
         before = self.work.effort
-        is_first = self._cold.expected == np.inf
+        is_first = self._measured_cold is None
         sample, state = self.path_solver.solve(t, self.is_following and is_first)
         effort = self.work.effort - before
         if is_first:
-            self._cold = Price(effort, effort)
+            self._measured_cold = Price(effort, effort)
         self._cold.note(effort)
         self.remember([sample])
         return sample, state

@@ -6,8 +6,9 @@ import numpy as np
 
 from cvxpy_tv.conic.effort import MILLISECOND, UNNOTICED
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
+from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import SPLITTING
+from cvxpy_tv.conic.solvers.rays import Refutation
 from cvxpy_tv.conic.splitting.runs import SplittingRuns, iteration_effort, splitting_memory
 
 from .base import Candidate, Claim, DenseSolver, Task
@@ -45,11 +46,11 @@ class SplittingSolver(DenseSolver):
                 yield self._claim(task, given, runs, answer)
 
     def _claim(
-        self, task: Task, given: Snapshot, runs: SplittingRuns, answer: SolverAnswer
+        self, task: Task, given: Snapshot, runs: SplittingRuns, answer: SolverAnswer | Refutation
     ) -> Claim:
-        if answer.status != OPTIMAL and not task.start:
-            return self.blocks.invert_ray(runs.refutation(given, answer, task.budget))
-        if answer.status != OPTIMAL or self.form.layout.sparse:
+        if isinstance(answer, Refutation):
+            return self.blocks.invert_ray(answer)
+        if self.form.layout.sparse:
             return self.claim(task, given, answer)
         assert answer.x is not None and answer.y is not None
         point = runs.point(answer.x, answer.y)

@@ -33,3 +33,14 @@ def test_opposite_bounds_in_a_proof_of_infeasibility():
     weights = np.array([row.dual_value for row in rows])
     assert weights.min() >= 0
     assert_close([weights @ [1, -1, 1], weights @ [1, -1, 2]], [0, 1])
+
+
+def test_a_symmetric_matrix_under_a_norm_has_a_row_for_each_pair():
+    t, X, M = cp.Parameter(), cp.Variable((4, 4), symmetric=True), np.arange(16.0).reshape(4, 4)
+    ball = cp.SOC(cp.Constant(1.0), cp.vec(X - t * (M + M.T), order="C"))
+    problem = cp.Problem(cp.Minimize(cp.sum(X)), [ball])
+    assert ("soc", 11) in tv.canonicalize(problem, t).cones
+    path = tv.track(problem, t, (0, 1), t_eval=[1])
+    np.testing.assert_allclose(path.value, 2 * M.sum() - 4)
+    path(1).assign()
+    np.testing.assert_allclose(np.ravel(ball.dual_value[1]), 1, atol=1e-6)

@@ -40,5 +40,5 @@ class Curved(CurvedGeometry):
             guide[on_rays] = np.vecdot(-V[on_rays], Q).clip(NOISE)[:, None] * Q
         return Split(CurvedFace(self, active, on_rays), self.flat(part), self.flat(guide))
 
-    def whole(self, x: Array) -> tuple[Face, Array]:
-        return CurvedFace(self, np.ones((self.count, self.width), bool), np.zeros(0, int)), x
+    def _face_of_full_rank(self) -> Face:
+        return CurvedFace(self, np.ones((self.count, self.width), bool), np.zeros(0, int))
