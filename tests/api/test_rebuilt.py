@@ -46,6 +46,7 @@ def cold_solves(problem, **options):
 
 
 @pytest.mark.parametrize("build", [eigenvalue, moving_rows, bisection, lasso, entropy])
+@pytest.mark.usefixtures("warm_starts_only")
 def test_only_the_first_problem_is_solved_cold(build):
     problems = [build(s) for s in np.linspace(0, 0.1, 6)]
     counts = [cold_solves(problem) for problem in problems]
