@@ -21,7 +21,7 @@ from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
 from .linalg.choice import sparse_entries
-from .linalg.cost import dense_cost, sparse_cost
+from .linalg.cost import dense_cost, pivoted_cost, sparse_cost
 from .linalg.dense import DenseAssembly
 from .linalg.quasidefinite import Workspace
 from .linalg.sparse import SparseAssembly
@@ -288,20 +288,17 @@ class ScaledForm:
         factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
         return self.call_effort + assembly + factoring
 
-    @cached_property
-    def _clique_orders(self) -> list[int]:
-        """The order of the largest clique of each sparse block, from the last cone backwards."""
-        sparse = self.layout.sparse
-        return [int(sparse[index].counts.max()) + 1 for index in sorted(sparse, reverse=True)]
-
     def face_effort(self, partition: Partition, nullity: int = 0) -> float:
         """Estimate the effort of factoring the Newton system of a face."""
         if self.is_sparse:
-            # It is ordered anew and pivoted. The estimate holds for ranks up to the order of a
-            # clique, which is all that a unique optimum can have.
-            sparse = zip(self._clique_orders, partition.faces[::-1], strict=False)
-            excess = max([1.0, *(face.ranks[0] / order for order, face in sparse)])
-            return self.effort * (4 if nullity else 2) * excess**3
+            # It is ordered anew and pivoted. A vertex of a sparse block has a row of the factor.
+            layout, flops = self.layout, 0.0
+            for index, face in zip(
+                sorted(layout.sparse)[::-1], partition.faces[::-1], strict=False
+            ):
+                unknowns = (1 + layout.blocks.psd[index][1]) * face.ranks[0] + 1.0
+                flops += layout.sparse[index].flops * unknowns**3
+            return (2 * self.effort + pivoted_cost(flops, 0.0)) * (2 if nullity else 1)
         order = self.m + partition.dimension
         factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
         if nullity:

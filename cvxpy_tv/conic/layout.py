@@ -33,7 +33,8 @@ class Blocks:
     The compact vector holds the free, nonnegative, second-order and curved blocks, which are the
     *vectors*, and then the svec of each matrix. A matrix whose index is in `patterns` has only the
     coordinates of that pattern. The second-order cones whose indices are in `rotated` have the
-    compact coordinates (p, q, w), with 2·p·q ≥ ‖w‖².
+    compact coordinates (p, q, w), with 2·p·q ≥ ‖w‖². Unless they `may_be_sparse`, all matrices
+    are stored with every entry.
     """
 
     free: int
@@ -43,6 +44,7 @@ class Blocks:
     patterns: dict[int, Pattern] = field(default_factory=dict)
     curved: tuple[Curved, ...] = ()
     rotated: tuple[int, ...] = ()
+    may_be_sparse: bool = True
 
     @property
     def linear(self) -> int:
@@ -176,7 +178,7 @@ class Layout:
         sparse: dict[int, Elimination] = {}
         indices = sorted(blocks.patterns)
         patterned = [(blocks.patterns[index], blocks.psd[index][1]) for index in indices]
-        if indices and (eliminations := sparse_eliminations(patterned, m)):
+        if indices and blocks.may_be_sparse and (eliminations := sparse_eliminations(patterned, m)):
             sparse = dict(zip(indices, eliminations, strict=True))
         return Layout(blocks, stacks(blocks.psd, sparse), sparse)
 

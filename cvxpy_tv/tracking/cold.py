@@ -32,6 +32,8 @@ REMEDIES = 6
 # Up to the first multiple of the cheapest solver's cost, another is worth a try at improving an
 # inaccurate answer. Up to the second, it can make up for a failure.
 IMPROVING_COST, RESCUING_COST = 3.0, 300.0
+# Sparse matrices with wide cliques are given up at this share of the cost of dense ones.
+SPARSE_TRIAL = 0.3
 
 
 def is_worth_trying(solver: Solver, cheapest: float, is_answered: bool) -> bool:
@@ -110,17 +112,30 @@ class ColdSolver:
     def _finding(
         self, t: float, problem: Snapshot, resume: bool, is_brief: bool = False
     ) -> Finding:
+        """Solve in the present form, unless it turns out that dense matrices are cheaper."""
+        parametric, form, dense_cost = self.parametric, problem.form, self.portfolio.dense_cost()
+        budget = Budget(parametric.work).at_most(SPARSE_TRIAL * dense_cost)
+        task = Task(t, problem, parametric.tol, budget, self.report, None, resume)
+        found = self._of_solvers(task, is_brief)
+        if found.is_certain or dense_cost == np.inf or not self.remedies:
+            return found
+        blocks = replace(form.coefficients.blocks, may_be_sparse=False)
+        dense = ScaledForm(replace(form.coefficients, blocks=blocks), form.typical)
+        return found.or_better(self._in_other_form(task, dense, is_brief))
+
+    def _of_solvers(self, task: Task, is_brief: bool) -> Finding:
         """Ask the solvers in turn. A brief search has other forms to try, and no last resort."""
-        parametric, faces = self.parametric, self._faces
-        task = Task(t, problem, parametric.tol, Budget(parametric.work), self.report, None, resume)
+        parametric, faces, problem = self.parametric, self._faces, task.problem
         examination = Examination(Judge(parametric), task)
-        best, has_remedies = examination.nothing, self.remedies > 0
+        best, has_remedies = examination.nothing, self.remedies > 0 and task.budget.left == np.inf
         if faces.was_needed and (found := self._on_face(task, faces.reduced(problem))):
             return found
         cheapest = np.inf
         for solver in self.portfolio.ranked(is_warm=False):
             is_answered = is_brief or best.sample.status != outcome.SOLVER_ERROR
             if not solver.goes_first:
+                if solver.cost(is_warm=False) > task.budget.left:
+                    break
                 if cheapest < np.inf and not is_worth_trying(solver, cheapest, is_answered):
                     continue
                 cheapest = min(cheapest, solver.cost(is_warm=False))
@@ -134,7 +149,7 @@ class ColdSolver:
                 solver.is_external or solver.is_first_order or best.is_certain
             ):
                 best, has_remedies = self._remedied(task, best, is_brief), False
-            if best.is_certain:
+            if best.is_certain or task.budget.left <= 0:
                 return best
         return self._remedied(task, best, is_brief) if has_remedies else best
 

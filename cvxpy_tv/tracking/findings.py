@@ -140,7 +140,7 @@ class Examination:
             allowance = max(allowance, first)
         if problem.form.layout.sparse:  # only Newton's method makes a factor narrow
             allowance = np.inf
-        corrector = Corrector(problem, Budget(self.work).at_most(allowance))
+        corrector = Corrector(problem, self.task.budget.at_most(allowance))
         found = self.judge.polished(self.task.t, corrector, claim.partition, claim.point)
         self._polishing += self.work.effort - before
         return Finding(found[0], found[0].residual, True, found[1]) if found else None

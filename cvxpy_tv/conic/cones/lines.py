@@ -17,6 +17,7 @@ from cvxpy_tv.conic.effort import PASS
 from cvxpy_tv.conic.linalg.base import Assembly
 
 from .schur import BlockRows, cheapest_rows, local_rows
+from .single_lines import SingleLineRows
 from .stack import Stack
 
 # The effort of one product of small matrices, and that of the calls for one group.
@@ -166,5 +167,5 @@ def block_rows(stack: Stack, row: Array, col: Array, m: int) -> BlockRows:
     plain = cheapest_rows(stack, row, col, m)
     if plain.effort() < 2 * GROUP_COST + PASS * 4 * stack.n**2 * len(np.unique(row)):
         return plain
-    by_lines = LineRows(plain, row, col)
+    by_lines = SingleLineRows.of(stack, row, col, m) or LineRows(plain, row, col)
     return by_lines if by_lines.effort() < plain.effort() else plain

@@ -27,6 +27,12 @@ ROUGH_STEP_FRACTIONS = (0.9, 0.72, 0.45)
 SMALL_MATRIX_ENTRY, MATRIX_FLOPS = 9e3, 15.0
 
 
+def matrix_effort(n: int, hermitian: bool) -> float:
+    """Estimate the effort of a dense block's own algebra in one iteration."""
+    width = 1 + hermitian
+    return width * n * n * (SMALL_MATRIX_ENTRY + MATRIX_FLOPS * width * n)
+
+
 class Semidefinite(Cone):
     """A stack of `count` positive semidefinite matrices of order n.
 
@@ -42,7 +48,7 @@ class Semidefinite(Cone):
 
     @property
     def effort(self) -> float:
-        return self.size * (SMALL_MATRIX_ENTRY + MATRIX_FLOPS * self.stack.width * self.stack.n)
+        return self.count * matrix_effort(self.stack.n, self.stack.hermitian)
 
     def entry_sizes(self, magnitudes: Array) -> Array:
         return self.stack.entry_sizes(magnitudes)

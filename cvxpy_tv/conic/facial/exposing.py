@@ -27,6 +27,8 @@ SEARCH_ACCURACY, NO_MARGIN = 1e-9, 1e-7
 # The conditions on W hold if they do to this share of their terms: once Newton's method has
 # converged, and for a W that has only been rounded or carried over from another time.
 CONVERGED, EXACT = 1e-13, 4e-15
+# Eigenvalues are that exact up to this order.
+EXACT_ORDER = 10
 # An eigenvalue of W up to the first share of the largest is zero, and from the second on positive.
 ZERO_SHARE, POSITIVE_SHARE = 1e-12, 1e-7
 # Where Newton's method does not converge, entries below this share of the largest are dropped.
@@ -58,7 +60,10 @@ class Exposing:
                 SolverAnswer(INFEASIBLE, 0 * W, self.vector),
                 largest(abs(problem.At) @ sizes),
             )
-        if not max(abs(relative_gain(problem, ray)), violation(problem, ray, True)) <= rounding:
+        # The error of an eigenvalue grows with the order of its matrix.
+        growth = max([1.0, *(n / EXACT_ORDER for n, _ in problem.form.layout.blocks.psd)])
+        outside = violation(problem, ray, of_terms=True) / growth
+        if not max(abs(relative_gain(problem, ray)), outside) <= rounding:
             return None
         values = cones.spectrum(cones.identity(), W)
         top = float(values.max(initial=0.0))

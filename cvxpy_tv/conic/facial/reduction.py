@@ -189,6 +189,8 @@ class FacialReduction(FaceReduction):
             shifted = shifted.moved(col=shifted.col + count * (shifted.col >= blocks.free))
             wider = replace(blocks, free=blocks.free + count)
             return replace(problem, tensor=Tensor.joined([shifted, added]), blocks=wider)
+        if not self.is_moving and len(exposing := np.flatnonzero(self.exposing.vector)) == 1:
+            tensor = tensor[tensor.row != exposing[0]]  # it says no more than the face, densely
         added = joins(tensor, shift, self._product)
         in_offset = 1.0 if problem.dual_reading else -1.0  # the user's value is ∓⟨C, X⟩ plus that
         shifted = Tensor.joined([tensor, added.scaled(np.where(added.row == m, in_offset, 1.0))])

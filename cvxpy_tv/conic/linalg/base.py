@@ -23,7 +23,11 @@ class SaddleSystem(ABC):
     The null space splits in two. The *dual* one holds the multipliers that M and Nᵀ both
     annihilate: redundant rows, and dual optima that are not unique. The *primal* one is that of N:
     primal optima that are not unique.
+
+    One whose fill cannot be foreseen states the `effort` that it has taken.
     """
+
+    effort = 0.0
 
     @property
     @abstractmethod

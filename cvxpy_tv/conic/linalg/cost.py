@@ -11,6 +11,8 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 SPARSE_FLOP = 20.0
 # Assembling, scaling and ordering a sparse system cost this much for each entry, and this at least.
 SPARSE_ENTRY, SPARSE_SETUP = 3000.0, 4e7
+# The same for a flop with pivoting, and for an entry of the two factors.
+PIVOTED_FLOP, FACTOR_ENTRY = 9.0, 900.0
 # A node with this many times the root of the order as neighbours is eliminated last.
 HUB_DEGREE = 10.0
 
@@ -37,3 +39,8 @@ def envelope_flops(graph: sp.csr_array) -> float:
 
 def sparse_cost(flops: float, entries: float) -> float:
     return SPARSE_SETUP + SPARSE_ENTRY * entries + SPARSE_FLOP * flops
+
+
+def pivoted_cost(flops: float, entries: float) -> float:
+    """Return the effort of SuperLU on a saddle system, from the size of its factor."""
+    return PIVOTED_FLOP * flops + FACTOR_ENTRY * entries

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import splu
 
 from cvxpy_tv.conic.arrays import Array, Matrix
 
+from .cost import pivoted_cost
+
 # A diagonal entry is taken as pivot if it is this share of its column's largest, which saves fill.
 DIAGONAL_PREFERENCE = 1e-2
 # A row with this many times the root of the order as entries is a hub. It is eliminated last.
@@ -61,7 +63,10 @@ def fill_reducing_order(K: Matrix) -> Array:
 
 
 class PivotedFactors:
-    """The LU factors of a symmetric matrix plus a diagonal, with each column's pivot."""
+    """The LU factors of a symmetric matrix plus a diagonal, with each column's pivot.
+
+    `effort` is what they have taken.
+    """
 
     def __init__(self, matrix: sp.csc_array, diagonal: Array, order: Array) -> None:
         self._order, self._place = order, np.argsort(order)
@@ -82,7 +87,9 @@ class PivotedFactors:
             )
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
-        pivots = np.abs(self._lu.U.diagonal())
+        U = self._lu.U
+        pivots, counts = np.abs(U.diagonal()), np.bincount(U.indices).astype(float)
+        self.effort = pivoted_cost(counts @ counts, U.nnz)
         pivots[self._lu.perm_r] /= self._weights
         self.pivots = pivots[self._lu.perm_c][self._place]
 

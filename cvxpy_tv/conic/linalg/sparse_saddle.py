@@ -14,6 +14,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 
 from .base import SaddleSystem
+from .cost import sparse_cost
 from .dense import SMALLEST_SCALED
 from .lifted import LiftedMatrix, Peeling
 from .pivoted import PivotedFactors, fill_reducing_order
@@ -33,7 +34,7 @@ class SparseSaddle(SaddleSystem):
     """A sparse saddle system: scaled, rid of its singletons, and factored with pinned rows."""
 
     def __init__(self, matrix: LiftedMatrix) -> None:
-        self.matrix = matrix
+        self.matrix, self.effort = matrix, sparse_cost(0.0, 2 * matrix.K.nnz)
         self.scale = matrix.scale(SMALLEST_SCALED, counts_columns=True)
         self.peeling = Peeling(matrix.scaled(self.scale))
         core = self.peeling.core
@@ -49,6 +50,7 @@ class SparseSaddle(SaddleSystem):
     def _factor(self) -> None:
         diagonal = self._signs * np.where(self.pinned, 1.0, ZERO_PIVOT_SHIFT)
         self._factors = PivotedFactors(self.peeling.core_matrix, diagonal, self._order)
+        self.effort += self._factors.effort
 
     def _pin_below(self, threshold: float) -> None:
         dependent = (self._factors.pivots < threshold) & self._can_be_pinned & ~self.pinned

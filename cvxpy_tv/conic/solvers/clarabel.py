@@ -27,10 +27,10 @@ from cvxpy_tv.conic.splitting.recognition import Recognition
 from .export import ExportedForm
 from .interior_point import RAY_ERROR
 
-# The effort of Clarabel's iteration: its share of the call, and that for a row or an entry of a
-# block, for a dense flop, and for a product of two entries of A.
-CLARABEL_CALL, CLARABEL_ENTRY = 0.03 * MILLISECOND, 3500.0
-CLARABEL_FLOP, CLARABEL_PRODUCT = 3.0, 20.0
+# The effort of Clarabel's iteration: its share of the call, and that for a row, for a matrix, for an
+# entry of a matrix's dense block, for a dense flop, and for a product of two entries of A.
+CLARABEL_CALL, CLARABEL_ROW, CLARABEL_MATRIX = 0.03 * MILLISECOND, 3500.0, 0.015 * MILLISECOND
+CLARABEL_ENTRY, CLARABEL_FLOP, CLARABEL_PRODUCT = 1200.0, 1.2, 20.0
 # Clarabel's primal problem is our dual, so these are swapped. Any other outcome is passed on as a
 # solution, for the certificate to judge.
 STATUSES = {
@@ -58,9 +58,9 @@ def clarabel_effort(form: ScaledForm) -> float:
     rows, columns = form.line_lengths()
     products, left = min((columns @ columns, form.m), (rows @ rows, int(np.sum(columns > 1))))
     flops += 0.0 if form.is_sparse else (form.m if sides else left) ** 3 / 3
-    entries = sum(side**2 for side in sides) + form.m + form.cones.size
-    linear_algebra = CLARABEL_FLOP * flops + CLARABEL_PRODUCT * products
-    return float(CLARABEL_CALL + linear_algebra + CLARABEL_ENTRY * entries)
+    blocks = sum(CLARABEL_MATRIX + CLARABEL_ENTRY * side**2 for side in sides)
+    algebra = CLARABEL_FLOP * flops + CLARABEL_PRODUCT * products
+    return float(CLARABEL_CALL + CLARABEL_ROW * (form.m + form.cones.size) + blocks + algebra)
 
 
 def clarabel_memory(form: ScaledForm) -> float:

@@ -28,8 +28,8 @@ MAX_ITERATIONS = 100
 # when they start beyond the solution.
 START_FACTOR = 5
 # A direction is refined at most this often, and only while its error in A·dx = rₚ could move the
-# objective by more than this share of the gap.
-REFINEMENTS = 40
+# objective by more than this share of the gap. The error must halve within the patience.
+REFINEMENTS, REFINEMENT_PATIENCE = 40, 6
 HARMLESS_GAP_SHARE = 0.01
 # A relative dual residual below this is rounding error, and is taken as zero.
 DUAL_ROUNDING = 1e-14
@@ -239,8 +239,11 @@ class InteriorPoint:
         harmless = HARMLESS_GAP_SHARE * self.gap
         searched: list[tuple[Array, Array]] = []
         missed = self.primal_residual - self.problem.apply(direction.dx)
-        no_residual, total = np.zeros_like(self.x), None
-        while len(searched) < REFINEMENTS and np.abs(missed) @ weight > harmless:
+        no_residual, total, errors = np.zeros_like(self.x), None, [np.inf] * REFINEMENT_PATIENCE
+        while len(searched) < REFINEMENTS:
+            errors.append(np.abs(missed) @ weight)
+            if not harmless < errors[-1] < errors[-1 - REFINEMENT_PATIENCE] / 2:
+                break
             parts = self._response(system, missed, no_residual)
             correction, image = np.concatenate(parts), weight * self.problem.apply(parts[0])
             for earlier, earlier_image in searched:

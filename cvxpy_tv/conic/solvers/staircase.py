@@ -16,6 +16,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.cones.sparse.slack import NO_PINS, SlackFactors
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import Snapshot
 
 from .factorized import FIRST_PROJECTION, LATER_PROJECTION, Factors
@@ -47,9 +48,8 @@ OBJECTIVE_ROUNDING = 1e-13
 class Staircase:
     """One run of the Riemannian staircase on a snapshot, which `points` drives."""
 
-    def __init__(self, problem: Snapshot, report: Callable[[float], None]) -> None:
-        self.problem, self.report = problem, report
-        self.factorizations = 0
+    def __init__(self, problem: Snapshot, report: Callable[[float], None], budget: Budget) -> None:
+        self.problem, self.report, self.budget = problem, report, budget
         self.shift = 1 + largest(problem.c)
 
     def points(self, accuracy: float) -> Iterator[tuple[Partition, Array]]:
@@ -60,7 +60,7 @@ class Staircase:
             assert factors is not None
             y = factors.multipliers()
             z = problem.c - problem.adjoint(y)
-            if not np.isfinite(z).all():
+            if not np.isfinite(z).all() or self.budget.left < 0:
                 return
             value, trace = float(problem.c @ factors.x), problem.cones.identity() @ factors.x
             with ExitStack() as borrowed:
@@ -118,7 +118,7 @@ class Staircase:
         self.shift = max(self.shift / SHIFT_FALL, -SHIFT_RISE * of_squares.min(initial=0.0))
         while True:
             with ExitStack() as attempt:
-                self.factorizations += 1
+                self.budget.work.add_factorizations(1, self.problem.form.effort)
                 inverses = [
                     attempt.enter_context(cone.algebra.borrowed(z[at], self.shift, NO_PINS))
                     for cone, at, _ in factors.blocks

@@ -108,7 +108,8 @@ class Corrector:
             return None
         if linearization := Linearization.at(self.problem, partition, point, guide):
             self._nullity = linearization.saddle.nullity
-            self.work.add_factorizations(1, form.face_effort(partition, self._nullity))
+            effort = max(form.face_effort(partition, self._nullity), linearization.saddle.effort)
+            self.work.add_factorizations(1, effort)
         return linearization
 
     def _truncated(self, linearization: Linearization, step: NewtonStep) -> Linearization | None:

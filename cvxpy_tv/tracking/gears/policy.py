@@ -127,10 +127,10 @@ class CostPolicy:
                 self._history.add(sample.t, sample.partition, sample.point)
 
     def start_in(self, form: ScaledForm) -> Sample | None:
-        """Return the last sample in the units of this form, unless that is on another face."""
+        """Return the last sample in the units of this form, unless that has other cones."""
         last = self.last
         if last and last.form and last.form is not form:
-            if last.form.face is not form.face:
+            if last.form.face is not form.face or last.form.cones.size != form.cones.size:
                 return None
             self.remember([last.moved(last.form.scaling, form)])
         return self.last

@@ -117,10 +117,7 @@ class StaircaseSolver(Solver):
         return self.form.memory
 
     def run(self, task: Task) -> Iterator[Claim]:
-        work, method = task.budget.work, Staircase(task.problem, task.report)
-        work.ipm_solves += 1
-        try:
-            # The last digits shrink the needless columns, which Newton's method is slow to drop.
-            yield from (Candidate(*found) for found in method.points(task.accuracy / 1000))
-        finally:
-            work.add_factorizations(method.factorizations, self.form.effort)
+        task.budget.work.ipm_solves += 1
+        method = Staircase(task.problem, task.report, task.budget)
+        # The last digits shrink the needless columns, which Newton's method is slow to drop.
+        return (Candidate(*found) for found in method.points(task.accuracy / 1000))

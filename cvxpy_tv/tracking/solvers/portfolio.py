@@ -5,11 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.cones.semidefinite import matrix_effort
+from cvxpy_tv.conic.form import CONE_ENTRY_BYTES, ScaledForm
+from cvxpy_tv.conic.linalg.cost import dense_cost
 from cvxpy_tv.conic.machine import available_memory
 from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
 
-from .base import DenseSolver, Solver
+from .base import COLD_ITERATIONS, DenseSolver, Solver
 from .builtin import InequalitySolver, InteriorPointSolver, StaircaseSolver
 from .outside import ClarabelSolver, Named, NamedSolver
 from .splitting import SplittingSolver
@@ -56,6 +58,19 @@ class Portfolio:
         """Return the cost of the cheapest cold solve by a method that is not of first order."""
         others = (solver for solver in self.ranked(is_warm=False) if not solver.is_first_order)
         return next((solver.cost(is_warm=False) for solver in others), np.inf)
+
+    def dense_cost(self) -> float:
+        """Return the cost of a cold solve with dense matrices in place of wide cliques.
+
+        It is infinite if the form has no such cliques, or if those matrices would not fit.
+        """
+        form, psd = self.form, self.form.layout.blocks.psd
+        if not form.layout.has_wide_cliques:
+            return np.inf
+        entries = sum((1 + hermitian) * n * n for n, hermitian in psd)
+        if CONE_ENTRY_BYTES * (entries + form.m**2) > self._available:
+            return np.inf
+        return COLD_ITERATIONS * (dense_cost(form.m) + sum(matrix_effort(*block) for block in psd))
 
     def least_memory(self) -> float:
         """Return the bytes that the first solver in line takes; if none fits, the least of all."""

@@ -4,8 +4,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.effort import MILLISECOND, UNNOTICED
-from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import SolverAnswer
 from cvxpy_tv.conic.sample import SPLITTING
 from cvxpy_tv.conic.solvers.rays import Refutation
@@ -14,9 +15,19 @@ from cvxpy_tv.conic.splitting.runs import SplittingRuns, iteration_effort, split
 from .base import Candidate, Claim, DenseSolver, Task
 
 # A solve is expected to take the effort of this many iterations: cold, and from a start.
-COLD_RUN, WARM_RUN = 300, 30
+COLD_RUN, WARM_RUN = 1000, 30
+# With this share of its entries under squares, a problem is about strongly convex.
+CURVED_SHARE = 0.1
 # The effort of Python's calls for the way into a run and out of it, with one factorization.
 RUN_CALLS = 3 * MILLISECOND
+
+
+def is_curved(form: ScaledForm) -> bool:
+    """Tell whether squares and log-determinants span much of a form, which needs no start then."""
+    blocks = form.layout.blocks
+    squares = sum(blocks.soc[k] for k in blocks.rotated)
+    determinants = sum(cone.size for cone in blocks.curved if isinstance(cone, LogDet))
+    return squares + determinants > CURVED_SHARE * blocks.size
 
 
 class SplittingSolver(DenseSolver):
@@ -26,9 +37,10 @@ class SplittingSolver(DenseSolver):
 
     def cost(self, is_warm: bool) -> float:
         iteration = iteration_effort(self.blocks.form)
+        if is_warm:
+            return WARM_RUN * iteration + RUN_CALLS
         # Cold, it is so much less reliable that it is preferred only if that saves noticeable time.
-        run = WARM_RUN * iteration if is_warm else COLD_RUN * iteration + UNNOTICED
-        return run + RUN_CALLS
+        return (WARM_RUN if is_curved(self.blocks.form) else COLD_RUN) * iteration + UNNOTICED
 
     def memory(self) -> float:
         return splitting_memory(self.blocks.form)

@@ -33,9 +33,7 @@ def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[floa
         problem, work = parametric.at(t), parametric.work
         if not (start := along_modes(problem, last.partition, last.guess(parametric, t))):
             return None
-        method = Staircase(problem, lambda error: None)
-        found = method.settled(start, NOISE / 10)
-        work.add_factorizations(method.factorizations, problem.form.effort)
+        found = Staircase(problem, lambda error: None, Budget(work)).settled(start, NOISE / 10)
         if found is None:
             return None
         partition, point = found

@@ -7,6 +7,7 @@ from cvxpy_tv.conic.arrays import reals
 from cvxpy_tv.conic.cones import SecondOrder, definite
 from cvxpy_tv.conic.cones.lines import LineRows
 from cvxpy_tv.conic.cones.schur import DenseRows, MixedRows
+from cvxpy_tv.conic.cones.single_lines import SingleLineRows
 from cvxpy_tv.conic.cones.stack import Stack
 from cvxpy_tv.conic.linalg.dense import DenseAssembly
 from cvxpy_tv.conic.linalg.sparse import SparseAssembly
@@ -92,6 +93,17 @@ def test_assembly_by_lines(blocks, hermitian):
     rows = LineRows(DenseRows(Stack(N, blocks, hermitian), *pattern, len(A)), *pattern)
     assert len(rows.groups) > 2
     assert_assembles(rows, A, rng, hermitian)
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_matrices_in_one_line(hermitian):
+    rng = np.random.default_rng(3)
+    A = np.eye(N)[rng.integers(0, N, 20), None, :, None] * normal(rng, hermitian, 20, 1, 1, N)
+    A = A * (rng.random(A.shape) < 0.6)
+    A = A + A.conj().swapaxes(2, 3)
+    stack = Stack(N, 1, hermitian)
+    assert_assembles(SingleLineRows.of(stack, *np.nonzero(reals(A, 3)), 20), A, rng, hermitian)
+    assert SingleLineRows.of(stack, *np.nonzero(reals(A + np.eye(N), 3)), 20) is None
 
 
 def test_second_order_rows_agree_with_the_triple_product():
