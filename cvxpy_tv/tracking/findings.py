@@ -72,9 +72,10 @@ class Examination:
             if isinstance(claim, Refutation):
                 best = best.or_better(self._of_ray(claim))
             else:
-                best = best.or_better(self._of_point(claim, not solver.is_first_order))
-                if not best.is_final and (sorted_out := self._with_bounds_sorted(claim)):
+                if not solver.is_first_order and (sorted_out := self._with_bounds_sorted(claim)):
                     best = best.or_better(self._of_point(sorted_out))
+                if not best.is_final:
+                    best = best.or_better(self._of_point(claim, not solver.is_first_order))
             if best.is_final:
                 break
         return best

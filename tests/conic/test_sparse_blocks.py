@@ -19,7 +19,7 @@ from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.solvers import dense_blocks, inequalities
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
 from cvxpy_tv.modeling.recover.residual import audited
-from cvxpy_tv.tracking import findings
+from cvxpy_tv.tracking import cold, findings
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.solvers import builtin, portfolio
 from tests.checks import assert_close, clarabel
@@ -134,6 +134,7 @@ def test_either_start_serves_either_method(hermitian, start, method, monkeypatch
     if start == "staircase":
         monkeypatch.setattr(elimination, "WIDE_CLIQUES", 0)
         monkeypatch.delattr(dense_blocks, "CliqueForm")
+        monkeypatch.setattr(cold, "SPARSE_TRIAL", np.inf)
     problem, t, _ = synchronisation(ring(30), hermitian)
     path = tv.track(problem, t, (0, 0.01), t_eval=TIMES / 100, method=method)
     assert set(path.status) == {"optimal"} and path.stats.ipm_solves == 1
@@ -184,6 +185,15 @@ def test_the_central_path_follows_the_cliques():
     path = tv.track(problem, t, (0, 0.1), t_eval=TIMES / 10, method=tv.Central())
     assert path.stats.gears["central"] == 4 and path.stats.ipm_solves == 2
     assert_optimal(problem, costs(ring(30), False, 0.1), path(0.1))
+
+
+def test_dense_matrices_take_over_from_a_start_that_is_too_slow(monkeypatch):
+    monkeypatch.setattr(elimination, "WIDE_CLIQUES", 0)
+    monkeypatch.setattr(cold, "SPARSE_TRIAL", 1e-9)
+    problem, t, _ = synchronisation(ring(30), True)
+    path = tv.track(problem, t, (0, 0.01), t_eval=TIMES / 100)
+    assert path.success and path.stats.ipm_solves == 2 and not path._samples[0].form.layout.sparse
+    assert_optimal(problem, costs(ring(30), True, 0.01), path(0.01))
 
 
 def bounded_synchronisation():

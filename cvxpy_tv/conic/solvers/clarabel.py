@@ -27,8 +27,8 @@ from cvxpy_tv.conic.splitting.recognition import Recognition
 from .export import ExportedForm
 from .interior_point import RAY_ERROR
 
-# The effort of Clarabel's iteration: its share of the call, and that for a row, for a matrix, for an
-# entry of a matrix's dense block, for a dense flop, and for a product of two entries of A.
+# The effort of Clarabel's iteration: its share of the call, and that for a row, for a matrix, for
+# an entry of a matrix's dense block, for a dense flop, and for a product of two entries of A.
 CLARABEL_CALL, CLARABEL_ROW, CLARABEL_MATRIX = 0.03 * MILLISECOND, 3500.0, 0.015 * MILLISECOND
 CLARABEL_ENTRY, CLARABEL_FLOP, CLARABEL_PRODUCT = 1200.0, 1.2, 20.0
 # Clarabel's primal problem is our dual, so these are swapped. Any other outcome is passed on as a

@@ -3,43 +3,47 @@
 On cliques, the Schur matrix runs out of digits long before it shows which inequalities bind, and
 Newton's method cannot sort out dozens of them by pivots. On the factor of a sparse block the system
 stays well conditioned. So here only x·z = μ is kept for the inequalities, and μ goes to zero.
+Beside a sparse block, every other cone counts as an inequality.
 
 The same serves a prediction: a cone on its face neither shortens the steps nor loses digits.
 """
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array, Matrix, consecutive
-from cvxpy_tv.conic.cones import ConeProduct, Face, Linear, Partition
+from cvxpy_tv.conic.arrays import Array, consecutive
+from cvxpy_tv.conic.cones import ConeProduct, Linear, Partition
 from cvxpy_tv.conic.cones.base import Chart, Split
-from cvxpy_tv.conic.cones.matrix_rows import MatrixRows
+from cvxpy_tv.conic.cones.product import ProductMetric
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
-from cvxpy_tv.conic.linalg.base import Assembly, Factorization, SaddleSystem
 from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
 
+from .descent import BLOCKED_STEP
 from .mehrotra import Direction, StepRule, System, predictor_corrector
 
 # It gives up after this many factorizations.
-MOST_ITERATIONS = 25
+MOST_ITERATIONS = 40
 # A step aims at no less than a thousandth of the gap, so that the nonlinear equations keep up.
 RULE = StepRule(boldest=0.9999, correctors=3, least_centring=1e-3, equal_lengths=True)
 # From a prediction, the gap starts at this share of what its residuals can change the value by.
 GAP_SHARE = 0.3
+# A run that ends within this factor of the wanted gap leaves a point that is worth polishing.
+NEAR = 100.0
+# Below this gap a cone shows its face. It is put there if the path inside runs out of digits.
+CLEAR_GAP = 1e-7
 # Bordered by faces alone, M is nearly definite, and its factorization needs only this shift.
 FACE_SHIFT = 1e-13
-# At the start, no product x·z is left below this share of their mean.
-LEAST_PRODUCT = 1e-2
 
 
 class InequalityBarrier:
     """One run from a point near the optimum, whose partition makes no claim about ranks.
 
-    A sparse block only loses rank here. Newton's method, which follows, raises it if need be.
+    A sparse block loses rank where that blocks a step, and gains rank only once the gap is closed.
     """
 
     def __init__(
@@ -56,9 +60,15 @@ class InequalityBarrier:
         self._free_columns = (
             problem.A[:, : cones.free] if cones.free else np.zeros((partition.m, 0))
         )
-        self.linear, self.y = cones.cones[0], point[: partition.m]
-        (face, own, at), *others = partition.pieces
-        self.x, self.z = face.x(point[own]), self._slack()[at] * self.linear.signed
+        sparse = len(problem.form.layout.sparse)
+        self._take(partition, point, len(cones.cones) - sparse if sparse else 1)
+
+    def _take(self, partition: Partition, point: Array, count: int) -> None:
+        """Keep so many of the first cones interior, and the others on faces."""
+        self.interior, self.y = ConeProduct(self.problem.cones.cones[:count]), point[: partition.m]
+        self.x = np.concatenate([face.x(point[own]) for face, own, _ in partition.pieces[:count]])
+        self.z = self._slack()[: len(self.x)] * self.interior.signed
+        self._on_faces, others = slice(count, None), partition.pieces[count:]
         self.faces = [Split(face, point[own], self._slack()[at]) for face, own, at in others]
 
     @staticmethod
@@ -77,25 +87,60 @@ class InequalityBarrier:
     def points(
         self, gaps: list[float], is_predicted: bool, budget: Budget
     ) -> Iterator[tuple[Partition, Array]]:
-        """Yield the point each time it has met the next of the relative gaps, within an effort."""
+        """Yield the point each time it has met the next of the relative gaps, or where it ends."""
         with suppress(np.linalg.LinAlgError):
             with np.errstate(all="ignore"):
                 self._enter(is_predicted)
             for wanted in gaps:
-                before = self.iterations
-                while not (gap := self._gap()) <= wanted or self.iterations == before:
-                    effort = self._effort
-                    if self.iterations == MOST_ITERATIONS or effort > budget.left or np.isnan(gap):
-                        return
-                    budget.work.add_factorizations(1, effort)
-                    with np.errstate(all="ignore"):
-                        if not self._step():
-                            return
-                yield self._joined()
+                with np.errstate(all="ignore"):
+                    has_arrived = self._descend(wanted, budget)
+                    while has_arrived and self._raise_ranks():
+                        has_arrived = self._descend(wanted, budget)
+                if has_arrived or (self.iterations and self._gap() <= NEAR * wanted):
+                    yield self._joined()
+                if not has_arrived:
+                    return
+
+    def _descend(self, wanted: float, budget: Budget) -> bool:
+        """Take one step or more, and tell whether they have reached the gap."""
+        while self.iterations < MOST_ITERATIONS and (effort := self._effort) <= budget.left:
+            budget.work.add_factorizations(1, effort)
+            if (length := self._step(wanted)) is None or np.isnan(gap := self._gap()):
+                return False
+            if gap <= wanted:
+                return True
+            if length < BLOCKED_STEP:
+                if gap <= CLEAR_GAP and len(self.interior.cones) > 1:
+                    self._take(*self._joined(), 1)
+                    self._enter(is_predicted=False)
+                elif not self._retreat() and gap <= NEAR * wanted:
+                    return False
+        return False
+
+    def _raise_ranks(self) -> bool:
+        """Give a sparse block the modes in which Z is negative, and tell whether there are any."""
+        splits, places = list(self.faces), self.problem.cones.slices[self._on_faces]
+        for k, (old, at) in enumerate(zip(splits, places, strict=True)):
+            if isinstance(old.face, SparseFace):
+                new = old.face.resplit(old.part, self._slack()[at], sticky=False)
+                splits[k] = new if new.face.ranks[0] > old.face.rank else old
+        if all(new is old for new, old in zip(splits, self.faces, strict=True)):
+            return False
+        self.faces = splits
+        self._retreat()
+        return True
+
+    def _retreat(self) -> bool:
+        """Go back up the central path if the residuals ask for a larger gap, and tell if so."""
+        gap = GAP_SHARE * self._error(self.x, self.z)
+        if is_larger := bool(gap > self.x @ self.z):
+            self._centre(self.x, self.z, gap)
+        return is_larger
 
     def _joined(self) -> tuple[Partition, Array]:
-        pieces: list[tuple[Face, Array]] = [(split.face, split.part) for split in self.faces]
-        return self.problem.cones.joined(self.y, [self.linear.whole(self.x), *pieces])
+        pieces = [cone.whole(self.x[at]) for cone, at in self.interior.pieces]
+        pieces += [(split.face, split.part) for split in self.faces]
+        return self.problem.cones.joined(self.y, pieces)
 
     def _slack(self) -> Array:
         return self.problem.c - self.problem.adjoint(self.y)
@@ -105,34 +150,40 @@ class InequalityBarrier:
 
     def _enter(self, is_predicted: bool) -> None:
         """Move the inequalities inside their cone, and give each other cone a face."""
-        x, z, signed = self.x, self.z, self.linear.signed
-        if is_predicted:
-            x, z = self.linear.complementary(x, z)
-            partition, point = self._joined()
-            excess = self.problem.A @ partition.supported(point) - self.problem.b
-            error = np.abs(excess) @ np.abs(self.y) + np.abs(self.z - z) @ np.abs(x)
-            mu = float(GAP_SHARE * error / self.linear.degree)
-        else:
-            mu = LEAST_PRODUCT * np.abs(x * z)[signed].mean()
-        mu = max(mu, float(np.finfo(float).eps * (1 + abs(self.problem.b @ self.y)) / len(x)))
-        is_low = signed & ((x * z < mu) | (x <= 0))
-        centred = self.linear.centred(x, z, mu)[0]
-        self.x, self.z = np.where(is_low, centred, x), np.where(is_low, mu / centred, z)
+        x, z = self.interior.complementary(self.x, self.z) if is_predicted else (self.x, self.z)
+        self._centre(x, z, GAP_SHARE * self._error(x, z) if is_predicted else abs(x @ z))
         self.faces = [resplit(split) for split in self.faces]
 
-    def _step(self) -> bool:
-        """Take one step; return False if no face is found."""
+    def _error(self, x: Array, z: Array) -> float:
+        """Return what the residuals can change the value by, with this pair for the inequalities."""
+        partition, point = self._joined()
+        excess = self.problem.A @ partition.supported(point) - self.problem.b
+        missed = (self._slack()[: len(z)] - z) * self.interior.signed
+        return float(np.abs(excess) @ np.abs(self.y) + np.abs(missed) @ np.abs(x))
+
+    def _centre(self, x: Array, z: Array, gap: float) -> None:
+        gap = max(gap, float(np.finfo(float).eps * (1 + abs(self.problem.b @ self.y))))
+        self.x, self.z = self.interior.centred(x, z, gap / self.interior.degree)
+
+    def _step(self, wanted: float) -> float | None:
+        """Take one step, and return the length that the inequalities allow; None without a face."""
         self.iterations += 1
-        if (factored := self._factored()) is None:
-            return False
-        (charts, system), interior = factored, ConeProduct([self.linear])
-        metric = interior.metric(self.x, self.z)
+        try:
+            metric = self.interior.metric(self.x, self.z)
+        except np.linalg.LinAlgError:
+            return 0.0
+        if (factored := self._factored(metric)) is None:
+            return None
+        charts, system = factored
+        # A gap far below the wanted one would leave no room to remove the other residuals.
+        least = np.clip(wanted / 2 / self._gap(), RULE.least_centring, 1)
+        rule = replace(RULE, least_centring=float(least))
         direction, length, _ = predictor_corrector(
-            interior, metric, self.x, self.z, system, lambda mu, centring: system, RULE
+            self.interior, metric, self.x, self.z, system, lambda mu, centring: system, rule
         )
         blocking = [overshoot(*pair) for pair in zip(charts, direction.within, strict=True)]
         self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
-        return True
+        return length
 
     def _move(
         self, charts: list[Chart], direction: Direction, length: float, blocking: list[float]
@@ -140,7 +191,7 @@ class InequalityBarrier:
         """Go along a direction. A face whose boundary ends the step changes."""
         self.x, self.z = self.x + length * direction.dx, self.z + length * direction.dz
         self.y = self.y + length * direction.dy
-        z, places = self._slack(), self.problem.cones.slices[1:]
+        z, places = self._slack(), self.problem.cones.slices[self._on_faces]
         self.faces = []
         for chart, change, at, factor in zip(
             charts, direction.parts, places, blocking, strict=True
@@ -148,49 +199,46 @@ class InequalityBarrier:
             moved = Split(chart.face, chart.part + length * change, z[at])
             self.faces.append(resplit(moved) if length >= 1 / max(factor, 1e-300) else moved)
 
-    def _factored(self) -> tuple[list[Chart], System] | None:
+    def _factored(self, metric: ProductMetric) -> tuple[list[Chart], System] | None:
         """Factor the Newton system. Return the charts, and the direction for any dx + H·dz."""
-        problem, linear, z = self.problem, self.linear, self._slack()
+        problem, interior, z = self.problem, self.interior, self._slack()
         cones, m, M = problem.cones, problem.form.m, problem.form.assembly(self._workspace)
-        own, *places = cones.slices
-        own_rows, *other_rows = problem.rows
-        assert isinstance(own_rows, MatrixRows)
-        own_rows.add_gram(M, weights := self.x * linear.inverse(self.z))
+        own, places = slice(len(self.x)), cones.slices[self._on_faces]
+        metric.add_schur(M, problem.rows[: len(interior.cones)])
         charts = []
-        for k, (rows, at) in enumerate(zip(other_rows, places, strict=True)):
+        for k, (rows, at) in enumerate(zip(problem.rows[self._on_faces], places, strict=True)):
             split = self.faces[k]
             if (chart := split.face.chart(split.part, split.guide, rows, M)) is None:
                 split = self.faces[k] = resplit(Split(split.face, split.part, z[at]))
                 if (chart := split.face.chart(split.part, split.guide, rows, M)) is None:
                     return None
             charts.append(chart)
-        saddle = self._system(M, [self._free_columns, *(chart.N for chart in charts)])
-        spans = consecutive([chart.N.shape[1] for chart in charts], m + linear.free)
-        x = np.concatenate([self.x, *(chart.face.supported(chart.part) for chart in charts)])
+        saddle = M.interior(self._free_columns, *(chart.N for chart in charts))
+        spans = consecutive([chart.N.shape[1] for chart in charts], m + interior.free)
+        x = np.concatenate(
+            [self.x[interior.support], *(chart.face.supported(chart.part) for chart in charts)]
+        )
         missed = z[own] - self.z
+        drift = metric.apply(missed)
 
         def direction_for(aim: Array) -> Direction:
             for chart, at in zip(charts, places, strict=True):
                 chart.begin(1, z[None, at])
             known, sides = zip(*(chart.predict(1, None) for chart in charts), strict=True)
-            q = problem.b - problem.A @ (x + np.concatenate([aim - weights * missed, *known]))
-            solution = saddle.solve(np.concatenate([q, missed[: linear.free], *sides]))
+            q = problem.b - problem.A @ (
+                x + np.concatenate([(aim - drift)[interior.support], *known])
+            )
+            solution = saddle.solve(np.concatenate([q, missed[: interior.free], *sides]))
             w = problem.At @ solution[:m]
-            dz = (missed - w[own]) * linear.signed
-            dx = aim - weights * dz
-            dx[: linear.free] = solution[m : m + linear.free]
+            dz = (missed - interior.embedded(w[: interior.support_size])) * interior.signed
+            dx = aim - metric.apply(dz)
+            dx[: interior.free] = solution[m : m + interior.free]
             within = [solution[span] for span in spans]
-            pieces = zip(charts, cones.supports[1:], within, strict=True)
+            pieces = zip(charts, cones.supports[self._on_faces], within, strict=True)
             parts = [chart.complete(1, w[at], s).copy() for chart, at, s in pieces]
             return Direction(dx, solution[:m], dz, parts, within)
 
         return charts, direction_for
-
-    def _system(self, M: Assembly, columns: list[Matrix]) -> Factorization | SaddleSystem:
-        """Factor M with its border. Only the factor of a sparse block needs pivots."""
-        if self.problem.form.layout.sparse:
-            return M.saddle(columns)
-        return M.interior(*columns)
 
 
 def overshoot(chart: Chart, s: Array) -> float:

@@ -73,12 +73,11 @@ class InequalitySolver(Solver):
 
     def accepts(self, is_warm: bool) -> bool:
         form = self.form
-        if not is_warm or form.layout.has_wide_cliques or not InequalityBarrier.suits(form):
-            return False
-        # A face is factored twice as dearly, which pays on a sparse block only if cliques are dear.
-        return not form.layout.sparse or 2 * form.effort < self.blocks.form.effort
+        return is_warm and not form.layout.has_wide_cliques and InequalityBarrier.suits(form)
 
     def cost(self, is_warm: bool) -> float:
+        if self.form.layout.sparse:  # it starts from the last solution, and has to pivot
+            return 4 * WARM_ITERATIONS * self.form.effort
         # It fails the more often, the more other blocks may change their faces.
         blocks = self.form.layout.blocks
         others = self.form.cones.count - blocks.linear
