@@ -15,6 +15,7 @@ from cvxpy_tv.api.results.point import Point
 from cvxpy_tv.api.standard_form import canonicalize
 from cvxpy_tv.api.storage.reading import load
 from cvxpy_tv.api.sweep import sweep
+from cvxpy_tv.api.threshold import threshold
 from cvxpy_tv.api.track import track
 from cvxpy_tv.api.tracker import Tracker
 from cvxpy_tv.api.triggers import Trigger
@@ -45,6 +46,7 @@ __all__ = [
     "interpolate",
     "load",
     "sweep",
+    "threshold",
     "track",
     "track_many",
 ]

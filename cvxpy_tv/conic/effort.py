@@ -6,7 +6,8 @@ depends on a clock, so runs repeat.
 """
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 # A millisecond on the machine of the fit, to write the cost of Python's calls in.
 MILLISECOND = 2.5e7
@@ -37,15 +38,21 @@ class WorkCounts:
 
 @dataclass(frozen=True)
 class Budget:
-    """The `limit` that the effort of a run's `work` may reach during one task."""
+    """The `limit` that the effort of a run's `work` may reach during one task.
+
+    A `watcher` is told the effort of the run whenever the budget is consulted.
+    """
 
     work: WorkCounts
     limit: float = math.inf
+    watcher: Callable[[float], None] | None = None
 
     @property
     def left(self) -> float:
+        if self.watcher:
+            self.watcher(self.work.effort)
         return self.limit - self.work.effort
 
     def at_most(self, effort: float) -> "Budget":
         """Return the budget for a part of the task, which may take this much from now on."""
-        return Budget(self.work, min(self.limit, self.work.effort + effort))
+        return replace(self, limit=min(self.limit, self.work.effort + effort))

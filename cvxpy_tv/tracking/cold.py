@@ -15,10 +15,11 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import UNNOTICED, Budget
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.rescaling import balanced, refitted, rescaled
-from cvxpy_tv.conic.sample import Sample
+from cvxpy_tv.conic.sample import CENTRAL, Sample
 
 from .corrector.state import State
 from .data.curve import Curve
+from .edge import Edge
 from .findings import Examination, Finding
 from .judge import Judge
 from .on_face import FaceSearch
@@ -71,8 +72,10 @@ class ColdSolver:
         self.parametric = parametric = self.parametric.in_form(form)
         self.portfolio = Portfolio(form, self.named, self.favoured)
         self._faces = FaceSearch(parametric)
+        self._edge: Edge | None = None
+        self._without_objective: ColdSolver | None = None
         # The last constraint data that were tested for feasibility, and what was found.
-        self._last_feasibility: tuple[Array, Finding] | None = None
+        self._last_feasibility: tuple[Array, Sample] | None = None
 
     def follow(self, data: Curve) -> None:
         """Take the compiler's terms from another curve."""
@@ -95,6 +98,8 @@ class ColdSolver:
 
         Where a first-order method is the cheapest solver and proves nothing, no other is tried.
         """
+        if sample := self.near_edge(t):
+            return sample
         problem, parametric = self.problem_at(t), self.parametric
         solver = next(self.portfolio.ranked(is_warm=False))
         if not solver.is_first_order or self.portfolio.rival_cost() <= UNNOTICED:
@@ -103,8 +108,35 @@ class ColdSolver:
         found = Examination(Judge(parametric), task).of_solver(solver, task.budget)
         return self._answer(found)[0] if found.is_certain else None
 
+    def near_edge(self, t: float, may_solve: bool = True) -> Sample | None:
+        """Answer by the last ray, or by the margin of feasibility, if a ray has been found."""
+        if not (self._edge and (task := self._task(t)) and (edge := self._edge)):
+            return None  # other units may have come with that time
+        if not (claim := edge.old_proof(task.problem) or (edge.claim(task) if may_solve else None)):
+            return None
+        found = Examination(Judge(self.parametric), task).of_claim(claim, may_polish=False)
+        return replace(self._answer(found)[0], gear=CENTRAL) if found.is_certain else None
+
+    def edge_between(self, beyond: float, within: float) -> float | None:
+        """Predict the time at which the last ray's verdict ends, between two on its sides."""
+        task = self._task(beyond)
+        return self._edge.crossing(task, self.parametric.theta, within) if self._edge else None
+
+    def _task(self, t: float) -> Task:
+        problem, parametric = self.problem_at(t), self.parametric
+        return Task(t, problem, parametric.tol, Budget(parametric.work), self.report)
+
+    def _edge_of(self, of_z: bool) -> Edge:
+        if not (self._edge and self._edge.of_z == of_z):
+            # The margin needs the Schur matrix, which a wide model cannot afford.
+            form, first = self.parametric.form, next(self.portfolio.ranked(is_warm=False))
+            self._edge = Edge(form, of_z, form.fits and not first.is_first_order)
+        return self._edge
+
     def _answer(self, found: Finding) -> tuple[Sample, State | None]:
         sample, state = found.sample, found.state
+        if sample.ray and found.is_certain and sample.form is self.parametric.form:
+            self._edge_of(outcome.kind(sample.ray.status) == outcome.UNBOUNDED).ray = sample.ray
         if outcome.kind(sample.status) == outcome.UNBOUNDED and sample.theta is not None:
             return self._if_feasible(sample), None
         return sample, state if sample.is_start else None
@@ -202,12 +234,8 @@ class ColdSolver:
         if self._last_feasibility is None or not np.array_equal(
             self._last_feasibility[0], constraints
         ):
-            coefficients = form.coefficients.without_objective()
-            plain = ScaledForm(coefficients, form.typical, face=form.face)
-            solver = ColdSolver(parametric.in_form(plain), self.named, self.favoured)
-            found = solver._finding(t, plain.at(problem.data.theta[0]), False)
-            self._last_feasibility = constraints, found
-        sample = self._last_feasibility[1].sample
+            self._last_feasibility = constraints, self._feasibility(t)
+        sample = self._last_feasibility[1]
         if outcome.kind(sample.status) == outcome.INFEASIBLE:
             return replace(sample, t=t)
         is_feasible = sample.status == outcome.OPTIMAL
@@ -216,3 +244,15 @@ class ColdSolver:
             if is_feasible
             else replace(unbounded, status=outcome.inaccurate(outcome.UNBOUNDED))
         )
+
+    def _feasibility(self, t: float) -> Sample:
+        """Solve without the objective; from the second time on, by the margin of feasibility."""
+        if plain := self._without_objective:
+            plain.follow(self.parametric.data)
+            plain._edge_of(plain.parametric.form.dual_reading)
+        else:
+            form = self.parametric.form
+            form = ScaledForm(form.coefficients.without_objective(), form.typical, face=form.face)
+            plain = ColdSolver(self.parametric.in_form(form), self.named, self.favoured)
+            self._without_objective = plain
+        return plain.near_edge(t) or plain._finding(t, plain.parametric.at(t), False).sample

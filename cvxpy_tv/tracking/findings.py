@@ -15,7 +15,7 @@ from cvxpy_tv.conic.solvers.rays import Refutation
 from .corrector.newton import USUAL_ALLOWANCE, Corrector
 from .corrector.state import State
 from .judge import Judge
-from .solvers.base import Candidate, Solver, Task
+from .solvers.base import Candidate, Claim, Solver, Task
 from .solvers.builtin import HANDOVERS
 
 # A ray with a normwise error up to this suggests that there is no solution.
@@ -69,16 +69,18 @@ class Examination:
         """Run a solver until one of its claims is a proof; return the best finding."""
         best = self.nothing
         for claim in solver.run(replace(self.task, budget=budget)):
-            if isinstance(claim, Refutation):
-                best = best.or_better(self._of_ray(claim))
-            else:
-                if not solver.is_first_order and (sorted_out := self._with_bounds_sorted(claim)):
-                    best = best.or_better(self._of_point(sorted_out))
-                if not best.is_final:
-                    best = best.or_better(self._of_point(claim, not solver.is_first_order))
+            best = best.or_better(self.of_claim(claim, not solver.is_first_order))
             if best.is_final:
                 break
         return best
+
+    def of_claim(self, claim: Claim, may_polish: bool) -> Finding:
+        if isinstance(claim, Refutation):
+            return self._of_ray(claim)
+        best = self.nothing
+        if may_polish and (sorted_out := self._with_bounds_sorted(claim)):
+            best = self._of_point(sorted_out)
+        return best if best.is_final else best.or_better(self._of_point(claim, may_polish))
 
     def _of_ray(self, claim: Refutation) -> Finding:
         problem, ray = self.task.problem, claim.answer

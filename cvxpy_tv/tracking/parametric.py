@@ -49,8 +49,11 @@ class ParametricProblem:
         """Return the same problem in other units, or on another face."""
         return self if form is None or form is self.form else replace(self, form=form)
 
+    def theta(self, t: float) -> Array:
+        return self.curve(np.array([t]))[0]
+
     def at(self, t: float) -> Snapshot:
-        return self.form.at(self.curve(np.array([t]))[0])
+        return self.form.at(self.theta(t))
 
     def spare_budget(self) -> Budget:
         """Return the budget for a polish or a search that improves on an answer."""

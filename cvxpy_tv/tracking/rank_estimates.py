@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import Sample
 
 from .judge import Judge
@@ -25,22 +26,20 @@ def ranks_between(sample: Sample, first: Sample, second: Sample) -> Array:
 def steadied(
     parametric: ParametricProblem,
     samples: list[Sample],
-    differ: Callable[[Sample, Sample], bool] | None = None,
+    budget: Budget,
+    differ: Callable[[Sample, Sample], bool],
 ) -> Iterator[Sample]:
     """Yield the samples with ranks that do not flicker: one in doubt stays as it was before.
 
-    Where the extremes of the doubt `differ` in a way that matters, Newton's method is tried first.
+    Where the extremes of the doubt `differ` in a way that matters, Newton's method is tried first,
+    as far as the budget goes.
     """
     judge, last = Judge(parametric), None
     for sample in samples:
         if sample.ranks is not None and sample.theta is not None and sample.form:
             problem = sample.form.at(sample.theta)
             bounds = [judge.with_ranks(problem, sample, HYSTERESIS**sign) for sign in (1, -1)]
-            if (
-                differ
-                and differ(*bounds)
-                and (found := judge.resumed(sample, parametric.spare_budget()))
-            ):
+            if budget.left > 0 and differ(*bounds) and (found := judge.resumed(sample, budget)):
                 sample = found[0]
             elif last and last.form and sample.form and last.form.face is sample.form.face:
                 sample = replace(sample, ranks=ranks_between(last, *bounds))

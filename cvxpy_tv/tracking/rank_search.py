@@ -10,9 +10,14 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import groupby, pairwise
 
+import numpy as np
+
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import Sample
 
+from .drivers.online import ONE_CALL
+from .gears.policy import CostPolicy
 from .methods.base import Segment
 from .parametric import ParametricProblem
 from .rank_estimates import ranks_between
@@ -23,6 +28,8 @@ from .trajectory import PathSolver, Trajectory
 FLEETING = 1e-7
 # Segments that are farther apart than this fraction of the span have an unknown stretch between.
 ADJACENT = 1e-3
+# Where the optimum is degenerate, changes within this fraction of the span are one.
+TOGETHER = 5e-3
 # A gap is bisected by at most this many solves, since ranks near a threshold can flicker.
 MOST_BISECTIONS = 60
 
@@ -48,6 +55,13 @@ class RankChange:
     after: Array
     uncertainty: float = 0.0
 
+    def joined(self, later: "RankChange", t: float | None) -> "RankChange":
+        """Return one change for both: at t, or else at the time of that which moves more blocks."""
+        if t is None:
+            t = max(self, later, key=lambda one: int(np.sum(one.before != one.after))).t
+        uncertainty = max(abs(t - one.t) + one.uncertainty for one in (self, later))
+        return RankChange(t, self.before, later.after, uncertainty)
+
 
 class RankSearch:
     """The search for the changes of rank on a trajectory, in the order of its run.
@@ -68,10 +82,34 @@ class RankSearch:
         self.path_solver, self.parametric, self.trajectory = path_solver, parametric, trajectory
         self.span, self.sign = span, trajectory.direction
         self.ranks_of, self.differ = ranks_of, differ
-        self._solves_left = 0
+        self._solves_left, self._budget = 0, Budget(parametric.work)
+        self._policy = CostPolicy(path_solver, ONE_CALL, may_follow=False)
 
-    def changes(self, thorough: bool) -> Iterator[RankChange]:
-        """Yield the changes. Unless `thorough`, one that no crossing marks is not located."""
+    def changes(self, budget: Budget) -> list[RankChange]:
+        """Return the changes. Those that no crossing marks share the budget for bisection."""
+        merged: list[RankChange] = []
+        for change in self._all_changes(budget):
+            if merged and self._are_together(merged[-1], change):
+                between = self.trajectory.samples_between(merged[-1].t, change.t)
+                change = merged.pop().joined(change, between[0].t if between else None)
+            merged.append(change)
+        return merged
+
+    def _are_together(self, first: RankChange, second: RankChange) -> bool:
+        """Tell whether two changes are near, with one sample at most and no regular path between.
+
+        Eigenvalues that vanish together, but at different orders, sink into the noise one by one.
+        """
+        if self.span.share(first.t, second.t) > TOGETHER:
+            return False
+        if len(self.trajectory.samples_between(first.t, second.t)) > 1:
+            return False
+        t = (first.t + second.t) / 2
+        if (segment := self.trajectory.segment_at(t)) is None:
+            return True
+        return not segment.is_regular
+
+    def _all_changes(self, budget: Budget) -> Iterator[RankChange]:
         runs = self._runs(self.trajectory.segments)
         known = self._observed(self.trajectory.samples)
         inner = self._observed([self._middle(max(run, key=lambda s: s.length)) for run in runs])
@@ -80,18 +118,26 @@ class RankSearch:
             for run, following in pairwise(runs)
             if self.span.share(run[-1].end, following[0].start) <= ADJACENT
         ]
-        for left, right in pairwise(sorted(known + inner, key=lambda seen: self.sign * seen.t)):
-            if (
-                left.ranks is None
-                or right.ranks is None
-                or not self.differ(left.ranks, right.ranks)
-            ):
-                continue
-            if (t := self._crossing_within(crossings, left.t, right.t)) is not None:
+        seen = sorted(known + inner, key=lambda one: self.sign * one.t)
+        changed = [pair for pair in pairwise(seen) if self._differ(*pair)]
+        marked = [self._crossing_within(crossings, left.t, right.t) for left, right in changed]
+        unmarked = marked.count(None)
+        for (left, right), t in zip(changed, marked, strict=True):
+            if t is not None:
+                assert left.ranks is not None and right.ranks is not None
                 yield RankChange(t, left.ranks, right.ranks)
             else:
-                self._solves_left = MOST_BISECTIONS if thorough else 0
+                self._solves_left, self._budget = (
+                    MOST_BISECTIONS,
+                    budget.at_most(budget.left / unmarked),
+                )
+                unmarked -= 1
                 yield from self._bisected(left, right)
+
+    def _differ(self, left: Observation, right: Observation) -> bool:
+        if left.ranks is None or right.ranks is None:
+            return False
+        return self.differ(left.ranks, right.ranks)
 
     def _observed(self, samples: list[Sample]) -> list[Observation]:
         ranks = iter(self.ranks_of([sample for sample in samples if sample.solved]))
@@ -120,14 +166,16 @@ class RankSearch:
             return
         t, half = self.span.between(left.t, right.t), abs(right.t - left.t) / 2
         segment = self.trajectory.segment_at(t)
-        if half <= FLEETING * self.span.length_at(t) or not (segment or self._solves_left):
+        may_solve = self._solves_left and self._budget.left > 0
+        if half <= FLEETING * self.span.length_at(t) or not (segment or may_solve):
             yield RankChange(t, left.ranks, right.ranks, half)
             return
         if segment:
             sample = segment.sample(self.parametric, t)
         else:
             self._solves_left -= 1
-            sample, _ = self.path_solver.solve(t, False)
+            self._policy.remember([left.sample, right.sample])
+            sample, _ = self._policy.answer(t)
             if sample.ranks is not None:
                 sample = replace(sample, ranks=ranks_between(sample, left.sample, right.sample))
         (middle,) = self._observed([sample])

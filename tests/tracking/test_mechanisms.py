@@ -25,7 +25,7 @@ def never_sticky(partition, point, z, sticky):
     [
         ("partition_bound", tv.Series(), Partition, "resplit", never_sticky),
         ("ppt_energy_with_marginal", tv.Series(), follower, "DELAYS", (1.0,)),
-        ("fastest_mixing_chain", tv.Series(), follower, "ARRIVED", np.inf),
+        ("ppt_energy_with_marginal", tv.Series(), follower, "ARRIVED", np.inf),
         ("small_sparse_pca", tv.Series(), series, "STRIDE_DECAY", 0.0),
         ("assignment", tv.Resolve(), interior_point, "EAGER_ITERATIONS", np.inf),
         ("fiedler_no_slater", tv.Central(), descent, "OPTIMUM_BREADTH", 1e20),

@@ -1,13 +1,15 @@
 """The search for a path's events, in terms of the user's variables, constraints and atoms."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from itertools import pairwise
 
 import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array, Matrix, largest
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.model import Model, clipped
@@ -24,6 +26,8 @@ from .events import Event
 
 # A variable jumps if it changes by this much of its size, beyond what its speed explains.
 JUMP = 1e-4
+# Each pass of following may take this share of the effort that is left.
+FOLLOWING_SHARE = 0.7
 # An event holds the dense value of a sparse variable with up to this many entries.
 RECORDED_ENTRIES = 1000**2
 
@@ -33,11 +37,13 @@ def find_events(
     trajectory: Trajectory,
     span: Span,
     samples: list[Sample],
-    thorough: bool,
+    allowance: float,
+    progress: Callable[[float], None],
 ) -> list[Event]:
     """List the events of a trajectory, such that they agree with the ranks of the samples.
 
-    Unless `thorough`, nothing is solved, and a change between two samples is placed midway.
+    A change between two samples is located within the `allowance` of effort, and else put midway.
+    `progress` is told the share of that which is spent.
     """
     events = [
         Event(change.t, "status", None, change.before, change.after, _error=change.uncertainty)
@@ -45,8 +51,14 @@ def find_events(
     ]
     model, parametric = prepared.model, prepared.parametric
     if isinstance(model, Model) and parametric:
-        if thorough:
-            trajectory = with_gaps_followed(parametric, trajectory, span)
+        began = parametric.work.effort
+        budget = Budget(
+            parametric.work,
+            began + allowance,
+            lambda now: progress((now - began) / (allowance + 1)),
+        )
+        if allowance:
+            trajectory = followed_where_due(model, parametric, trajectory, span, samples, budget)
         sharper = [sharpened(model, parametric, trajectory, sample) for sample in samples]
         trajectory = replace(trajectory, samples=sharper)
         search = RankSearch(
@@ -58,11 +70,32 @@ def find_events(
             model.rank_map.differ,
         )
         events += jumps(model, parametric, trajectory.segments, span)
-        for change in search.changes(thorough):
+        for change in search.changes(budget):
             for seen in model.rank_map.changes(change.before, change.after):
                 name = short_name(seen.subject, model.problem)
                 events.append(Event(change.t, **vars(seen), _name=name, _error=change.uncertainty))
     return events
+
+
+def followed_where_due(
+    model: Model,
+    parametric: ParametricProblem,
+    trajectory: Trajectory,
+    span: Span,
+    samples: list[Sample],
+    budget: Budget,
+) -> Trajectory:
+    """Follow the gaps, first from the samples beside a change. Leave some budget for bisection."""
+    solved, beside = [sample for sample in samples if sample.solved], set()
+    for (one, first), (other, second) in pairwise(
+        zip(solved, model.clear_ranks(solved), strict=True)
+    ):
+        if model.rank_map.differ(first, second):
+            beside |= {one.t, other.t}
+    for is_wanted in (lambda sample: sample.t in beside, lambda sample: sample.t not in beside):
+        own = budget.at_most(FOLLOWING_SHARE * budget.left)
+        trajectory = with_gaps_followed(parametric, trajectory, span, own, is_wanted)
+    return trajectory
 
 
 def sharpened(

@@ -10,8 +10,8 @@ import numpy as np
 from cvxpy_tv.conic import regularity
 from cvxpy_tv.conic.arrays import Array, consecutive
 from cvxpy_tv.conic.effort import Budget, WorkCounts
-from cvxpy_tv.conic.facial.slater import slater_problem
 from cvxpy_tv.conic.form import ScaledForm
+from cvxpy_tv.conic.margin import MarginProblem
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.recover.completion import Outer
 from cvxpy_tv.modeling.recover.embedding import dense_form, dense_point
@@ -182,9 +182,10 @@ class Regularity:
         return tables.html(self._rows(), self._caption())
 
 
-def optimal_value(form: ScaledForm) -> float:
-    """Solve a standard form that does not depend on time, and return its optimal value."""
-    parametric = ParametricProblem(form, LinearCurve.constant(np.array([1.0, 0.0])), SLATER_TOL)
+def margin_value(form: ScaledForm, theta: Array, of_z: bool) -> float:
+    """Return the optimal value of the problem that measures the margin of X or of Z at θ."""
+    margin = MarginProblem(form, of_z).form
+    parametric = ParametricProblem(margin, LinearCurve.constant(theta), SLATER_TOL)
     return ColdSolver(parametric, remedies=0)(0.0, False)[0].value
 
 
@@ -213,7 +214,7 @@ def diagnose(near: LocalPath) -> Regularity:
     snapshot = form.at(theta)
     measures = regularity.measures(snapshot if dense is form else dense.at(theta), x, y, vanishing)
     surjectivity = 0.0 if repeats_equations(model) else measures.surjectivity
-    primal, dual = (optimal_value(slater_problem(snapshot, of_z)) for of_z in (False, True))
+    primal, dual = (margin_value(form, theta, of_z) for of_z in (False, True))
     if len(model.presolved.pinched):  # the user's inequalities have no interior
         primal, dual = (primal, 0.0) if form.dual_reading else (1.0, dual)
     singular = regularity.SINGULAR

@@ -10,6 +10,7 @@ import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.effort import UNNOTICED, Budget
 from cvxpy_tv.conic.sample import CENTRAL, SPLITTING, Sample
 from cvxpy_tv.modeling.delegate.handover import picklable, store_result
 from cvxpy_tv.modeling.expressions import brief
@@ -19,6 +20,7 @@ from cvxpy_tv.modeling.recover.compression import Compressor
 from cvxpy_tv.modeling.recover.residual import audited
 from cvxpy_tv.modeling.recover.solutions import SolutionReader, spread
 from cvxpy_tv.modeling.recover.spectra import eigenvalues
+from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.lookup import samples_at
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.rank_estimates import steadied
@@ -32,6 +34,8 @@ from .record import Heading, Quantity, Record
 
 # A polish is cheap up to the effort of this many factorizations.
 CHEAP_POLISH = 12.0
+# However cheap a run was, locating its events may take this effort.
+LEAST_SEARCH = 3 * UNNOTICED
 
 
 @dataclass(frozen=True)
@@ -125,8 +129,14 @@ class RunRecord(Record):
         if self.prepared.parametric is None:
             return samples
         differ: Callable[[Sample, Sample], bool] = partial(ranks_differ, self.model)
+        budget = Budget(self.trajectory.work).at_most(thorough * self._allowance / 2)
         with self.prepared.threads():
-            return list(steadied(self.prepared.parametric, samples, differ if thorough else None))
+            return list(steadied(self.prepared.parametric, samples, budget, differ))
+
+    @cached_property
+    def _allowance(self) -> float:
+        """The effort that locating the events may take: about that of the run."""
+        return self.trajectory.work.effort + LEAST_SEARCH
 
     def events(self, thorough: bool) -> list[Event]:
         return self._events if thorough or "_events" in vars(self) else self._rough_events
@@ -140,8 +150,9 @@ class RunRecord(Record):
         return self._found_events(self._roughly_ranked, thorough=False)
 
     def _found_events(self, samples: list[Sample], thorough: bool) -> list[Event]:
-        with self.prepared.threads():
-            found = find_events(self.prepared, self.trajectory, self.span, samples, thorough)
+        allowance = thorough * self._allowance
+        with self.prepared.threads(), Progress(None if thorough else False, "events") as bar:
+            found = find_events(self.prepared, self.trajectory, self.span, samples, allowance, bar)
         return sorted([*found, *self.triggered], key=lambda e: self.trajectory.direction * e.t)
 
     def spectra(self, samples: list[Sample]) -> tuple[Array, Array] | None:

@@ -16,11 +16,10 @@ from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.farkas import relative_gain, violation
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
+from cvxpy_tv.conic.margin import MarginProblem
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, SolverAnswer
 from cvxpy_tv.conic.solvers.boundary import BoundaryNewton
 from cvxpy_tv.conic.solvers.interior_point import InteriorPoint
-
-from .slater import slater_problem
 
 # The search for a Slater point goes to the first error. A margin below the second is none.
 SEARCH_ACCURACY, NO_MARGIN = 1e-9, 1e-7
@@ -102,7 +101,8 @@ def exposed_face(
 
 def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tuple[Exposing, float]]:
     """Yield vectors that may expose a face, each with the rounding that it is allowed."""
-    search = slater_problem(problem, of_z).at(np.array([1.0, 0.0]))
+    margin = MarginProblem(problem.form, of_z)
+    search = margin.form.at(problem.data.theta[0])
     method = InteriorPoint(search)
     answers = [answer for answer in method.guesses([SEARCH_ACCURACY]) if answer.status == OPTIMAL]
     work.add_factorizations(method.iterations, method.effort)
@@ -112,10 +112,9 @@ def candidates(problem: Snapshot, of_z: bool, work: WorkCounts) -> Iterator[tupl
         return
 
     def exposing(x: Array, y: Array, share: float) -> Exposing:
-        vector = np.delete(x, problem.form.layout.blocks.linear) if of_z else y
+        vector = margin.ray(x, y).x if of_z else y
+        assert vector is not None
         vector = np.where(np.abs(vector) > share * largest(vector), vector, 0.0)
-        if of_z:
-            vector[problem.form.layout.padding] = 0
         return Exposing(of_z, vector / (largest(vector) or 1.0))
 
     newton = BoundaryNewton(search, x - (search.c - search.adjoint(y)) * search.cones.signed, y)

@@ -151,11 +151,11 @@ class InequalityBarrier:
     def _enter(self, is_predicted: bool) -> None:
         """Move the inequalities inside their cone, and give each other cone a face."""
         x, z = self.interior.complementary(self.x, self.z) if is_predicted else (self.x, self.z)
-        self._centre(x, z, GAP_SHARE * self._error(x, z) if is_predicted else abs(x @ z))
+        self._centre(x, z, GAP_SHARE * self._error(x, z) if is_predicted else float(abs(x @ z)))
         self.faces = [resplit(split) for split in self.faces]
 
     def _error(self, x: Array, z: Array) -> float:
-        """Return what the residuals can change the value by, with this pair for the inequalities."""
+        """Return what the residuals can change the value by, with this interior pair."""
         partition, point = self._joined()
         excess = self.problem.A @ partition.supported(point) - self.problem.b
         missed = (self._slack()[: len(z)] - z) * self.interior.signed

@@ -165,7 +165,7 @@ class SpanDriver:
 
     def _locate(self, first: KnownStatus, last: KnownStatus) -> None:
         """Record the changes of status, each at the side that has a solution if one does."""
-        for left, right, width in brackets(self.path_solver.probe, first, last, self.span):
+        for left, right, width in brackets(self.path_solver, first, last, self.span):
             edge = right if right.status == OPTIMAL else left
             change = StatusChange(edge.t, left.status, right.status, width)
             self.trajectory.changes.append(change)

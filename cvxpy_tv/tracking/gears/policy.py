@@ -86,7 +86,8 @@ class CostPolicy:
         The `later` times are those that will be asked for next.
         """
         before, last = self.work.effort, self.last
-        sample, state = self._warm_sample(t, later), None
+        sample = self._near_edge(t, may_solve=not last) or self._warm_sample(t, later)
+        sample, state = sample or (self._near_edge(t) if last else None), None
         if sample is None:
             sample, state = self._cold_sample(t)
         effort = self.work.effort - before
@@ -161,6 +162,13 @@ class CostPolicy:
         """What following earns for a point: the lowest price of solving time by time."""
         lowest = min(price.expected for price in (self._cold, *self._warm_prices.values()))
         return max(lowest, self.stretch.least_worth / self.stretch.points)
+
+    def _near_edge(self, t: float, may_solve: bool = True) -> Sample | None:
+        cold = self.path_solver.cold
+        if cold and self.path_solver.warm_gears and (sample := cold.near_edge(t, may_solve)):
+            self.remember([sample])
+            return sample
+        return None
 
     def _warm_sample(self, t: float, later: Iterable[float]) -> Sample | None:
         """Answer by the cheapest warm solver, unless a cold solve is cheaper or that one fails."""

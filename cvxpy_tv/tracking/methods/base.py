@@ -26,6 +26,7 @@ class Segment(ABC):
     `ends_on_schedule` says that a knot or a fixed step set the end, so a short one is no trouble.
     `ends_at_kink` says that the data are not smooth at the end.
     `was_shortened` says that rounding cut the step short of what its series promised.
+    `is_regular` says that the Newton system is not singular.
     """
 
     # Whether points inside the segment cost no factorization.
@@ -40,6 +41,7 @@ class Segment(ABC):
     ends_on_schedule: bool = False
     ends_at_kink: bool = False
     was_shortened: bool = False
+    is_regular: bool = True
 
     @abstractmethod
     def points(self, parametric: ParametricProblem, times: Array) -> Array:

@@ -1,7 +1,7 @@
 """The loop that every method and every driver shares."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -85,7 +85,7 @@ class Follower:
                 self.stuck = True
                 return
             segment, crossing = self._cut(*step, span)
-            segment = segment.starting_at(self.t)
+            segment = replace(segment.starting_at(self.t), is_regular=not step[0].nullity)
             self.t, self._front = segment.end, Front(segment, crossing, nullity=step[0].nullity)
             self.parametric.work.steps += 1
             headway.note(segment)
