@@ -66,6 +66,7 @@ class ColdSolver:
         self.favoured = favoured
         self.parametric, self.named, self.remedies = parametric, named, remedies
         self.report: Callable[[float], None] = ignore
+        self._unproved = 0  # the cold solves in a row that have ended without a proof
         self._use(parametric.form)
 
     def _use(self, form: ScaledForm) -> None:
@@ -91,7 +92,9 @@ class ColdSolver:
 
     def __call__(self, t: float, resume: bool) -> tuple[Sample, State | None]:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
-        return self._answer(self._finding(t, self.problem_at(t), resume))
+        found = self._finding(t, self.problem_at(t), resume)
+        self._unproved = 0 if found.is_certain else self._unproved + 1
+        return self._answer(found)
 
     def probe(self, t: float) -> Sample | None:
         """Return the sample at a time that nobody has asked for, or None if that is too dear.
@@ -188,6 +191,9 @@ class ColdSolver:
     def _remedied(self, task: Task, best: Finding, is_brief: bool) -> Finding:
         """Try the units of this time's data, a face, a longer polish, and the iterate's units."""
         form, theta = task.problem.form, task.problem.data.theta[0]
+        # On an ill-posed problem all this fails at every time, so it is tried ever more rarely.
+        if best.sample.solved and self._unproved.bit_count() > 1:
+            return best
         if not is_brief:
             if fresh := rescaled(form, theta):
                 return best.or_better(self._in_other_form(task, fresh, is_brief=False))
