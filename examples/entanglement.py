@@ -1,8 +1,8 @@
-"""How much white noise does entanglement survive? The threshold is a rank event.
+"""How much white noise does entanglement survive? The answer is an edge of feasibility.
 
-The robustness of a two-qubit state is the least weight of another state that, mixed in, makes its
-partial transpose positive, and so makes it separable. It is zero until the state is entangled;
-there the rank of the admixture rises from zero, and the tracker locates that.
+A state of two qubits is separable exactly if it is the partial transpose of a state.
+`tv.threshold` finds the largest visibility at which it is. Beyond that, the robustness measures the
+entanglement: the least weight of another state that, mixed in, makes it separable again.
 """
 
 import cvxpy as cp
@@ -18,16 +18,15 @@ for degrees in (45, 20, 8):
 
     visibility = cp.Parameter()
     state = visibility * np.outer(pure, pure.conj()) + (1 - visibility) * np.eye(4) / 4
-    admixture = cp.Variable((4, 4), hermitian=True)
-    separable = cp.partial_transpose(state + admixture, (2, 2), 1) >> 0
-    robustness = cp.real(cp.trace(admixture))
-    problem = cp.Problem(cp.Minimize(robustness), [admixture >> 0, separable])
-
-    path = tv.track(problem, visibility, (0, 1))
-    threshold = next(event.t for event in path.events if event.subject is admixture)
+    other = cp.Variable((4, 4), hermitian=True)
+    separable = [other >> 0, cp.partial_transpose(other, (2, 2), 1) == state]
+    threshold = tv.threshold(cp.Problem(cp.Minimize(0), separable), visibility, (0, 1)).t
     known = 1 / (1 + 2 * np.sin(2 * angle))
-    print(f"θ = {degrees:2}°: entangled above {threshold:.7f}; the closed form is {known:.7f}")
+    print(f"θ = {degrees:2}°: entangled above {threshold:.6f}; the closed form is {known:.6f}")
 
+    mixed_in = [other >> 0, cp.partial_transpose(state + other, (2, 2), 1) >> 0]
+    robustness = cp.Problem(cp.Minimize(cp.real(cp.trace(other))), mixed_in)
+    path = tv.track(robustness, visibility, (0, 1))
     (line,) = ax.plot(path.t, path.value, label=f"θ = {degrees}°: threshold {threshold:.4f}")
     ax.plot(threshold, 0, "o", color=line.get_color())
 

@@ -47,7 +47,7 @@ CLAIMS = {
             np.sort(np.insert(1 / v["boundary"], 0, 1, axis=1)) @ [1, 1, -1], 0, 0, 1e-6
         )
     ),
-    "entanglement": lambda v: abs(v["threshold"] - v["known"]) < 1e-7,
+    "entanglement": lambda v: 0 <= 1 - v["threshold"] / v["known"] < 1e-6,
 }
 
 
@@ -82,6 +82,8 @@ def test_notebook():
     [
         ("published.py --quick --workers 2", "tv.Series"),
         ("sparse.py --quick", "| covariance_steering | 20 |"),
+        ("estimates.py lasso:20", "InteriorPoint"),
+        pytest.param("race.py lasso:20", "1 of 1 optimal", marks=needs_sdpa),
         pytest.param("targets.py --quick", "geometric mean", marks=needs_sdpa),
         pytest.param("growth.py 20", "| 20 |", marks=needs_sdpa),
     ],

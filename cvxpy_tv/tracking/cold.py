@@ -66,6 +66,7 @@ class ColdSolver:
         self.favoured = favoured
         self.parametric, self.named, self.remedies = parametric, named, remedies
         self.report: Callable[[float], None] = ignore
+        self._edge: Edge | None = None
         self._unproved = 0  # the cold solves in a row that have ended without a proof
         self._use(parametric.form)
 
@@ -73,7 +74,6 @@ class ColdSolver:
         self.parametric = parametric = self.parametric.in_form(form)
         self.portfolio = Portfolio(form, self.named, self.favoured)
         self._faces = FaceSearch(parametric)
-        self._edge: Edge | None = None
         self._without_objective: ColdSolver | None = None
         # The last constraint data that were tested for feasibility, and what was found.
         self._last_feasibility: tuple[Array, Sample] | None = None
@@ -113,8 +113,9 @@ class ColdSolver:
 
     def near_edge(self, t: float, may_solve: bool = True) -> Sample | None:
         """Answer by the last ray, or by the margin of feasibility, if a ray has been found."""
-        if not (self._edge and (task := self._task(t)) and (edge := self._edge)):
-            return None  # other units may have come with that time
+        if not (edge := self._edge):
+            return None
+        task = self._task(t, edge.form)
         if not (claim := edge.old_proof(task.problem) or (edge.claim(task) if may_solve else None)):
             return None
         found = Examination(Judge(self.parametric), task).of_claim(claim, may_polish=False)
@@ -122,24 +123,29 @@ class ColdSolver:
 
     def edge_between(self, beyond: float, within: float) -> float | None:
         """Predict the time at which the last ray's verdict ends, between two on its sides."""
-        task = self._task(beyond)
-        return self._edge.crossing(task, self.parametric.theta, within) if self._edge else None
+        if not (edge := self._edge):
+            return None
+        theta = self.parametric.in_form(edge.form).theta
+        return edge.crossing(self._task(beyond, edge.form), theta, within)
 
-    def _task(self, t: float) -> Task:
-        problem, parametric = self.problem_at(t), self.parametric
-        return Task(t, problem, parametric.tol, Budget(parametric.work), self.report)
+    def _task(self, t: float, form: ScaledForm) -> Task:
+        parametric = self.parametric.in_form(form)
+        return Task(t, parametric.at(t), parametric.tol, Budget(parametric.work), self.report)
 
-    def _edge_of(self, of_z: bool) -> Edge:
-        if not (self._edge and self._edge.of_z == of_z):
+    def _edge_of(self, form: ScaledForm, of_z: bool) -> Edge:
+        """Return the edge of a form. It stays in those units when the run takes others."""
+        if not (self._edge and self._edge.form is form and self._edge.of_z == of_z):
             # The margin needs the Schur matrix, which a wide model cannot afford.
-            form, first = self.parametric.form, next(self.portfolio.ranked(is_warm=False))
+            first = next(self.portfolio.ranked(is_warm=False))
             self._edge = Edge(form, of_z, form.fits and not first.is_first_order)
         return self._edge
 
     def _answer(self, found: Finding) -> tuple[Sample, State | None]:
         sample, state = found.sample, found.state
-        if sample.ray and found.is_certain and sample.form is self.parametric.form:
-            self._edge_of(outcome.kind(sample.ray.status) == outcome.UNBOUNDED).ray = sample.ray
+        if sample.ray and found.is_certain and sample.form and sample.form.lasts:
+            assert sample.theta is not None
+            of_z = outcome.kind(sample.ray.status) == outcome.UNBOUNDED
+            self._edge_of(sample.form, of_z).note(sample.ray, sample.theta)
         if outcome.kind(sample.status) == outcome.UNBOUNDED and sample.theta is not None:
             return self._if_feasible(sample), None
         return sample, state if sample.is_start else None
@@ -255,7 +261,7 @@ class ColdSolver:
         """Solve without the objective; from the second time on, by the margin of feasibility."""
         if plain := self._without_objective:
             plain.follow(self.parametric.data)
-            plain._edge_of(plain.parametric.form.dual_reading)
+            plain._edge_of(plain.parametric.form, plain.parametric.form.dual_reading)
         else:
             form = self.parametric.form
             form = ScaledForm(form.coefficients.without_objective(), form.typical, face=form.face)

@@ -42,6 +42,12 @@ class Edge:
     def _problem(self) -> MarginProblem:
         return MarginProblem(self.form, self.of_z)
 
+    def note(self, ray: SolverAnswer, theta: Array) -> None:
+        """Keep the ray that is a proof at θ, and forget a margin that did not foresee it."""
+        self.ray = ray
+        if self._last and self._margin(theta) > 0:
+            self._last = None
+
     def old_proof(self, problem: Snapshot) -> Refutation | None:
         """Return the last ray, if it proves the same for this problem."""
         is_checkable = self.ray and not (self.form.layout.sparse and self.of_z)
@@ -51,14 +57,17 @@ class Edge:
 
     def claim(self, task: Task) -> Claim | None:
         """Return a ray if the margin is negative; else a point, if there is no objective."""
+        problem, theta = task.problem, task.problem.data.theta[0]
+        has_objective = problem.b.any() if self.of_z else self.form.has_cost(problem.data.c)[0]
+        if has_objective and self._last and self._margin(theta) > 0:
+            return None
         if (found := self._solved(task)) is None:
             return None
-        problem, margin = task.problem, self._problem
-        if self._margin(problem.data.theta[0]) < 0:
-            return refutation(
-                problem, margin.ray(*found), partial(newton_refinement, task.budget.work)
-            )
-        if problem.b.any() if self.of_z else self.form.has_cost(problem.data.c)[0]:
+        margin = self._problem
+        if self._margin(theta) < 0:
+            refinement = partial(newton_refinement, task.budget.work)
+            return refutation(problem, margin.ray(*found), refinement)
+        if has_objective:
             return None
         x, y = margin.inner_point(*found)
         return Candidate(*problem.cones.whole(y, x))
@@ -91,5 +100,5 @@ class Edge:
                     self._history.add(task.t, partition, point)
                     self._last = answer.x, answer.y
                     return self._last
-        self.may_solve = self._last is not None
+        self.may_solve = self._history.can_predict
         return None

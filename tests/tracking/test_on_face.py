@@ -176,3 +176,9 @@ def test_a_pure_marginal_that_turns():
     kets = [np.kron([[np.cos(s / 2)], [1j * np.sin(s / 2)]], np.eye(2)) for s in path.t]
     assert set(path.status) == {cp.OPTIMAL}
     assert_close(path.value, [np.linalg.eigvalsh(V.conj().T @ H @ V)[0] for V in kets], 3e-8)
+
+
+def test_a_large_face_is_found_and_adds_no_dense_rows():
+    path = track(hard.bisection(150), 3)
+    form = path._samples[-1].form
+    assert path.success and form.face and form.memory < 20e6

@@ -5,6 +5,8 @@ import numpy as np
 import pytest
 
 import cvxpy_tv as tv
+from cvxpy_tv.tracking.on_face import FaceSearch
+from cvxpy_tv.tracking.parametric import ParametricProblem
 
 from ..checks import track
 from ..models import awkward, classics
@@ -75,3 +77,13 @@ def test_an_offset_that_cancels_hides_no_error():
     cost = cp.sum_squares(x - np.array([1e5, 2e5]) * (1 + t))
     path = tv.track(cp.Problem(cp.Minimize(cost), [cp.sum(x) == 3e5 * (1 + t) + 2]), t, (0, 1))
     assert (abs(path.value - 2)[path.status == cp.OPTIMAL] < 1e-3).all()
+
+
+def test_remedies_that_keep_failing_are_tried_ever_more_rarely(monkeypatch):
+    t, X, searches = cp.Parameter(), cp.Variable((3, 3), PSD=True), []
+    problem = cp.Problem(cp.Minimize(t * X[0, 1] + X[1, 2]), [cp.diag(X) == 1])
+    monkeypatch.setattr(ParametricProblem, "_status", lambda *_: cp.OPTIMAL_INACCURATE)
+    monkeypatch.setattr(FaceSearch, "reduced", lambda *_: searches.append(1))
+    with pytest.warns(UserWarning, match="not optimal"):
+        tv.track(problem, t, (0.5, 1), t_eval=np.linspace(0.5, 1, 40))
+    assert 3 <= len(searches) <= 8

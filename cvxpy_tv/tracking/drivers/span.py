@@ -27,6 +27,8 @@ DEFAULT_TIMES = 101
 FEWEST_POINTS = 21
 # Following a span may lose the effort of this many factorizations: a start and a few steps.
 LEAST_RESERVE = 30.0
+# It is worth at least CVXPY's own work on a hundred calls.
+LEAST_WORTH = UNNOTICED / 2
 
 
 class SpanDriver:
@@ -48,7 +50,9 @@ class SpanDriver:
         self.widest_gap = 1 / (FEWEST_POINTS - 1) if is_watched else np.inf
         self.runs_to_ends = bool(path_solver.stepper) or is_watched or span.max_step < np.inf
         points = max(len(times), FEWEST_POINTS, span.length / span.max_step)
-        self.policy = CostPolicy(path_solver, Stretch(span, points, UNNOTICED, LEAST_RESERVE))
+        # Short steps ask for what lies between the times, which only following shows.
+        worth = UNNOTICED if is_watched or span.max_step < np.inf else LEAST_WORTH
+        self.policy = CostPolicy(path_solver, Stretch(span, points, worth, LEAST_RESERVE))
         self.trajectory = Trajectory(self.sign, path_solver.work)
         self.follower: Follower | None = None
         self.known: KnownStatus | None = None

@@ -20,7 +20,7 @@ from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.methods.base import Segment
-from cvxpy_tv.tracking.solvers.base import WARM_ITERATIONS, Candidate, Solver, Task
+from cvxpy_tv.tracking.solvers.base import Candidate, Solver, Task
 from cvxpy_tv.tracking.solvers.history import History, Iterate
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
@@ -281,8 +281,8 @@ class CostPolicy:
     @property
     def _reserve(self) -> float:
         stretch = self.stretch
-        # Where a solver needs no factorization, one may cost many cold solves.
-        unit = min(self.path_solver.parametric.form.effort, self._cold.expected / WARM_ITERATIONS)
+        # Where a solver needs no factorization, one may cost many solves.
+        unit = min(self.path_solver.parametric.form.effort, self._face_worth / 2)
         least = max(stretch.least_reserve * unit, UNNOTICED_SHARE * stretch.least_worth)
         return max(RESERVE_SHARE * stretch.points * self._face_worth, least)
 

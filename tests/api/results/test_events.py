@@ -1,13 +1,18 @@
 """Ranks and events agree with each other and with the matrices."""
 
+from functools import reduce
+from itertools import product
+
 import cvxpy as cp
 import numpy as np
 import pytest
 
 import cvxpy_tv as tv
+from cvxpy_tv.api.results import run
+from cvxpy_tv.report import progress
 
 from ...checks import assert_close, times_of, track
-from ...models import awkward, classics, zoo
+from ...models import awkward, classics, wide, zoo
 
 t, x = cp.Parameter(nonneg=True), cp.Variable(3, name="x")
 TARGET = np.array([1.0, -2, 3])
@@ -117,3 +122,42 @@ def test_events_print_short_names():
     for name in ("floor binds", "constraints[1] on x binds at [", "breakpoint of norm1(…) of x"):
         assert any(name in line for line in lines)
     assert max(map(len, lines)) < 90
+
+
+def tilted_bell_inequality():
+    """Level 2 of the NPA hierarchy for CHSH plus t·⟨A₀⟩. From t = 2 on, a local model is best."""
+
+    def reduced(word):
+        return reduce(lambda left, a: left[:-1] if left[-1:] == (a,) else (*left, a), word, ())
+
+    words = [(), (0,), (1,), (0, 1), (1, 0)]
+    basis, index = [(a, b) for a in words for b in words if len(a) + len(b) <= 2], {}
+
+    def place(u, v):
+        a, b = (reduced(one[::-1] + other) for one, other in zip(u, v, strict=True))
+        return index.setdefault(min((a, b), (a[::-1], b[::-1])), len(index))
+
+    places = np.array([[place(u, v) for v in basis] for u in basis])
+    t, y = cp.Parameter(), cp.Variable(len(index))
+    rows, gain = [y[places] >> 0, y[0] == 1], t * y[index[(0,), ()]]
+    for i, j in product((0, 1), repeat=2):
+        A, B, both = (y[index[key]] for key in (((i,), ()), ((), (j,)), ((i,), (j,))))
+        rows += [1 + a * A + b * B + a * b * both >= 0 for a, b in product((1, -1), repeat=2)]
+        gain += (-1) ** (i * j) * both
+    return zoo.Model(cp.Problem(cp.Maximize(gain), rows), t, (0, 2.5))
+
+
+def test_changes_that_happen_together_have_one_time():
+    near = [event.t for event in track(tilted_bell_inequality()).events if abs(event.t - 2) < 0.1]
+    assert len(near) > 4 and len(set(near)) == 1 and abs(near[0] - 2) < 2e-3
+
+
+def test_events_take_about_the_effort_of_the_run(capsys, monkeypatch):
+    monkeypatch.setattr(progress, "is_watched", lambda: True)
+    monkeypatch.setattr(progress, "DELAY", 0.0)
+    path = track(wide.graphical_lasso(60), 21, progress=False)
+    work = path._record.trajectory.work
+    of_run = work.effort
+    assert len(path.events) >= 15
+    assert work.effort - of_run <= 2 * (of_run + run.LEAST_SEARCH)
+    assert "events" in capsys.readouterr().err
