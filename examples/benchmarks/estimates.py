@@ -5,8 +5,11 @@ package's internals. "size" is the estimate from the sizes alone, and "count" th
 which the solver has counted. Solvers that are far too dear to be chosen are left out.
 """
 
+import os
 import time
 from functools import partial
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 from groups import chosen_models
 from isolation import isolated

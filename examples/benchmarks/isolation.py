@@ -1,11 +1,9 @@
-"""A measurement in a process of its own: on one thread, and under a cap on time and memory."""
+"""A measurement in a process of its own, under a cap on time and memory."""
 
 import multiprocessing
 import os
 import resource
 import warnings
-
-from threadpoolctl import threadpool_limits
 
 MEMORY = 8 * 2**30
 
@@ -20,8 +18,6 @@ def isolated(action, seconds):
         for stream in (1, 2):
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream)
         warnings.simplefilter("ignore")
-        os.environ["RAYON_NUM_THREADS"] = "1"
-        threadpool_limits(1)
         try:
             sender.send(action())
         except BaseException as error:

@@ -7,10 +7,13 @@ with the path's. All times are processor seconds on one thread, and every side r
 its own under a cap on time and memory. Needs the bench extra, and Linux.
 """
 
+import os
 import resource
 import time
 from dataclasses import dataclass
 from functools import partial
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1", RAYON_NUM_THREADS="1")
 
 import cvxpy as cp
 import numpy as np
