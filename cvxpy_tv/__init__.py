@@ -1,7 +1,8 @@
 """Follow the solution of a CVXPY problem as a Parameter changes, and certify every point.
 
 `track` returns the whole path over a span of times, and `sweep` does so for a function that builds
-problems. `Tracker` advances on demand, and `track_many` runs independent paths on an executor.
+problems. `threshold` finds the edge of feasibility. `Tracker` advances on demand, and `track_many`
+runs independent paths on an executor.
 Importing the package also registers the solve method ``problem.solve(method="tv")``, which starts
 each solve of an existing loop from the last one.
 """

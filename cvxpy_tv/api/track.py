@@ -52,7 +52,7 @@ def track(
     t_eval : array_like, optional
         The times to report, within the span and in its order. By default the path holds both
         ends, the events, and enough times to plot.
-    method : Series, Central, Newton or Resolve, optional
+    method : Series, Central, Splitting, Newton or Resolve, optional
         How to get from one time to the next. By default each stretch takes the cheapest gear,
         which is mostly that of `Series()`.
     tol : float

@@ -65,7 +65,7 @@ def compare(
         As in `track`.
     t_eval : array_like, optional
         The grid of times. The default is 101 even ones.
-    methods : iterable of Series, Central, Newton, Resolve or None, optional
+    methods : iterable of Series, Central, Splitting, Newton, Resolve or None, optional
         The default is `track`'s own choice, for which None stands too. The first always covers the
         whole grid, and is the reference.
     solvers : iterable of str, optional

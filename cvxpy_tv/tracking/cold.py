@@ -113,24 +113,12 @@ class ColdSolver:
 
     def near_edge(self, t: float, may_solve: bool = True) -> Sample | None:
         """Answer by the last ray, or by the margin of feasibility, if a ray has been found."""
-        if not (edge := self._edge):
-            return None
-        task = self._task(t, edge.form)
-        if not (claim := edge.old_proof(task.problem) or (edge.claim(task) if may_solve else None)):
-            return None
-        found = Examination(Judge(self.parametric), task).of_claim(claim, may_polish=False)
-        return replace(self._answer(found)[0], gear=CENTRAL) if found.is_certain else None
+        found = self._edge.finding(self.parametric, t, may_solve) if self._edge else None
+        return replace(self._answer(found)[0], gear=CENTRAL) if found else None
 
     def edge_between(self, beyond: float, within: float) -> float | None:
         """Predict the time at which the last ray's verdict ends, between two on its sides."""
-        if not (edge := self._edge):
-            return None
-        theta = self.parametric.in_form(edge.form).theta
-        return edge.crossing(self._task(beyond, edge.form), theta, within)
-
-    def _task(self, t: float, form: ScaledForm) -> Task:
-        parametric = self.parametric.in_form(form)
-        return Task(t, parametric.at(t), parametric.tol, Budget(parametric.work), self.report)
+        return self._edge.crossing(self.parametric, beyond, within) if self._edge else None
 
     def _edge_of(self, form: ScaledForm, of_z: bool) -> Edge:
         """Return the edge of a form. It stays in those units when the run takes others."""
@@ -157,8 +145,10 @@ class ColdSolver:
         parametric, form, dense_cost = self.parametric, problem.form, self.portfolio.dense_cost()
         budget = Budget(parametric.work).at_most(SPARSE_TRIAL * dense_cost)
         task = Task(t, problem, parametric.tol, budget, self.report, None, resume)
-        found = self._of_solvers(task, is_brief)
+        before, found = parametric.work.effort, self._of_solvers(task, is_brief)
         if found.is_certain or dense_cost == np.inf or not self.remedies:
+            return found
+        if found.sample.solved and dense_cost > RESCUING_COST * (parametric.work.effort - before):
             return found
         blocks = replace(form.coefficients.blocks, may_be_sparse=False)
         dense = ScaledForm(replace(form.coefficients, blocks=blocks), form.typical)
@@ -197,7 +187,7 @@ class ColdSolver:
     def _remedied(self, task: Task, best: Finding, is_brief: bool) -> Finding:
         """Try the units of this time's data, a face, a longer polish, and the iterate's units."""
         form, theta = task.problem.form, task.problem.data.theta[0]
-        # On an ill-posed problem all this fails at every time, so it is tried ever more rarely.
+        # On an ill-posed problem all this fails each time, so it is tried at the powers of two.
         if best.sample.solved and self._unproved.bit_count() > 1:
             return best
         if not is_brief:

@@ -4,13 +4,13 @@ The last Farkas ray often still holds. Otherwise the margin of feasibility is so
 last solutions. That problem is regular at the edge, where the user's own is not.
 """
 
-from collections.abc import Callable
 from functools import cached_property, partial
 
 from scipy.optimize import brentq
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import certify
+from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.farkas import proof
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.margin import MarginProblem
@@ -18,6 +18,9 @@ from cvxpy_tv.conic.outcome import OPTIMAL, SolverAnswer
 from cvxpy_tv.conic.solvers.dense_blocks import DenseBlocks
 from cvxpy_tv.conic.solvers.rays import Refutation, newton_refinement, refutation
 
+from .findings import Examination, Finding
+from .judge import Judge
+from .parametric import ParametricProblem
 from .solvers.base import Candidate, Claim, Task
 from .solvers.builtin import InteriorPointSolver
 from .solvers.history import History
@@ -48,14 +51,27 @@ class Edge:
         if self._last and self._margin(theta) > 0:
             self._last = None
 
-    def old_proof(self, problem: Snapshot) -> Refutation | None:
+    def finding(self, parametric: ParametricProblem, t: float, may_solve: bool) -> Finding | None:
+        """Return what the last ray proves at t, or else what the margin does, if anything."""
+        task = self._task(parametric, t)
+        claim = self._old_proof(task.problem) or (self._claim(task) if may_solve else None)
+        if claim is None:
+            return None
+        found = Examination(Judge(parametric), task).of_claim(claim, may_polish=False)
+        return found if found.is_certain else None
+
+    def _task(self, parametric: ParametricProblem, t: float) -> Task:
+        problem = parametric.in_form(self.form).at(t)
+        return Task(t, problem, parametric.tol, Budget(parametric.work), lambda error: None)
+
+    def _old_proof(self, problem: Snapshot) -> Refutation | None:
         """Return the last ray, if it proves the same for this problem."""
         is_checkable = self.ray and not (self.form.layout.sparse and self.of_z)
         if self.ray and is_checkable and (found := proof(problem, self.ray)):
             return Refutation(found, 0.0, is_proof=True)
         return None
 
-    def claim(self, task: Task) -> Claim | None:
+    def _claim(self, task: Task) -> Claim | None:
         """Return a ray if the margin is negative; else a point, if there is no objective."""
         problem, theta = task.problem, task.problem.data.theta[0]
         has_objective = problem.b.any() if self.of_z else self.form.has_cost(problem.data.c)[0]
@@ -72,13 +88,14 @@ class Edge:
         x, y = margin.inner_point(*found)
         return Candidate(*problem.cones.whole(y, x))
 
-    def crossing(self, task: Task, theta: Callable[[float], Array], other: float) -> float | None:
-        """Predict the time of the edge, between that of a task beyond it and another."""
-        if self._last is None and self._solved(task) is None:
+    def crossing(self, parametric: ParametricProblem, beyond: float, within: float) -> float | None:
+        """Predict the time of the edge, between one time on either side of it."""
+        if self._last is None and self._solved(self._task(parametric, beyond)) is None:
             return None
-        if not self._margin(theta(task.t)) < 0 < self._margin(theta(other)):
+        theta = parametric.in_form(self.form).theta
+        if not self._margin(theta(beyond)) < 0 < self._margin(theta(within)):
             return None
-        return brentq(lambda t: self._margin(theta(t)), task.t, other, xtol=1e-300, disp=False)
+        return brentq(lambda t: self._margin(theta(t)), beyond, within, xtol=1e-300, disp=False)
 
     def _margin(self, theta: Array) -> float:
         assert self._last is not None

@@ -87,8 +87,8 @@ def test_an_unbounded_stretch_takes_few_cold_solves():
 
 
 def test_the_margin_predicts_the_edge(monkeypatch):
-    t, probes, claim = cp.Parameter(), [], Edge.claim
-    monkeypatch.setattr(Edge, "claim", lambda *given: probes.append(1) or claim(*given))
+    t, probes, claim = cp.Parameter(), [], Edge._claim
+    monkeypatch.setattr(Edge, "_claim", lambda *given: probes.append(1) or claim(*given))
     tv.threshold(level_set(t), t, (0.1, 3))
     assert 0 < len(probes) <= 10
 

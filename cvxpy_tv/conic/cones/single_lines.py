@@ -15,6 +15,9 @@ from cvxpy_tv.conic.linalg.base import Assembly
 from .schur import BlockRows
 from .stack import Stack
 
+# The lines are kept as one dense matrix, of at most this many entries.
+LINE_ENTRIES = 2e7
+
 
 class SingleLineRows(BlockRows):
     """The `rows` that touch one block. Row p has the k `lines[p]`, and aᴴ is row p of T."""
@@ -23,10 +26,10 @@ class SingleLineRows(BlockRows):
 
     @staticmethod
     def of(stack: Stack, row: Array, col: Array, m: int) -> "SingleLineRows | None":
-        """Return them for this pattern, or None if a matrix does not lie in one line."""
-        if stack.count > 1 or not len(row):
-            return None
+        """Return them for a pattern, or None if they are too many or not in single lines."""
         rows, local = np.unique(row, return_inverse=True)
+        if stack.count > 1 or not 0 < len(rows) * stack.n <= LINE_ENTRIES:
+            return None
         (i, j), n = np.divmod(col // stack.width, stack.n), stack.n
         filled = np.bincount(local * n + i, minlength=len(rows) * n)
         lines = filled.reshape(-1, n).argmax(axis=1)

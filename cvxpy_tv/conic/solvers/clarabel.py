@@ -57,7 +57,8 @@ def clarabel_effort(form: ScaledForm) -> float:
     # It eliminates the columns of A first, or the rows, and is then left with the other side.
     rows, columns = form.line_lengths()
     products, left = min((columns @ columns, form.m), (rows @ rows, int(np.sum(columns > 1))))
-    flops += 0.0 if form.is_sparse else (form.m if sides else left) ** 3 / 3
+    if not form.is_sparse:
+        flops += (form.m if sides else left) ** 3 / 3 + 2 * sum(sides) * form.m**2
     blocks = sum(CLARABEL_MATRIX + CLARABEL_ENTRY * side**2 for side in sides)
     algebra = CLARABEL_FLOP * flops + CLARABEL_PRODUCT * products
     return float(CLARABEL_CALL + CLARABEL_ROW * (form.m + form.cones.size) + blocks + algebra)

@@ -12,8 +12,8 @@ from .null_space import NullDirections
 
 # Recentring stops at this Newton decrement, within which no margin is off by a factor of two.
 CENTRED = 0.4
-# It also stops after this many steps.
-CENTRING_STEPS = 12
+# It also stops after this many steps, or after one that changes the decrement by less than a share.
+CENTRING_STEPS, STAGNANT = 12, 0.02
 # The line search tries these fractions of the way to the boundary.
 LENGTHS = np.concatenate((np.geomspace(1e-6, 0.5, 30), 1 - np.geomspace(0.4, 1e-3, 12)))
 
@@ -25,11 +25,14 @@ def centred(
 
     Return None if `linearize` gives up on the way.
     """
+    last = np.inf
     for _ in range(CENTRING_STEPS):
         both = linearization.null_space.primal, linearization.null_space.dual
         off_centre = [side if side and side.decrement > CENTRED else None for side in both]
-        if not any(off_centre):
+        decrement = sum(side.decrement for side in off_centre if side)
+        if not decrement or abs(decrement - last) < STAGNANT * decrement:
             break
+        last = decrement
         point = centring_step(linearization, *off_centre)
         if (moved := linearize(linearization.partition, point)) is None:
             return None

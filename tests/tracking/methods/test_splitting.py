@@ -1,6 +1,7 @@
 """The splitting method, named or chosen, from every entry point."""
 
 import pickle
+import tracemalloc
 
 import cvxpy as cp
 import numpy as np
@@ -119,3 +120,15 @@ def test_a_wide_problem_factors_nothing_for_the_start_that_it_inherits():
         model.t.value = s
         model.problem.solve(method="tv")
         assert model.problem.solver_stats.extra_stats["factorizations"] == 0
+
+
+def test_a_point_takes_no_more_memory_than_a_few_matrices():
+    def peak(points):
+        tracemalloc.start()
+        assert track(wide.correlation(200), points).success
+        found = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return found / (8 * 200**2)
+
+    few, many = peak(6), peak(16)
+    assert few < 450 and many - few < 10 * 3
