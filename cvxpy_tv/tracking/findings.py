@@ -130,7 +130,9 @@ class Examination:
         if not (claim.faithful and InequalityBarrier.suits(problem.form)):
             return None
         method = InequalityBarrier(problem, claim.partition, claim.point)
-        budget = Budget(self.work).at_most(USUAL_ALLOWANCE * problem.form.effort)
+        budget = Budget(self.work).at_most(
+            USUAL_ALLOWANCE * problem.form.face_effort(claim.partition)
+        )
         found = next(method.points([SORTING_GAP], False, budget), None)
         return Candidate(*found, claim.is_provisional) if found else None
 

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, largest, sums
 
+from .cost import sparse_cost
 from .lifted import LiftedMatrix
 from .pivoted import PivotedFactors, fill_reducing_order, ldl_factors
 
@@ -22,10 +23,11 @@ class Workspace:
     """The symbolic analysis of a pattern, kept from one system to the next.
 
     Each system overwrites the factors of the one before. One that has a border gets the `shift`.
+    `pivoting` adds up the effort of those that had to be factored again with pivots.
     """
 
     def __init__(self) -> None:
-        self.shift = QUASIDEFINITE_SHIFT
+        self.shift, self.pivoting = QUASIDEFINITE_SHIFT, 0.0
         self._row = self._col = np.zeros(0, int)
         self._solver: qdldl.Solver | None = None
 
@@ -66,6 +68,7 @@ class QuasidefiniteSystem:
 
     def __init__(self, matrix: LiftedMatrix, workspace: Workspace) -> None:
         self.matrix, self.scale = matrix, matrix.scale(0.0, counts_columns=False)
+        self._workspace = workspace
         self._is_definite, self._is_pivoted = matrix.visible == matrix.m, False
         shift = DEFINITE_SHIFT if self._is_definite else workspace.shift
         try:
@@ -76,6 +79,7 @@ class QuasidefiniteSystem:
     def _pivot(self) -> None:
         scale, K = self.scale, self.matrix.scaled(self.scale).K
         factors = PivotedFactors(K.T, DEFINITE_SHIFT * self.matrix.signs, fill_reducing_order(K))
+        self._workspace.pivoting += factors.effort + sparse_cost(0.0, 2 * K.nnz)
         self._solve, self._is_pivoted = lambda rhs: factors.solve(rhs * scale) * scale, True
 
     def solve(self, rhs: Array) -> Array:

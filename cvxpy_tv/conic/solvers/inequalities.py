@@ -104,8 +104,10 @@ class InequalityBarrier:
     def _descend(self, wanted: float, budget: Budget) -> bool:
         """Take one step or more, and tell whether they have reached the gap."""
         while self.iterations < MOST_ITERATIONS and (effort := self._effort) <= budget.left:
-            budget.work.add_factorizations(1, effort)
-            if (length := self._step(wanted)) is None or np.isnan(gap := self._gap()):
+            self._workspace.pivoting = 0.0
+            length = self._step(wanted)
+            budget.work.add_factorizations(1, effort + self._workspace.pivoting)
+            if length is None or np.isnan(gap := self._gap()):
                 return False
             if gap <= wanted:
                 return True
