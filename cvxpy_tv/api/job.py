@@ -17,9 +17,9 @@ from cvxpy_tv.conic.machine import blas_threads
 from cvxpy_tv.modeling.leaves import shown
 from cvxpy_tv.modeling.validation import checked_values
 from cvxpy_tv.report.log import COMPILING, WATCHING, RunLog
-from cvxpy_tv.tracking.cold import ignore
 from cvxpy_tv.tracking.drivers.milestone import Milestone
 from cvxpy_tv.tracking.drivers.span import SpanDriver
+from cvxpy_tv.tracking.solvers.base import ignore
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 

@@ -24,10 +24,11 @@ from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.validation import naming_largest_term, require_memory, within_memory
 from cvxpy_tv.report.log import described
 from cvxpy_tv.report.tables import counted
-from cvxpy_tv.tracking.cold import ColdSolver, ignore
+from cvxpy_tv.tracking.cold import ColdSolver
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
 from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.solvers.base import ignore
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import PathSolver
 

@@ -16,12 +16,12 @@ import scipy.sparse as sp
 
 from .arrays import Array, Matrix, dense, matrix, sums, times, turned
 from .coefficients import Coefficients
-from .cones import ConeProduct, ConeRows, Partition
+from .cones import ConeProduct, ConeRows
 from .effort import MILLISECOND, PASS
 from .layout import Layout
 from .linalg.base import Assembly
 from .linalg.choice import sparse_entries
-from .linalg.cost import dense_cost, pivoted_cost, sparse_cost
+from .linalg.cost import dense_cost, sparse_cost
 from .linalg.dense import DenseAssembly
 from .linalg.quasidefinite import Workspace
 from .linalg.sparse import SparseAssembly
@@ -42,8 +42,8 @@ CONE_ENTRY_BYTES = 150.0
 MET_WITHOUT_VARIABLES = 1e-9
 # The effort of Python's calls in a factorization, once for the whole and once for each cone.
 CONE_CALLS = 0.3 * MILLISECOND
-# The passes over a dense Newton matrix, and the flops for each of its entries and null directions.
-MATRIX_PASSES, NULL_DIRECTION = 6, 20.0
+# The passes over a dense Newton matrix.
+MATRIX_PASSES = 6
 
 
 @dataclass(frozen=True)
@@ -287,23 +287,6 @@ class ScaledForm:
         order, free = self.m + self.cones.free, self.cones.free
         factoring = dense_cost(order) / (1 if free else 2) + MATRIX_PASSES * PASS * order**2
         return self.call_effort + assembly + factoring
-
-    def face_effort(self, partition: Partition, nullity: int = 0) -> float:
-        """Estimate the effort of factoring the Newton system of a face."""
-        if self.is_sparse:
-            # It is ordered anew and pivoted. A vertex of a sparse block has a row of the factor.
-            layout, flops = self.layout, 0.0
-            for index, face in zip(
-                sorted(layout.sparse)[::-1], partition.faces[::-1], strict=False
-            ):
-                unknowns = (1 + layout.blocks.psd[index][1]) * face.ranks[0] + 1.0
-                flops += layout.sparse[index].flops * unknowns**3
-            return (2 * self.effort + pivoted_cost(flops, 0.0)) * (2 if nullity else 1)
-        order = self.m + partition.dimension
-        factoring = dense_cost(order) + MATRIX_PASSES * PASS * order**2
-        if nullity:
-            factoring += factoring + self.effort + NULL_DIRECTION * nullity * order**2
-        return self.effort + factoring
 
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_operator": None}

@@ -24,7 +24,7 @@ from .findings import Examination, Finding
 from .judge import Judge
 from .on_face import FaceSearch
 from .parametric import ParametricProblem
-from .solvers.base import Solver, Task
+from .solvers.base import Solver, Task, ignore
 from .solvers.outside import Named
 from .solvers.portfolio import Portfolio
 
@@ -43,10 +43,6 @@ def is_worth_trying(solver: Solver, cheapest: float, is_answered: bool) -> bool:
     if is_answered and (solver.is_external or solver.is_first_order):
         return not solver.is_first_order and cost <= IMPROVING_COST * cheapest
     return cost <= RESCUING_COST * cheapest + 2 * UNNOTICED
-
-
-def ignore(error: float) -> None:
-    """Take no note of an iteration."""
 
 
 class ColdSolver:

@@ -21,7 +21,7 @@ from cvxpy_tv.conic.solvers.rays import Refutation, newton_refinement, refutatio
 from .findings import Examination, Finding
 from .judge import Judge
 from .parametric import ParametricProblem
-from .solvers.base import Candidate, Claim, Task
+from .solvers.base import Candidate, Claim, Task, ignore
 from .solvers.builtin import InteriorPointSolver
 from .solvers.history import History
 
@@ -62,7 +62,7 @@ class Edge:
 
     def _task(self, parametric: ParametricProblem, t: float) -> Task:
         problem = parametric.in_form(self.form).at(t)
-        return Task(t, problem, parametric.tol, Budget(parametric.work), lambda error: None)
+        return Task(t, problem, parametric.tol, Budget(parametric.work), ignore)
 
     def _old_proof(self, problem: Snapshot) -> Refutation | None:
         """Return the last ray, if it proves the same for this problem."""

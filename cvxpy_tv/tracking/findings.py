@@ -8,6 +8,7 @@ from cvxpy_tv.conic import outcome
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.certificate import certify
 from cvxpy_tv.conic.effort import UNNOTICED, Budget
+from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.conic.sample import USABLE, Sample, without_solution
 from cvxpy_tv.conic.solvers.inequalities import InequalityBarrier
 from cvxpy_tv.conic.solvers.rays import Refutation
@@ -131,7 +132,7 @@ class Examination:
             return None
         method = InequalityBarrier(problem, claim.partition, claim.point)
         budget = Budget(self.work).at_most(
-            USUAL_ALLOWANCE * problem.form.face_effort(claim.partition)
+            USUAL_ALLOWANCE * face_effort(problem.form, claim.partition)
         )
         found = next(method.points([SORTING_GAP], False, budget), None)
         return Candidate(*found, claim.is_provisional) if found else None

@@ -17,8 +17,7 @@ from isolation import isolated
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.conic.effort import MILLISECOND, Budget
-from cvxpy_tv.tracking.cold import ignore
-from cvxpy_tv.tracking.solvers.base import Task
+from cvxpy_tv.tracking.solvers.base import Task, ignore
 from cvxpy_tv.tracking.span import Span
 
 TOL, SECOND, TOO_DEAR = 1e-8, 1000 * MILLISECOND, 30

@@ -48,7 +48,6 @@ class SparseSaddle(SaddleSystem):
             self._pin_below(DEPENDENT_PIVOT)
 
     def _factor(self) -> None:
-        self._pins = self._signs * self.pinned
         diagonal = self._signs * np.where(self.pinned, 1.0, ZERO_PIVOT_SHIFT)
         self._factors = PivotedFactors(self.peeling.core_matrix, diagonal, self._order)
         self.effort += self._factors.effort
@@ -77,7 +76,7 @@ class SparseSaddle(SaddleSystem):
         if len(on_core):
             # One refinement restores the digits of small entries, which the certificate asks for.
             first = self._factors.solve(on_core)
-            missed = on_core - self.peeling.core_matrix @ first - self._pins * first
+            missed = on_core - self.peeling.core_matrix @ first - self._signs * self.pinned * first
             on_core = first + self._factors.solve(missed)
         return self.peeling.completed(scaled, known, on_core)[:visible] * self.scale[:visible]
 

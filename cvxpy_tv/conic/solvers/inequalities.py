@@ -20,6 +20,7 @@ from cvxpy_tv.conic.cones.base import Chart, Split
 from cvxpy_tv.conic.cones.product import ProductMetric
 from cvxpy_tv.conic.cones.sparse.cone import SparseFace
 from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.conic.form import ScaledForm, Snapshot
 from cvxpy_tv.conic.linalg.quasidefinite import QUASIDEFINITE_SHIFT, Workspace
 
@@ -82,7 +83,7 @@ class InequalityBarrier:
     def _effort(self) -> float:
         """The effort of the next iteration."""
         form = self.problem.form
-        return form.face_effort(self._joined()[0]) if form.layout.sparse else form.effort
+        return face_effort(form, self._joined()[0]) if form.layout.sparse else form.effort
 
     def points(
         self, gaps: list[float], is_predicted: bool, budget: Budget

@@ -7,6 +7,7 @@ pattern of G, whether an atom brought them in or the user wrote them out.
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import cached_property
 
 import numpy as np
 
@@ -130,6 +131,6 @@ class Recognition:
             return None
         return NuclearNorm(span.start, n, hermitian, own.i[is_given].max() + 1, diagonal)
 
-    @property
+    @cached_property
     def _other_cost(self) -> Array:
         return self._rows.apply(self._rows.generic[1]).q

@@ -13,6 +13,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, largest
 from cvxpy_tv.conic.cones import NOISE, Partition
 from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.conic.form import Snapshot
 
 from . import centring
@@ -104,11 +105,11 @@ class Corrector:
         self, partition: Partition, point: Array, guide: Array | None
     ) -> Linearization | None:
         form, nullity = self.problem.form, max(self._nullity, partition.least_nullity)
-        if form.face_effort(partition, nullity) > self._budget.left:
+        if face_effort(form, partition, nullity) > self._budget.left:
             return None
         if linearization := Linearization.at(self.problem, partition, point, guide):
             self._nullity = linearization.saddle.nullity
-            effort = max(form.face_effort(partition, self._nullity), linearization.saddle.effort)
+            effort = max(face_effort(form, partition, self._nullity), linearization.saddle.effort)
             self.work.add_factorizations(1, effort)
         return linearization
 
@@ -118,7 +119,7 @@ class Corrector:
             return None
         form, partition = self.problem.form, linearization.partition
         if not form.is_sparse:  # sparse factors show such directions by their pivots
-            effort = form.face_effort(partition, self._nullity + 1) - form.face_effort(partition)
+            effort = face_effort(form, partition, self._nullity + 1) - face_effort(form, partition)
             if effort > self._budget.left:
                 return None
             self.work.effort += effort

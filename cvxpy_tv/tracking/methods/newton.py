@@ -8,6 +8,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
 
@@ -114,7 +115,7 @@ class NewtonSegment(Segment):
     def _step_to(self, parametric: ParametricProblem, t: float) -> Landing:
         problem = parametric.at(t)
         last_z = parametric.form.slack(self.theta[None], self.point[None])[0]
-        parametric.work.add_factorizations(1, parametric.form.face_effort(self.partition))
+        parametric.work.add_factorizations(1, face_effort(parametric.form, self.partition))
         try:
             with np.errstate(all="ignore"):
                 point, signed = newton_step(problem, self.partition, self.point, last_z)

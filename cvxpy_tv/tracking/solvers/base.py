@@ -26,6 +26,10 @@ LADDER = (0.9, 0.22, 0.056, 0.014, 0.0035)
 COLD_ITERATIONS, WARM_ITERATIONS = 15, 4
 
 
+def ignore(error: float) -> None:
+    """Take no note of an iteration."""
+
+
 @dataclass(frozen=True)
 class Task:
     """What a solver is asked: the `problem` of time t, to the tolerance, within a budget.

@@ -20,6 +20,7 @@ from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.parametric import ParametricProblem
+from cvxpy_tv.tracking.solvers.base import ignore
 
 
 def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[float]) -> State | None:
@@ -33,7 +34,7 @@ def exchanged(parametric: ParametricProblem, last: Segment, times: Iterable[floa
         problem, work = parametric.at(t), parametric.work
         if not (start := along_modes(problem, last.partition, last.guess(parametric, t))):
             return None
-        found = Staircase(problem, lambda error: None, Budget(work)).settled(start, NOISE / 10)
+        found = Staircase(problem, ignore, Budget(work)).settled(start, NOISE / 10)
         if found is None:
             return None
         partition, point = found

@@ -10,10 +10,9 @@ from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.conic import layout
 from cvxpy_tv.conic.cones.sparse import elimination
 from cvxpy_tv.conic.effort import Budget
-from cvxpy_tv.tracking.cold import ignore
 from cvxpy_tv.tracking.judge import Judge
 from cvxpy_tv.tracking.solvers import portfolio
-from cvxpy_tv.tracking.solvers.base import Candidate, Task
+from cvxpy_tv.tracking.solvers.base import Candidate, Task, ignore
 from cvxpy_tv.tracking.solvers.history import History, Iterate
 from cvxpy_tv.tracking.span import Span
 
