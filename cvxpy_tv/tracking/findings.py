@@ -17,7 +17,6 @@ from .corrector.newton import USUAL_ALLOWANCE, Corrector
 from .corrector.state import State
 from .judge import Judge
 from .solvers.base import Candidate, Claim, Solver, Task
-from .solvers.builtin import HANDOVERS
 
 # A ray with a normwise error up to this suggests that there is no solution.
 USABLE_RAY = 1e-5
@@ -110,14 +109,14 @@ class Examination:
         raw = judge.certified(t, problem, claim.partition, claim.point)
         if raw.solved:
             raw = judge.with_ranks(problem, raw)
+        # A better answer may still give the state that is wanted.
+        is_final = not (is_polished and claim.is_provisional)
         if raw.status == outcome.OPTIMAL:
-            # At a loose tolerance, a better answer may still give the state that is wanted.
-            return Finding(raw, raw.residual, not is_polished or raw.residual < HANDOVERS[-1])
+            return Finding(raw, raw.residual, is_final)
         if may_polish and not is_polished and (polished := self._polished(claim)):
             return polished
-        faithful = None if claim.is_provisional else claim.faithful
-        if faithful and (found := judge.optimal(t, problem, *faithful())):
-            return Finding(found, found.residual, True)
+        if claim.faithful and (found := judge.optimal(t, problem, *claim.faithful())):
+            return Finding(found, found.residual, is_final)
         if not raw.solved:
             return self.nothing
         theta, points = problem.data.theta, claim.point[None]

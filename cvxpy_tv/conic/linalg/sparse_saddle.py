@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.arrays import Array, largest
 
 from .base import SaddleSystem
 from .cost import sparse_cost
@@ -23,6 +23,8 @@ from .pivoted import PivotedFactors, fill_reducing_order
 ZERO_PIVOT_SHIFT = 1e-15
 # A pivot of the scaled matrix below this marks a dependent column.
 DEPENDENT_PIVOT = 1e-10
+# A refinement that changes a solution by less than this share is below what a series needs.
+NEEDLESS_CORRECTION = 1e-11
 # A barrier is given all null directions of a side up to this many. Beyond, it gets a Krylov space
 # of this many blocks, each of this many directions.
 ALL_DIRECTIONS, KRYLOV_BLOCKS, BLOCK_DIRECTIONS = 48, 3, 8
@@ -50,7 +52,7 @@ class SparseSaddle(SaddleSystem):
     def _factor(self) -> None:
         diagonal = self._signs * np.where(self.pinned, 1.0, ZERO_PIVOT_SHIFT)
         self._factors = PivotedFactors(self.peeling.core_matrix, diagonal, self._order)
-        self.effort += self._factors.effort
+        self.effort, self._refines = self.effort + self._factors.effort, True
 
     def _pin_below(self, threshold: float) -> None:
         dependent = (self._factors.pivots < threshold) & self._can_be_pinned & ~self.pinned
@@ -74,11 +76,18 @@ class SparseSaddle(SaddleSystem):
         scaled = self.matrix.padded(rhs * self.scale[:visible])
         on_core, known = self.peeling.reduced(scaled)
         if len(on_core):
-            # One refinement restores the digits of small entries, which the certificate asks for.
-            first = self._factors.solve(on_core)
-            missed = on_core - self.peeling.core_matrix @ first - self._signs * self.pinned * first
-            on_core = first + self._factors.solve(missed)
+            on_core = self._refined(on_core)
         return self.peeling.completed(scaled, known, on_core)[:visible] * self.scale[:visible]
+
+    def _refined(self, rhs: Array) -> Array:
+        """Solve on the core, with a step of iterative refinement until one has been needless."""
+        first = self._factors.solve(rhs)
+        if not self._refines:
+            return first
+        missed = rhs - self.peeling.core_matrix @ first - self._signs * self.pinned * first
+        correction = self._factors.solve(missed)
+        self._refines = largest(correction) >= NEEDLESS_CORRECTION * largest(first)
+        return first + correction
 
     def _from_pins(self, at_pins: Array) -> Array:
         """Return the null vector of the core that has these values at the pins."""

@@ -91,8 +91,10 @@ class CostPolicy:
         if sample is None:
             sample, state = self._cold_sample(t)
         effort = self.work.effort - before
-        for price in (self._cold, *self._warm_prices.values()):
-            price.forgive(effort)
+        prices = self._cold, *self._warm_prices.values()
+        losers = sum(price.expected > price.usual for price in prices)
+        for price in prices:
+            price.forgive(effort / max(losers, 1))
         has_lost = self.path_solver.stepper and not self.is_following
         if has_lost and last and self.last and last.form is sample.form:
             events = np.abs(sample.block_ranks - last.block_ranks).sum()

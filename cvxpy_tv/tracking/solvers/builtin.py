@@ -43,7 +43,7 @@ class InteriorPointSolver(DenseSolver):
             for number, answer in enumerate(method.guesses(accuracies)):
                 work.add_factorizations(method.iterations - counted, method.effort)
                 counted = method.iterations
-                is_provisional = number < len(handovers) and not method.has_ended
+                is_provisional = number < len(accuracies) - 1 and not method.has_ended
                 yield replace(answer, is_provisional=is_provisional)
             work.add_factorizations(method.iterations - counted, method.effort)
             if task.budget.left < 0:

@@ -29,7 +29,8 @@ FINEST_ACCURACY = 1e-13
 class ClarabelSolver(DenseSolver):
     """Clarabel, which beats our own iterations in Python on small cones.
 
-    It takes no start. But where a start exists, it may be quick and risk a failure.
+    It takes no start. It first tries without iterative refinement where a start exists, and on
+    cliques, whose answer is polished in any case.
     """
 
     is_external = True
@@ -59,7 +60,9 @@ class ClarabelSolver(DenseSolver):
         work.ipm_solves += 1
         with self._workspace(self._variants) as variants:
             tries = [(variant, True) for variant in variants]
-            for variant, refines in [(variants[0], False), tries[0]] if task.start else tries:
+            if task.start or self.form.layout.sparse:
+                tries = [(variants[0], False), *tries[: 1 if task.start else None]]
+            for variant, refines in tries:
                 answer = variant(given, accuracy, task.report, refines)
                 work.effort += variant.iterations * variant.effort
                 yield answer
