@@ -4,11 +4,12 @@
 problems. `threshold` finds the edge of feasibility. `Tracker` advances on demand, and `track_many`
 runs independent paths on an executor.
 Importing the package also registers the solve method ``problem.solve(method="tv")``, which starts
-each solve of an existing loop from the last one.
+each solve of an existing loop from the last one; `last_point` gives the gradients of such a solve.
 """
 
 from importlib import metadata as _metadata
 
+from cvxpy_tv.api.dropin import last_point
 from cvxpy_tv.api.many import track_many
 from cvxpy_tv.api.results.events import Event
 from cvxpy_tv.api.results.path import Path
@@ -45,6 +46,7 @@ __all__ = [
     "compare",
     "function",
     "interpolate",
+    "last_point",
     "load",
     "sweep",
     "threshold",

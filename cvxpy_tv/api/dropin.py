@@ -8,15 +8,21 @@ from __future__ import annotations
 
 import time
 import warnings
+from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
 import cvxpy as cp
 
+from cvxpy_tv.api.results.point import Point
+from cvxpy_tv.api.results.run import RunRecord
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.outcome import INACCURATE
 from cvxpy_tv.modeling.delegate.capabilities import is_installed
 from cvxpy_tv.modeling.delegate.handover import hand_over, store_result
 from cvxpy_tv.report.log import RunLog
+from cvxpy_tv.tracking.span import Span
+from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .arguments import checked_options
 from .solve_cache import Refusal, SolveCache
@@ -105,6 +111,8 @@ def solve(
     }
     if nlp and tol != DEFAULT_TOL:  # solvers of nonlinear programs have an option of that name
         solver_options["tol"] = tol
+    if problem in CACHES:
+        CACHES[problem].last = None
     if is_meant_for_cvxpy(problem, solver, keywords):
         return hand_over(problem, solver, keywords | solver_options)
     cache = cache_for(problem, solver, tol)
@@ -182,6 +190,45 @@ def solve_and_store(
             f"Solution may be inaccurate: its residual is {sample.residual:.1e}.", stacklevel=4
         )
     return None
+
+
+def last_point(problem: cp.Problem) -> Point:
+    """Return the answer of the last ``problem.solve(method="tv")``, which has the derivatives.
+
+    Parameters
+    ----------
+    problem : cp.Problem
+        A problem that has been solved with that method.
+
+    Returns
+    -------
+    Point
+        The solution for the values that the Parameters had in that call. Later calls leave it as
+        it is.
+
+    Raises
+    ------
+    ValueError
+        If there was no such call, or the last one was handed over to CVXPY.
+
+    Examples
+    --------
+    >>> import cvxpy as cp, cvxpy_tv as tv
+    >>> c, X = cp.Parameter(value=1.0), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == c])
+    >>> value = problem.solve(method="tv")
+    >>> print(tv.last_point(problem).gradient()[c].round(6))
+    2.0
+    """
+    if not isinstance(problem, cp.Problem):
+        raise ValueError(f"`problem` must be a cp.Problem, not a {type(problem).__name__}.")
+    if (last := CACHES[problem].last if problem in CACHES else None) is None:
+        raise ValueError(
+            'The problem has no point: solve(method="tv") has not been called on it, or the last '
+            "call failed or was handed over to CVXPY. Solve it first, without `requires_grad`."
+        )
+    record = RunRecord(problem, last[0], Trajectory(1.0, WorkCounts()), Span(0.0, 0.0))
+    return Point(record, replace(last[1], t=0.0))
 
 
 def register() -> None:

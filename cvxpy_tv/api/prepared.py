@@ -85,10 +85,8 @@ class PreparedProblem:
     @property
     def order(self) -> int:
         """The order of the largest matrix that is factored."""
-        if self.parametric is None:
-            return 0
-        form = self.parametric.form
-        return max([form.m, *(n for n, _ in form.layout.blocks.psd)])
+        cold = self.path_solver.cold
+        return cold.portfolio.order if cold else 0
 
     @contextmanager
     def threads(self) -> Iterator[None]:

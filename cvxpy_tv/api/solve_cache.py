@@ -1,7 +1,7 @@
 """What the calls of `solve(method="tv")` on one problem share: its model and its last solution."""
 
 import warnings
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -30,7 +30,10 @@ class Refusal:
 
 
 class SolveCache:
-    """The state of one problem between calls, which must not refer to the problem itself."""
+    """The state of one problem between calls, which must not refer to the problem itself.
+
+    `last` is the answer to the last call, with the data of that call, unless CVXPY gave it.
+    """
 
     def __init__(self, options: Options) -> None:
         self.options = options
@@ -40,6 +43,7 @@ class SolveCache:
         self._prepared: PreparedProblem | None = None
         self._driver: OnlineDriver | None = None
         self._has_warned = False
+        self.last: tuple[PreparedProblem, Sample] | None = None
 
     def warn_once(self, message: str, stacklevel: int = 4) -> None:
         """Warn the caller of `solve`, unless that has been done for this problem."""
@@ -116,6 +120,9 @@ class SolveCache:
         if sample.status == SOLVER_ERROR:
             return Refusal("None of our solvers reached an answer for these data.")
         RECENT.put(sample)
+        if isinstance(model, Model):
+            prepared = replace(prepared.detached(), model=model.at_present_values())
+        self.last = prepared, sample
         return prepared, sample, work_since(before, prepared)
 
     def _start(self, data: LinearCurve | None, inherits: bool) -> None:

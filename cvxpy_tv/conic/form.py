@@ -27,7 +27,7 @@ from .linalg.quasidefinite import Workspace
 from .linalg.sparse import SparseAssembly
 from .machine import available_memory
 from .moving import Entries, Magnitudes, MovingRows
-from .reduction import Chain, Reduction, Solution
+from .reduction import Chain, Reduction, Solution, Weights
 from .scaling import Scaling, equilibrate
 from .tensor import Tensor
 from .vertex_cut import VertexCut
@@ -228,6 +228,11 @@ class ScaledForm:
         """Take a solution with a flat x back to the compiler's coefficients."""
         compact = replace(solution, x=self.layout.pack(solution.x))
         return Chain([*self.faces, self.cut, self.scaling]).invert(compact)
+
+    def transposed(self, weights: Weights) -> Weights:
+        """Apply the transpose of `original`."""
+        weights = Chain([*self.faces, self.cut, self.scaling]).transposed(weights)
+        return replace(weights, x=self.layout.unpack(weights.x))
 
     def original_ranks(self, theta: Array, ranks: Array) -> Array:
         """Return the rank of X in each block of the compiler's coefficients."""

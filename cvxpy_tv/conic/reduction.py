@@ -25,6 +25,15 @@ class Solution:
     with_duals: bool = True
 
 
+@dataclass(frozen=True)
+class Weights:
+    """A linear function of one solution, as its weights on θ, on x and on y."""
+
+    theta: Array
+    x: Array
+    y: Array
+
+
 class Reduction(ABC):
     """A rewriting of one problem as an equivalent one, for every θ at once."""
 
@@ -35,6 +44,10 @@ class Reduction(ABC):
     @abstractmethod
     def invert(self, solution: Solution) -> Solution:
         """Return a solution of the rewritten problem as one of the problem that was given."""
+
+    @abstractmethod
+    def transposed(self, weights: Weights) -> Weights:
+        """Apply the transpose of `invert` to a function of the user's variables, for a gradient."""
 
 
 class Chain(Reduction):
@@ -52,3 +65,8 @@ class Chain(Reduction):
         for reduction in reversed(self.reductions):
             solution = reduction.invert(solution)
         return solution
+
+    def transposed(self, weights: Weights) -> Weights:
+        for reduction in self.reductions:
+            weights = reduction.transposed(weights)
+        return weights

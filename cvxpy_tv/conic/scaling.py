@@ -12,7 +12,7 @@ import numpy as np
 from .arrays import Array, maxima, positions, sums
 from .coefficients import Coefficients
 from .layout import Blocks, Layout
-from .reduction import Reduction, Solution
+from .reduction import Reduction, Solution, Weights
 from .tensor import Tensor
 
 # A scaling only needs the right order of magnitude. So both iterations stop after this many
@@ -63,6 +63,9 @@ class Scaling(Reduction):
 
     def invert(self, solution: Solution) -> Solution:
         return replace(solution, x=solution.x * self.x_units, y=solution.y * self.y_units)
+
+    def transposed(self, weights: Weights) -> Weights:
+        return replace(weights, x=weights.x * self.x_units, y=weights.y * self.y_units)
 
     def distance(self, other: "Scaling") -> float:
         """Return the largest factor by which a unit of x or y differs between two scalings."""

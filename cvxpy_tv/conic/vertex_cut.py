@@ -13,7 +13,7 @@ from .coefficients import Coefficients
 from .cones.pattern import PATTERN_ORDER, Pattern
 from .cones.sparse.elimination import Elimination
 from .cones.triangle import Triangle, triangle
-from .reduction import Reduction, Solution
+from .reduction import Reduction, Solution, Weights
 from .tensor import Tensor
 
 
@@ -50,6 +50,12 @@ class VertexCut(Reduction):
         if not self.pieces:
             return solution
         return replace(solution, x=solution.x[:, self._column], y=solution.y[:, : self.whole.m])
+
+    def transposed(self, weights: Weights) -> Weights:
+        if not self.pieces:
+            return weights
+        x = sums(self._column, weights.x, self.split.blocks.size)
+        return replace(weights, x=x, y=np.pad(weights.y, (0, len(self._joints))))
 
     def _cut(self, whole: Coefficients) -> None:
         blocks = whole.blocks

@@ -15,7 +15,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
 from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
 from cvxpy_tv.modeling.compile.program import Program
-from cvxpy_tv.modeling.compile.terms import new_terms
+from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.batch import Batch, in_batches
 from cvxpy_tv.modeling.recover.completion import Completion, Eigenpairs
 from cvxpy_tv.modeling.recover.probes import Probe, affine_parts, probe
@@ -97,8 +97,11 @@ class Model(SolutionReader):
 
     def at_present_values(self) -> "Model":
         """Return a copy for the values that the live Parameters have now."""
+        return self.with_terms(self.terms.at_present_values())
+
+    def with_terms(self, terms: Terms) -> "Model":
         model = copy.copy(self)
-        model.terms = self.terms.at_present_values()
+        model.terms = terms
         return model
 
     def batches(self, samples: list[Sample]) -> Iterator[Batch]:
@@ -196,6 +199,11 @@ class Model(SolutionReader):
     def is_large_and_sparse(self, variable: cp.Variable) -> bool:
         """Tell whether a variable's dense value is worth avoiding."""
         return variable.size > SMALL_ARRAY and self.columns.is_sparse(variable)
+
+    def parts(self, expr: cp.Expression) -> list[cp.Expression]:
+        """Return affine subexpressions that hold all variables of an expression."""
+        is_large = any(map(self.is_large_and_sparse, expr.variables()))
+        return affine_parts(expr) if is_large else expr.variables()
 
     def _parts(self, samples: list[Sample], expr: cp.Expression) -> tuple[list, list[Array]]:
         if not any(map(self.is_large_and_sparse, expr.variables())):

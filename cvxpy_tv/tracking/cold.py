@@ -101,7 +101,7 @@ class ColdSolver:
             return sample
         problem, parametric = self.problem_at(t), self.parametric
         solver = next(self.portfolio.ranked(is_warm=False))
-        if not solver.is_first_order or self.portfolio.rival_cost() <= UNNOTICED:
+        if not solver.is_first_order or self.portfolio.rival_cost <= UNNOTICED:
             return self(t, False)[0]
         task = Task(t, problem, parametric.tol, parametric.spare_budget(), self.report)
         found = Examination(Judge(parametric), task).of_solver(solver, task.budget)
@@ -168,7 +168,7 @@ class ColdSolver:
                 cheapest = min(cheapest, solver.cost(is_warm=False))
             budget = task.budget
             if solver.is_first_order and not solver.goes_first and best is examination.nothing:
-                budget = budget.at_most(self.portfolio.rival_cost())
+                budget = budget.at_most(self.portfolio.rival_cost)
             best = best.or_better(examination.of_solver(solver, budget))
             if best.sample.status == outcome.OPTIMAL and has_remedies and not is_brief:
                 return self._on_face(task, faces.suspected(problem, best.sample)) or best

@@ -1,7 +1,16 @@
-"""One-sided derivatives of the solution and of the data."""
+"""One-sided derivatives of the solution and of the data.
 
+They come from the path's own series where it has one, and else from the linearized optimality
+conditions. Those hold for both sides at a regular solution. Beside any other, they are taken a
+short way to each side. Differences of further solves are the last resort.
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
 from dataclasses import dataclass
-from itertools import islice
+from functools import cached_property
+from itertools import tee
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,23 +20,25 @@ from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.reduction import Solution
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.methods.base import Segment
-from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment, SeriesStepper
-from cvxpy_tv.tracking.stepping.follower import Follower
+from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment
 
-from .parametric import ParametricProblem
+from .sensitivity import Sensitivity, sensitivities, x_with_slope
 from .span import Span
 from .trajectory import PathSolver, Trajectory
+
+Found = TypeVar("Found")
 
 # Within this fraction of the span, a time counts as the event itself.
 NEAR = 1e-7
 # Within this one, it is the end of the span.
 AT_END = 1e-12
-# A series made for a derivative looks this fraction of the span ahead.
+# The data are expanded over this fraction of the span.
 REACH = 1e-2
-# Where no face can be followed, solves lie 1, 2 and 4 times this share of that reach away.
+# Beside a solution that is not regular, the data differ by once and twice this share of their size.
+SHIFT = 3e-6
+# For differences, solves lie 1, 2 and 4 times this share of the reach away.
 DIFFERENCE_STEP = 0.05
 # With the sample itself, they give two slopes of second order.
 DIFFERENCE_WEIGHTS = np.array([[-1.5, 2.0, -0.5, 0.0], [-0.75, 0.0, 1.0, -0.25]])
@@ -35,11 +46,12 @@ DIFFERENCE_WEIGHTS = np.array([[-1.5, 2.0, -0.5, 0.0], [-0.75, 0.0, 1.0, -0.25]]
 
 @dataclass(frozen=True)
 class OneSidedLimit:
-    """θ, x and the point of a form, as time comes from the side of `toward`.
+    """θ, x and the point of a form, as time comes to t from the side of `toward`.
 
     Each has two rows: its value, and its derivative.
     """
 
+    t: float
     toward: float
     form: ScaledForm
     theta: Array
@@ -55,33 +67,115 @@ def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
     return series.coefficients[:2] / np.array([[1.0], [series.width]])
 
 
-def limits(
-    path_solver: PathSolver, trajectory: Trajectory, sample: Sample, span: Span
-) -> list[OneSidedLimit | None]:
-    """Return the limits from each side within the span; None where no path could be followed."""
-    parametric = path_solver.parametric
-    t, length = sample.t, min(span.length_at(sample.t), trajectory.length_in_units(sample))
-    found: list[OneSidedLimit | None] = []
-    for end in span:
-        if abs(end - t) > AT_END * length:
-            toward = span.between(
-                t, end, min(1.0, REACH * length / span.length_at(t) / span.share(t, end))
-            )
-            segment = beside(trajectory, t, toward, length)
-            if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
-                segment = fresh_segment(parametric, sample, toward, length)
-            form = segment.form if segment else sample.form
-            assert form is not None
-            theta = with_slope(parametric.in_form(form).curve, t, toward)
-            if theta is None:
-                found.append(None)
-            elif segment:
-                found.append(limit(segment, t, toward, theta))
-            elif not form.layout.sparse:
-                found += difference_limits(path_solver, sample, toward, theta)
+class Neighbourhood:
+    """The path on each side of a solved sample, within a span.
+
+    The data change by about their size over a time of this `length`.
+    """
+
+    def __init__(
+        self,
+        path_solver: PathSolver,
+        trajectory: Trajectory,
+        sample: Sample,
+        span: Span,
+        length: float,
+    ) -> None:
+        self.path_solver, self.trajectory, self.sample = path_solver, trajectory, sample
+        t, self.length = sample.t, min(length, trajectory.length_in_units(sample))
+        ends = [end for end in span if abs(end - t) > AT_END * self.length]
+        reach = REACH * self.length / (span.length_at(t) or 1.0)
+        self.towards = [span.between(t, end, min(1.0, reach / span.share(t, end))) for end in ends]
+        self._sensitivities: dict[float, Iterator[Sensitivity]] = {}
+
+    @cached_property
+    def limits(self) -> list[OneSidedLimit | None]:
+        """The limits from each side; None where no path could be followed.
+
+        If they lie beside the sample, there are two for each side, as `linearized` gives them.
+        """
+        found = [self._of_series(toward) for toward in self.towards]
+        if all(found) or (found := self.linearized(self._of_sensitivity, self.towards)):
+            return found
+        return [one for toward in self.towards for one in self._of_differences(toward)] or [None]
+
+    @property
+    def is_regular(self) -> bool:
+        """Whether the linearization at the sample holds for every side."""
+        first = next(self._at(self.sample.t), None)
+        return first is not None and first.is_regular
+
+    def linearized(
+        self, compute: Callable[[Sensitivity, float], Found | None], towards: list[float]
+    ) -> list[Found | None]:
+        """Compute something for each side: at the sample, or else once and twice a shift away.
+
+        The list is empty if that fails.
+        """
+        t = self.sample.t
+        for steps in ((0,), (1, 2)) if self.is_regular else ((1, 2),):
+            found: list[Found | None] = []
+            for toward, k in ((toward, k) for toward in towards for k in steps):
+                time = t + k * self._shift(toward) if k else t
+                results = (compute(one, toward) for one in self._at(time))
+                found.append(next((result for result in results if result is not None), None))
+                if found[-1] is None:
+                    break
             else:
-                found.append(None)
-    return found
+                return found
+        return []
+
+    def _shift(self, toward: float) -> float:
+        t, parametric = self.sample.t, self.path_solver.parametric
+        form = parametric.form.whole
+        here, there = parametric.data(np.array([t, toward]))
+        sizes = np.maximum(np.maximum(np.abs(here), np.abs(there)), form.typical)
+        change = largest((there - here) / np.where(sizes > 0, sizes, 1.0))
+        return (toward - t) * SHIFT / max(change, 4 * SHIFT)
+
+    def _at(self, t: float) -> Iterator[Sensitivity]:
+        if t not in self._sensitivities:
+            self._sensitivities[t] = tee(self._linearizations(t), 1)[0]
+        return copy(self._sensitivities[t])
+
+    def _linearizations(self, t: float) -> Iterator[Sensitivity]:
+        """Yield them from the sample on. If that gives none at another time, solve there."""
+        parametric, found = self.path_solver.parametric, None
+        for found in sensitivities(parametric, t, self.sample):
+            yield found
+        if found is None and t != self.sample.t:
+            solved = self.path_solver.solve(t, True)[0]
+            yield from sensitivities(parametric, t, solved) if solved.status == OPTIMAL else ()
+
+    def _theta(self, form: ScaledForm, t: float, toward: float) -> Array | None:
+        return with_slope(self.path_solver.parametric.in_form(form).curve, t, toward)
+
+    def _of_series(self, toward: float) -> OneSidedLimit | None:
+        t = self.sample.t
+        segment = beside(self.trajectory, t, toward, self.length)
+        if not isinstance(segment, SeriesSegment) or is_brief(segment, self.length):
+            return None
+        if (theta := self._theta(segment.form, t, toward)) is None:
+            return None
+        points = np.array(segment.velocity(t))
+        x = x_with_slope(segment.partition, *points)
+        return OneSidedLimit(t, toward, segment.form, theta, x, segment.partition, points)
+
+    def _of_sensitivity(self, found: Sensitivity, toward: float) -> OneSidedLimit | None:
+        t, form = found.sample.t, found.problem.form
+        theta = self._theta(form, t, toward)
+        if theta is None or (velocity := found.velocity(theta[1])) is None:
+            return None
+        points = np.array([found.point, velocity])
+        x = x_with_slope(found.partition, *points)
+        return OneSidedLimit(t, toward, form, theta, x, found.partition, points)
+
+    def _of_differences(self, toward: float) -> list[OneSidedLimit | None]:
+        assert self.sample.form is not None
+        theta = self._theta(self.sample.form, self.sample.t, toward)
+        if theta is None or self.sample.form.layout.sparse:
+            return [None]
+        return difference_limits(self.path_solver, self.sample, toward, theta)
 
 
 def is_brief(segment: SeriesSegment, length: float) -> bool:
@@ -96,41 +190,6 @@ def beside(trajectory: Trajectory, t: float, toward: float, length: float) -> Se
         return own
     shorter = min(segment.length for segment in (own, other))
     return other if min(abs(other.start - t), abs(other.end - t)) <= 10 * NEAR * shorter else own
-
-
-def fresh_segment(
-    parametric: ParametricProblem, sample: Sample, toward: float, length: float
-) -> SeriesSegment | None:
-    """Compute a series from the sample on. A crossing at the sample is passed first."""
-    assert sample.partition is not None and sample.point is not None and sample.form
-    if not sample.form.lasts:
-        return None
-    corrector = Corrector(parametric.in_form(sample.form).at(sample.t), parametric.spare_budget())
-    if state := corrector.polish(sample.t, sample.partition, sample.point):
-        follower = Follower(SeriesStepper(parametric), parametric, state)
-        segments = follower.follow(toward, Span(0.0, length))
-        for segment in islice(segments, 2):
-            if not isinstance(segment, SeriesSegment) or is_brief(segment, length):
-                break
-            if abs(segment.end - sample.t) > NEAR * abs(toward - sample.t) / REACH:
-                return segment
-    return None
-
-
-def limit(segment: SeriesSegment, t: float, toward: float, theta: Array) -> OneSidedLimit:
-    point, velocity = segment.velocity(t)
-    # x is a cubic polynomial in the point, which this stencil differentiates exactly.
-    step = 0.1 * (1 + largest(point)) / (largest(velocity) or 1.0)
-    x = segment.partition.x(point + step * np.arange(-2, 3)[:, None] * velocity)
-    slope = (8 * (x[3] - x[1]) - (x[4] - x[0])) / (12 * step)
-    return OneSidedLimit(
-        toward,
-        segment.form,
-        theta,
-        np.array([x[2], slope]),
-        segment.partition,
-        np.array([point, velocity]),
-    )
 
 
 def difference_limits(
@@ -152,6 +211,7 @@ def difference_limits(
     x = partition.x(points)
     return [
         OneSidedLimit(
+            sample.t,
             toward,
             form,
             theta[:, : len(form.typical)],

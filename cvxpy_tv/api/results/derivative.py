@@ -1,7 +1,7 @@
 """Derivatives of the user's expressions along the path."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
@@ -15,8 +15,8 @@ from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.names import named, variable_names
 from cvxpy_tv.modeling.recover.batch import Batch
 from cvxpy_tv.modeling.validation import FEWER_ENTRIES, SMALLER_PROBLEM, require_dense
-from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
-from cvxpy_tv.tracking.derivatives import OneSidedLimit, limits, with_slope
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve, SampledTerms
+from cvxpy_tv.tracking.derivatives import Neighbourhood, OneSidedLimit, with_slope
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
@@ -27,6 +27,8 @@ AGREEMENT = 1e-4
 # over the span, and a slope against this fraction of the other slopes.
 VALUE_FLOOR = 1e-2
 SLOPE_FLOOR = 1e-3
+# Two slopes just beside the sample differ by less than this share, unless they tend to infinity.
+STEADY = 1e-2
 
 
 class NotDifferentiable(ValueError):
@@ -34,7 +36,10 @@ class NotDifferentiable(ValueError):
 
 
 class LocalPath:
-    """A solved sample of a tracked model, with the path on either side of it."""
+    """A solved sample of a tracked model, with the path on either side of it.
+
+    The data change by about their size over a time of this `length`. Errors say `where` it is.
+    """
 
     def __init__(
         self,
@@ -42,66 +47,75 @@ class LocalPath:
         trajectory: Trajectory,
         sample: Sample,
         span: Span,
+        length: float,
+        where: str,
     ) -> None:
         assert isinstance(prepared.model, Model) and prepared.parametric is not None
-        self.model = prepared.model
-        self.path_solver, self.threads = prepared.path_solver, prepared.threads
-        self.trajectory = trajectory
-        self.sample = sample
-        self.span = span
+        self.model, self.prepared, self.threads = prepared.model, prepared, prepared.threads
+        self.sample, self.span, self.length, self.where = sample, span, length, where
+        self.near = Neighbourhood(prepared.path_solver, trajectory, sample, span, length)
 
-    @cached_property
-    def limits(self) -> list[OneSidedLimit | None]:
-        """The limit of the path from each side within the span, or None where none is known."""
-        return limits(self.path_solver, self.trajectory, self.sample, self.span)
-
-    def derivative(self, expr: Any) -> Any:
-        """Return d/dt of an affine expression or of the objective, if both sides agree on it."""
+    def expression(self, subject: Any) -> cp.Expression | None:
+        """Return the expression that the user means, or None for the objective."""
         objective = self.model.problem.objective
-        if isinstance(expr, str):
-            expr = named(variable_names(self.model.problem), expr)
-        if expr is None or expr is objective or expr is objective.expr:
-            name = "The objective"
-            sides = np.array([self._objective_limit(side) for side in self._sides()])
-            here = self.model.sense * self.sample.value
-        else:
-            name = brief(expr)
-            sides = np.array(self._expression_limits(expr))
-            here = self.model.values([self.sample], expr)[0]
-        values, slopes = sides[:, 0], sides[:, 1]
-        self._require_smooth(name, here, values, slopes)
-        return slopes.mean(axis=0)[()]
+        if isinstance(subject, str):
+            return named(variable_names(self.model.problem), subject)
+        if subject is None or subject is objective or subject is objective.expr:
+            return None
+        expr = subject.expr if isinstance(subject, cp.Minimize | cp.Maximize) else subject
+        if not isinstance(expr, cp.Expression):
+            raise ValueError(
+                f"Only an expression or the objective has a derivative, not {brief(subject)}."
+            )
+        self.model.require_own(expr.variables())
+        return expr
 
-    def _require_smooth(self, name: str, here: Any, values: Array, slopes: Array) -> None:
-        """Raise unless the one-sided values equal the value `here`, and the slopes each other."""
-        length = self.span.length_at(self.sample.t)
-        speed = np.abs(slopes).max(axis=0)
+    def derivative(self, expr: cp.Expression | None) -> Any:
+        """Return d/dt of an expression or of the objective, if both sides agree on it."""
+        if expr is None:
+            name, here = "The objective", self.model.sense * self.sample.value
+            sides = np.array([self._objective_limit(side) for side in self._sides()])
+        else:
+            require_dense(4, expr, "derivative")  # a value and a slope on either side
+            name, sides = brief(expr), np.array(self._expression_limits(expr))
+            here = self.model.values([self.sample], expr)[0]
         # A constant in the expression says nothing about the size of its errors.
         variables = max(largest(self._columns(side)[0, 1:]) for side in self._sides())
-        size = (
-            min(largest(values), variables)
-            + VALUE_FLOOR * self._sides()[0].form.whole.scaling.primal
-        )
+        size = min(largest(sides[:, 0]), variables)
+        size += VALUE_FLOOR * self._sides()[0].form.whole.scaling.primal
+        if self._sides()[0].t != self.sample.t:
+            near, far = sides[::2], sides[1::2]
+            steady = STEADY * (largest(near[:, 1]) + size / self.length)
+            if largest(far[:, 1] - near[:, 1]) > steady:
+                raise self.refusal(f"{name} has an infinite slope there, or a kink beside it")
+            sides = 2 * near - far
+        self._require_smooth(name, here, sides[:, 0], sides[:, 1], size)
+        return sides[:, 1].mean(axis=0)[()]
+
+    def _require_smooth(
+        self, name: str, here: Any, values: Array, slopes: Array, size: float
+    ) -> None:
+        """Raise unless the one-sided values equal the value `here`, and the slopes each other."""
+        speed, length = np.abs(slopes).max(axis=0), self.length
         error = AGREEMENT + np.sqrt(self.sample.residual)
         value_scale = size + np.abs(here) + VALUE_FLOOR * speed * length
         if (np.abs(values - here) > error * value_scale).any():
-            raise self._refusal(f"{name} jumps there, or is not unique")
+            raise self.refusal(f"{name} jumps there, or is not unique")
         slope_scale = speed + SLOPE_FLOOR * (speed.max() + 10 * size / length)
         if (np.abs(slopes - slopes[0]) > AGREEMENT * slope_scale).any():
             both = " and ".join(brief(slope) for slope in slopes[[0, -1]])
-            raise self._refusal(f"{name} has a kink there, with the slopes {both}")
+            raise self.refusal(f"{name} has a kink there, with the slopes {both}")
 
-    def _refusal(self, reason: str) -> NotDifferentiable:
+    def refusal(self, reason: str) -> NotDifferentiable:
         return NotDifferentiable(
-            f"Not differentiable at t = {self.sample.t:.10g}: {reason}. Ask at a time just before "
-            "or after it."
+            f"Not differentiable at {self.where}: {reason}. Ask just before or after it."
         )
 
     def _sides(self) -> list[OneSidedLimit]:
         """Return the limits from all sides, or raise if one is not known."""
-        found = [side for side in self.limits if side is not None]
-        if not found or len(found) < len(self.limits):
-            raise self._refusal("no smooth path of optima is known on both sides")
+        found = [side for side in self.near.limits if side is not None]
+        if not found or len(found) < len(self.near.limits):
+            raise self.refusal("no smooth path of optima is known on both sides")
         return found
 
     def batch(self, side: OneSidedLimit) -> Batch:
@@ -120,27 +134,52 @@ class LocalPath:
         evaluate = partial(single_row.apply, rows=1)
         return self.model.sense * value_and_slope(evaluate, side.theta, self._columns(side))[:, 0]
 
-    def _expression_limits(self, expr: Any) -> list[Array]:
-        """Return the value and the slope of an affine expression, for each side."""
-        if not isinstance(expr, cp.Expression) or not expr.is_affine():
-            raise ValueError(
-                f"{brief(expr)} is neither affine nor the objective. Differentiate its affine "
-                "arguments, and apply the chain rule."
-            )
-        self.model.require_own(expr.variables())
-        require_dense(4, expr, "derivative")  # a value and a slope on either side
+    def _expression_limits(self, expr: cp.Expression) -> list[Array]:
+        """Return the value and the slope of an expression, for each side."""
+        if expr.is_affine():
+            return self._affine_limits(expr)
+        parts = self.model.parts(expr)
+        by_side = zip(self._sides(), *map(self._affine_limits, parts), strict=True)
+        return [self._chained(expr, side, parts, limits) for side, *limits in by_side]
+
+    def _affine_limits(self, expr: cp.Expression) -> list[Array]:
         try:
             probe = self.model.probe(expr)
         except cp.error.SolverError as error:
             raise cp.error.SolverError(str(error).replace(SMALLER_PROBLEM, FEWER_ENTRIES)) from None
         found = []
         for side in self._sides():
-            theta = with_slope(InterpolatedCurve(probe.terms), self.sample.t, side.toward)
+            theta = with_slope(InterpolatedCurve(probe.terms), side.t, side.toward)
             if theta is None:
-                raise self._refusal(f"the data of {brief(expr)} are not smooth there")
+                raise self.refusal(f"the data of {brief(expr)} are not smooth there")
             columns = self.model.probed_columns(probe, self.batch(side))
             found.append(value_and_slope(probe.values, theta, columns))
         return found
+
+    def _chained(
+        self, expr: cp.Expression, side: OneSidedLimit, parts: list, limits: list[Array]
+    ) -> Array:
+        """Interpolate a nonlinear expression along the tangents of its affine parts."""
+        width = 2 if expr.is_complex() else 1
+
+        def on_tangent(times: Array) -> Array:
+            points = [
+                {
+                    id(part): np.asarray(x + s * dx)
+                    for part, (x, dx) in zip(parts, limits, strict=True)
+                }
+                for s in times - side.t
+            ]
+            values = self.model.terms.values(expr, times, points).reshape(len(times), -1)
+            return values.astype(complex).view(float) if width == 2 else values
+
+        with np.errstate(all="ignore"):  # the interval shrinks until it lies in the domain
+            curve = InterpolatedCurve(SampledTerms(on_tangent, width * expr.size))
+            found = with_slope(curve, side.t, side.toward)
+        if found is None:
+            raise self.refusal(f"{brief(expr)} has a kink there, or is not finite")
+        found = np.ascontiguousarray(found[:, 2:])
+        return (found.view(complex) if width == 2 else found).reshape(2, *expr.shape)
 
 
 def value_and_slope(bilinear: Callable[[Array, Array], Array], theta: Array, x: Array) -> Array:

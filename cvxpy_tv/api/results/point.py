@@ -3,28 +3,31 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 
 from .derivative import LocalPath
+from .gradient import LivePoint, real_scalar
 from .record import Record
 from .regularity import Regularity, diagnose
 
 
 class Point:
-    """The answer at one time, as ``path(s)`` and `Tracker.advance` return it.
+    """The answer at one time, as ``path(s)``, `Tracker.advance` and `last_point` return it.
 
     ``point[expr]`` gives the value of an expression. Without a solution, values and duals are NaN.
 
     Attributes
     ----------
     t : float
-        The time.
+        The time. A point of ``solve(method="tv")`` has none, and holds 0.
     value : float
         The optimal value.
     status : str
@@ -143,16 +146,21 @@ class Point:
         return self._record.factor(self._sample, X)
 
     def derivative(
-        self, expr: cp.Expression | cp.Minimize | cp.Maximize | str | None = None
+        self,
+        expr: cp.Expression | cp.Minimize | cp.Maximize | str | None = None,
+        along: Mapping[cp.Parameter, ArrayLike] | None = None,
     ) -> Any:
-        """Differentiate an expression, or the optimal value, with respect to time.
+        """Differentiate an expression, or the optimal value, along time or a change of Parameters.
 
-        At the ends of the span the derivative is one-sided.
+        At the ends of the span, and where a Parameter would lose its declared sign, the derivative
+        is one-sided.
 
         Parameters
         ----------
         expr : cp.Expression or str, optional
-            An affine expression, the name of a variable, or the objective, which is the default.
+            An expression, the name of a variable, or the objective, which is the default.
+        along : dict, optional
+            For some Parameters the rate at which each changes, in its shape. The default is t.
 
         Returns
         -------
@@ -162,21 +170,59 @@ class Point:
         Raises
         ------
         ValueError
-            At a kink, a jump or an infinite slope; if `expr` is neither affine nor the objective;
-            and if the point holds no solution or its problem cannot be tracked.
+            At a kink, a jump or an infinite slope; with `along`, if the expression depends on a
+            choice among optima; and if the point holds no solution or cannot be tracked.
 
         Examples
         --------
         >>> import cvxpy as cp, cvxpy_tv as tv
-        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
-        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> t, a, X = cp.Parameter(), cp.Parameter(value=1.0), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == a * t])
         >>> point = tv.track(problem, t, (1, 2))(1.5)
-        >>> print(point.derivative().round(6), point.derivative(t * X[0, 0]).round(6))
+        >>> print(point.derivative().round(6), point.derivative(X[0, 0], along={a: 2}).round(6))
         2.0 3.0
         """
         local = self._local_path("derivative")
         with local.threads():
-            return local.derivative(expr)
+            subject = local.expression(expr)
+            if along is None and local.model.terms.t is not None:
+                return local.derivative(subject)
+            return LivePoint(local, subject).derivative(along)
+
+    def gradient(
+        self, expr: cp.Expression | cp.Minimize | cp.Maximize | str | Mapping | None = None
+    ) -> dict[cp.Parameter, Any]:
+        """Differentiate a scalar expression, or the optimal value, in all Parameters at once.
+
+        Parameters
+        ----------
+        expr : cp.Expression, str or dict, optional
+            A real scalar expression, or the objective, which is the default. A dict from variables
+            to weights stands for the sum of their inner products.
+
+        Returns
+        -------
+        dict
+            For each Parameter, t included, an array g of its shape and structure. The derivative
+            along a change dp is the sum of ``np.vdot(g, dp).real``.
+
+        Raises
+        ------
+        ValueError
+            As in `derivative` with `along`, and if `expr` is no real scalar.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, a, X = cp.Parameter(), cp.Parameter(value=1.0), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == a * t])
+        >>> gradient = tv.track(problem, t, (1, 2))(1.5).gradient(cp.square(X[0, 0]))
+        >>> print(gradient[t].round(6), gradient[a].round(6))
+        3.0 4.5
+        """
+        local = self._local_path("gradient")
+        with local.threads():
+            return LivePoint(local, real_scalar(local, expr)).gradient()
 
     def regularity(self) -> Regularity:
         """Test which assumptions of the theory hold at this point, and by what margin.

@@ -189,9 +189,9 @@ def margin_value(form: ScaledForm, theta: Array, of_z: bool) -> float:
     return ColdSolver(parametric, remedies=0)(0.0, False)[0].value
 
 
-def diagnose(near: LocalPath) -> Regularity:
+def diagnose(local: LocalPath) -> Regularity:
     """Test the assumptions at the sample of a local path."""
-    model, sample = near.model, near.sample
+    model, sample = local.model, local.sample
     assert sample.partition is not None and sample.point is not None and sample.form
     form = sample.form.whole
     if curved := form.layout.blocks.curved:
@@ -229,7 +229,7 @@ def diagnose(near: LocalPath) -> Regularity:
     joints = form.m - form.coefficients.m  # each is counted in two pieces
     rank = matrix_rank(dense, x, vanishing) - joints
     lowest = eigenvalues_of_x(batch)[0, -rank] if rank else math.nan
-    return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(near))
+    return Regularity(sample.t, conditions, rank, rank_bound(form), float(lowest), speed(local))
 
 
 def matrix_rank(form: ScaledForm, x: Array, vanishing: float) -> int:
@@ -255,10 +255,11 @@ def rank_bound(form: ScaledForm) -> int:
     )
 
 
-def speed(near: LocalPath) -> float:
+def speed(local: LocalPath) -> float:
     """Return ‖dX/dt‖ over the matrix blocks; at a kink, the larger of the two."""
-    speeds = [one_sided_speed(near.batch(side)) for side in near.limits if side]
-    return max(speeds) if speeds and len(speeds) == len(near.limits) else math.nan
+    limits = local.near.limits
+    speeds = [one_sided_speed(local.batch(side)) for side in limits if side]
+    return max(speeds) if speeds and len(speeds) == len(limits) else math.nan
 
 
 def one_sided_speed(side: Batch) -> float:

@@ -198,7 +198,9 @@ class RunRecord(Record):
                 f"{self.prepared.obstacle}, so there is no series for the {wanted}. Write that "
                 "part with other atoms."
             )
-        return LocalPath(self.prepared, self.trajectory, sample, self.span)
+        where = "these values" if self.model.terms.t is None else f"t = {sample.t:.10g}"
+        length = self.span.length_at(sample.t)
+        return LocalPath(self.prepared, self.trajectory, sample, self.span, length, where)
 
     def assign(self, sample: Sample) -> str:
         terms = self.model.terms

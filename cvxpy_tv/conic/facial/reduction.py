@@ -23,7 +23,7 @@ from cvxpy_tv.conic.arrays import Array, consecutive, largest, reals, sums
 from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.cones.triangle import triangle
 from cvxpy_tv.conic.form import DataBatch, FaceReduction, ScaledForm, Snapshot
-from cvxpy_tv.conic.reduction import Solution
+from cvxpy_tv.conic.reduction import Solution, Weights
 from cvxpy_tv.conic.tensor import Tensor, joins
 
 from .exposing import Exposing
@@ -216,6 +216,15 @@ class FacialReduction(FaceReduction):
                 problem = replace(problem, data=no_data)
             scaled.x[k], scaled.y[k] = self._lifted(problem, scaled.x[k], scaled.y[k])
         return whole.scaling.invert(replace(scaled, x=whole.layout.pack(scaled.x)))
+
+    def transposed(self, weights: Weights) -> Weights:
+        x, y, count, P = weights.x, weights.y, self._equations.count, self._P
+        theta = np.pad(weights.theta, (0, self.term_count - len(weights.theta)))
+        if self.exposing.of_z:  # such a face does not move
+            new = self._L.apply(np.ones((1, 1)), x[None], count)[0]
+            return Weights(theta, np.insert(x, self.whole.cones.free, new), y)
+        theta -= sums(P.term, P.value * (self._unit * x)[P.row], len(theta))
+        return Weights(theta, x, np.pad(y, (0, count)))
 
     def _lifted(self, problem: Snapshot, x: Array, y: Array) -> tuple[Array, Array]:
         """Add the least multiple of W that brings the other side within `tol` of the cone."""

@@ -83,7 +83,7 @@ class NewtonKrylov:
         self._move_to(problem.unknown(start))
 
     def _move_to(self, v: Array) -> None:
-        self._v, self._r = v, self.problem.residual(v)
+        self.v, self._r = v, self.problem.residual(v)
         self._size = float(norm(self._r))
         self.error = self._size / (float(norm(v + self._r)) + TINY)
 
@@ -114,7 +114,7 @@ class NewtonKrylov:
         self._factor = 1.0
 
     def _newton_step(self, accuracy: float) -> None:
-        v, size, mu = self._v, self._size, min(self._damping * self.error, 1.0)
+        v, size, mu = self.v, self._size, min(self._damping * self.error, 1.0)
         target = size * max(accuracy / self.error / 2, self._forcing)
         space = KrylovSpace(self.problem, self._r, mu, target)
         if space.dimension > 2:

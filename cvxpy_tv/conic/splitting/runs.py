@@ -127,6 +127,23 @@ class SplittingRuns:
         if answer:
             yield answer
 
+    def settled(
+        self, given: Snapshot, start: tuple[Array, Array], accuracy: float, budget: Budget
+    ) -> Iterator[tuple[Composite, Array]]:
+        """Yield a problem at its fixed point: with the whole terms, and then with plain cones."""
+        with np.errstate(all="ignore"):
+            takes_terms = self._whole_terms.takes(data := self.rows.apply(given))
+        first = self.rows.solution(given, *start)
+        for is_plain in (False, True) if takes_terms else (True,):
+            problem = self._plain_cones if is_plain else self._whole_terms
+            for run in self._rounds(problem, data, first, lambda: accuracy, budget):
+                if run.error <= accuracy:
+                    first = problem.solution()
+                    yield problem, run.v
+                    break
+            else:
+                return
+
     def _accuracy(self, tol: float) -> float:
         return max(self.aim * tol, ROUNDING)
 

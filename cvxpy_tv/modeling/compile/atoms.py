@@ -167,6 +167,15 @@ class SquareRoot(AffAtom):
         kept = np.where(eigenvalues > NULL_EIGENVALUE * eigenvalues[-1], eigenvalues, 0.0)
         return (vectors * np.sqrt(kept)) @ adjoint(vectors)
 
+    @staticmethod
+    def derivative(root: Array, change: Array) -> Array:
+        """Return the dR with R·dR + dR·R = dP, for the Hermitian part dP of a change."""
+        roots, vectors = np.linalg.eigh(root)
+        pairs = roots[:, None] + roots
+        pairs[pairs <= np.sqrt(NULL_EIGENVALUE) * roots[-1]] = np.inf
+        inner = adjoint(vectors) @ (change + adjoint(change)) @ vectors / (2 * pairs)
+        return vectors @ inner @ adjoint(vectors)
+
 
 def quadratic_form(
     atom: cp.Expression, x: cp.Expression, P: cp.Expression, may_pivot: bool

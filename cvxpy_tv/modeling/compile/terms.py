@@ -9,6 +9,7 @@ import copy
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -82,6 +83,7 @@ class Terms:
     The `live` Parameters are compiled as terms, and all others as constants.
     `t` is the one that plays the part of time, if any does. `held` then keeps the values of all the
     others, of which some were `given` in place of the Parameter's own.
+    Without a t, held Parameters move with the time at the `rates` that are listed by their `id`.
     `knots` are the times at which a source is known not to be smooth.
     """
 
@@ -91,8 +93,9 @@ class Terms:
         self.live: set[cp.Parameter] = set()
         self.sources: list[TermRange] = []
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
-        self.held: list[tuple[cp.Parameter, object]] = []
+        self.held: list[tuple[cp.Parameter, Any]] = []
         self.given: list[tuple[cp.Parameter, object]] = []
+        self.rates: dict[int, Matrix] = {}
         self.signs: list[ClaimedSign] = []
         self.has_callbacks = False
         self.knots = np.zeros(0)
@@ -144,14 +147,14 @@ class Terms:
 
     def store(self, time: float) -> None:
         """Write the time and the given values into their Parameters, for good."""
-        assert self.t is not None
-        self.t.save_value(np.float64(time))
+        if self.t is not None:
+            self.t.save_value(np.float64(time))
         for parameter, value in self.given:
             parameter._value = copy.deepcopy(value)
 
     def _bindings(self, time: float | None) -> list[tuple[cp.Parameter, object]]:
         if self.t is None:
-            return []
+            return self.held
         return [*self.held, (self.t, None if time is None else np.float64(time))]
 
     def borrowed(self, time: float | None = None) -> AbstractContextManager[None]:
@@ -177,6 +180,8 @@ class Terms:
         """Return an evaluator for this time, and let the callbacks see that time too."""
         if self.t is not None:
             known[id(self.t)] = view.values[id(self.t)] = np.float64(time)
+        for parameter, value in self.at(time).held if self.rates else []:
+            view.values[id(parameter)], known[id(parameter)] = value, leaf_value(parameter, value)
         return Evaluator(known)
 
     def is_live(self, parameter: cp.Parameter) -> bool:
@@ -189,9 +194,20 @@ class Terms:
 
     def at_present_values(self) -> "Terms":
         """Return a copy that holds the Parameters at their values of now. Only live ones differ."""
+        held = self.live if self.t is None else [parameter for parameter, _ in self.held]
+        return self.holding([(one, copy.deepcopy(one._value)) for one in held], {})
+
+    def holding(self, held: list[tuple[cp.Parameter, Any]], rates: dict[int, Matrix]) -> "Terms":
+        """Return a copy with these values, as CVXPY stores them, and these rates."""
         terms = copy.copy(self)
-        terms.held = [(parameter, copy.deepcopy(parameter._value)) for parameter, _ in self.held]
+        terms.held, terms.rates = held, rates
         return terms
+
+    def at(self, time: float) -> "Terms":
+        """Return a copy that holds the Parameters where their rates have taken them by then."""
+        rates = self.rates
+        held = [(p, v + time * rates[id(p)] if id(p) in rates else v) for p, v in self.held]
+        return self.holding(held, {})
 
     def leaves(self, times: Array) -> Array:
         """Return θ at each time, with zeros in place of the products."""
@@ -276,12 +292,11 @@ def new_terms(
     Without a t, every Parameter is live, and is read anew at each evaluation.
     """
     terms, parameters = Terms(t, origin), all_parameters(problem)
-    terms.live = set(parameters) if t is None else {t, *live}
-    for parameter in parameters if t is not None else []:
-        if isinstance(parameter, cp.CallbackParam):
-            terms.has_callbacks = True
-            if getattr(parameter, "t", None) is t:
-                terms.knots = np.union1d(terms.knots, parameter.knots)
-        elif parameter is not t:
-            terms.held.append((parameter, copy.deepcopy(parameter._value)))
+    plain = [one for one in parameters if not isinstance(one, cp.CallbackParam)]
+    terms.live = set(plain) if t is None else {t, *live}
+    terms.has_callbacks = len(plain) < len(parameters)
+    if t is not None:
+        terms.held = [(one, copy.deepcopy(one._value)) for one in plain if one is not t]
+        for function in (one for one in parameters if getattr(one, "t", None) is t):
+            terms.knots = np.union1d(terms.knots, function.knots)
     return terms

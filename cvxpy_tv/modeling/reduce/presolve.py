@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from cvxpy_tv.conic.arrays import Array, sums
 from cvxpy_tv.conic.cones.curved import LogDet
 from cvxpy_tv.conic.cones.pattern import Pattern
-from cvxpy_tv.conic.reduction import Reduction, Solution
+from cvxpy_tv.conic.reduction import Reduction, Solution, Weights
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Block, Program
@@ -64,14 +64,22 @@ class Presolve(Reduction):
         return program
 
     def invert(self, solution: Solution) -> Solution:
-        x, y, (first, second) = solution.x, solution.y, self._mirrored
-        x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
+        x, y = self._unmixed(solution.x), solution.y
         if solution.with_duals:
             y = y[:, self.twin] * self.share
             y[:, self.pinched] = y[:, self.pinched].clip(0)
             for raised in reversed(self.raised):
                 y += raised.multipliers.apply(np.ones((len(y), 1)), y, y.shape[1])
         return replace(solution, x=x, y=y)
+
+    def transposed(self, weights: Weights) -> Weights:
+        return replace(weights, x=self._unmixed(weights.x[None])[0])
+
+    def _unmixed(self, x: Array) -> Array:
+        """Take sums and differences back to mirrored entries, in place. The map is symmetric."""
+        first, second = self._mirrored
+        x[:, first], x[:, second] = x[:, first] + x[:, second], x[:, first] - x[:, second]
+        return x
 
     def with_epigraphs(self, theta: Array, x: Array) -> Array:
         """Fill in the auxiliary variables that were removed."""

@@ -13,7 +13,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array, positions, sums
 from cvxpy_tv.conic.coefficients import Coefficients
 from cvxpy_tv.conic.layout import Blocks, svec_size
-from cvxpy_tv.conic.reduction import Reduction, Solution
+from cvxpy_tv.conic.reduction import Reduction, Solution, Weights
 from cvxpy_tv.conic.tensor import Tensor, joins
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
@@ -97,6 +97,10 @@ class DualReading(Reading):
         x = np.zeros((len(solution.y), self.columns))
         x[:, self.used] = solution.y[:, : len(self.used)]
         return x
+
+    def transposed(self, weights: Weights) -> Weights:
+        y = np.pad(weights.x[self.used], (0, self.coefficients.m - len(self.used)))
+        return Weights(weights.theta, np.zeros(self.coefficients.blocks.size), y)
 
     def _multipliers(self, solution: Solution) -> Array:
         y = np.zeros((len(solution.x), self.program.size + 1))
@@ -185,6 +189,13 @@ class PrimalReading(Reading):
         x[:, self.unsolved] = X[:, : len(self.unsolved)]
         x[:, self.pivots.col] += X[:, self.slots] * self.gains
         return x
+
+    def transposed(self, weights: Weights) -> Weights:
+        x, shifts, size = weights.x, self.shifts, self.coefficients.blocks.size
+        X = sums(self.slots % size, x[self.pivots.col] * self.gains, size)
+        X[: len(self.unsolved)] += x[self.unsolved]
+        theta = weights.theta + sums(shifts.term, shifts.value * x[shifts.row], len(weights.theta))
+        return Weights(theta, X, np.zeros(self.coefficients.m))
 
     def _multipliers(self, solution: Solution) -> Array:
         theta, is_ray = solution.theta, solution.is_ray

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, positions
-from cvxpy_tv.conic.reduction import Reduction, Solution
+from cvxpy_tv.conic.reduction import Reduction, Solution, Weights
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.extractor import CONSTANT
 from cvxpy_tv.modeling.compile.program import Program
@@ -56,6 +56,14 @@ class SlacksAsColumns(Reduction):
         for change in reversed(self._changes):
             x[:, change.row] = change.apply(np.ones((len(x), 1)), x, x.shape[1])[:, change.row]
         return solution
+
+    def transposed(self, weights: Weights) -> Weights:
+        x = weights.x
+        for change in self._changes:
+            passed = change.T.apply(np.ones((1, 1)), x[None], len(x))[0]
+            x[change.row] = 0.0
+            x += passed
+        return weights
 
     def _changed(self, tensor: Tensor, entries: Tensor) -> Tensor:
         """Let the column of each entry stand for all the variables' terms in that entry's row."""

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from cvxpy_tv.conic.cones.second_order_algebra import rotated_pairs
-from cvxpy_tv.conic.reduction import Reduction, Solution
+from cvxpy_tv.conic.reduction import Reduction, Solution, Weights
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.rounding import CANCELLED
@@ -45,3 +45,6 @@ class RotateSquares(Reduction):
         if not solution.with_duals:
             return solution
         return replace(solution, y=rotated_pairs(solution.y, self._heads))
+
+    def transposed(self, weights: Weights) -> Weights:
+        return weights

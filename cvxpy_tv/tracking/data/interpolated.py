@@ -1,5 +1,6 @@
 """The curve of a user's model: exact in polynomials of t, and interpolated in everything else."""
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -8,7 +9,7 @@ from cvxpy_tv.conic.arrays import Array
 
 from . import chebyshev
 from .chebyshev import NODES, PROBES
-from .curve import DataSeries
+from .curve import DataSeries, TermRange
 
 # Coefficients below this fraction of a source's size are dropped; it is a hundredth of the error
 # that a step may make.
@@ -47,6 +48,22 @@ class TermSource(Protocol):
 
     def __call__(self, times: Array) -> Array:
         """Return θ at each time."""
+
+
+class SampledTerms:
+    """The `size` entries of a function of times as one source, after the terms 1 and t."""
+
+    origin, knots = 0.0, np.zeros(0)
+
+    def __init__(self, function: Callable[[Array], Array], size: int) -> None:
+        self._function, self.count, self.sources = function, 2 + size, [TermRange(2, size)]
+        self.rough: list[tuple[float, float]] = []
+        self.products: list[tuple[Array, Array, Array]] = []
+
+    def __call__(self, times: Array) -> Array:
+        return np.column_stack((np.ones(len(times)), times, self._function(times)))
+
+    leaves = __call__
 
 
 class InterpolatedCurve:

@@ -8,8 +8,8 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.facial.reduction import FacialReduction
 from cvxpy_tv.conic.form import ScaledForm
 
-from .curve import Curve, DataSeries, LinearCurve, TermRange
-from .interpolated import InterpolatedCurve, fill_products
+from .curve import Curve, DataSeries, LinearCurve
+from .interpolated import InterpolatedCurve, SampledTerms, fill_products
 
 
 def on_face(data: Curve, form: ScaledForm) -> Curve:
@@ -22,31 +22,15 @@ def on_face(data: Curve, form: ScaledForm) -> Curve:
     return FaceCurve(data, face)
 
 
-class FaceEntries:
-    """The entries of a moving face as terms to interpolate, after the terms 1 and t."""
-
-    origin, knots = 0.0, np.zeros(0)
-
-    def __init__(self, data: Curve, face: FacialReduction) -> None:
-        self._data, self._face = data, face
-        self.count = 2 + len(face.face_terms)
-        self.sources = [TermRange(2, len(face.face_terms))]
-        self.rough: list[tuple[float, float]] = []
-        self.products: list[tuple[Array, Array, Array]] = []
-
-    def __call__(self, times: Array) -> Array:
-        entries = self._face.extended(self._data(times))[:, self._face.face_terms]
-        return np.column_stack((np.ones(len(times)), times, entries))
-
-    leaves = __call__
-
-
 class FaceCurve:
     """The curve of the data, followed by the entries of their face and the products of both."""
 
     def __init__(self, data: Curve, face: FacialReduction) -> None:
         self._data, self._face = data, face
-        self._entries = InterpolatedCurve(FaceEntries(data, face))
+        self._entries = InterpolatedCurve(SampledTerms(self._face_entries, len(face.face_terms)))
+
+    def _face_entries(self, times: Array) -> Array:
+        return self(times)[:, self._face.face_terms]
 
     def __call__(self, times: Array) -> Array:
         return self._face.extended(self._data(times))

@@ -205,7 +205,7 @@ class CostPolicy:
             return cold if prices[solver].expected <= cold else None
         # A first-order method would be no better off in a cold solve of its own.
         assert self.path_solver.cold is not None
-        cold = max(cold, self.path_solver.cold.portfolio.rival_cost())
+        cold = max(cold, self.path_solver.cold.portfolio.rival_cost)
         rival = min([cold, *(prices[other].expected for other in waiting)])
         return TRIAL_ALLOWANCE * rival if prices[solver].expected <= cold else None
 

@@ -54,8 +54,16 @@ class Portfolio:
         others = [one for one in accepting if not one.goes_first and self._fits(one)]
         yield from sorted(others, key=lambda solver: solver.cost(is_warm))
 
+    @cached_property
+    def order(self) -> int:
+        """The order of the largest matrix that the first solver in line factors."""
+        first = next(self.ranked(is_warm=False), None)
+        schur = 0 if first is None or first.is_first_order else self.form.m
+        return max([schur, *(n for n, _ in self.form.layout.blocks.psd)])
+
+    @cached_property
     def rival_cost(self) -> float:
-        """Return the cost of the cheapest cold solve by a method that is not of first order."""
+        """The cost of the cheapest cold solve by a method that is not of first order."""
         others = (solver for solver in self.ranked(is_warm=False) if not solver.is_first_order)
         return next((solver.cost(is_warm=False) for solver in others), np.inf)
 

@@ -46,8 +46,8 @@ def test_says_where_there_is_none():
     with pytest.raises(ValueError, match="Not differentiable.*kink"):
         path(2).derivative(X)
     assert_close(path(2).derivative(), -2)  # the value is smoother than the optimum
-    with pytest.raises(ValueError, match="affine"):
-        path(1).derivative(cp.norm(X, "fro"))
+    with pytest.raises(ValueError, match="Not differentiable.*kink"):
+        path(1).derivative(cp.abs(X[0, 1] + 0.5))
     path = track(model := zoo.eigenvalue_crossing())
     with pytest.raises(ValueError, match="Not differentiable.*jumps"):
         path(0.4).derivative(classics.parts(model)[0])

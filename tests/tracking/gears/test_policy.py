@@ -75,7 +75,7 @@ def test_points_and_derivatives_lie_between_the_times_of_any_gear(crowded):
 
 
 def test_derivatives_fall_back_on_differences_where_no_face_can_be_followed(monkeypatch):
-    monkeypatch.setattr(derivatives, "fresh_segment", lambda *_: None)
+    monkeypatch.setattr(derivatives, "sensitivities", lambda *_: ())
     path = track(classics.cayley(), 7, method=tv.Central())
     assert_close([path(s).derivative() for s in (1.0, 2.5)], [-1, -2], 1e-4)
     path = track(hard.worst_case_descent(1), 3, method=tv.Central())

@@ -1,0 +1,1 @@
+"""Derivatives between the Parameters and the terms θ, and of the user's expressions."""
