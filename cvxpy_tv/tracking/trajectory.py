@@ -12,7 +12,7 @@ from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR
 from cvxpy_tv.conic.sample import USABLE, Sample
 from cvxpy_tv.tracking.corrector.state import State
-from cvxpy_tv.tracking.methods.base import Segment, Stepper
+from cvxpy_tv.tracking.methods.base import Attempt, Segment, Stepper
 
 from .cold import ColdSolver
 from .parametric import ParametricProblem
@@ -36,6 +36,7 @@ class Trajectory:
 
     `direction` is the sign of the run's time.
     The `unreported` samples are solves at times that nobody asked for, if those are kept.
+    The `attempts` are the steps that were tried, in the order of trying.
     """
 
     direction: float
@@ -44,6 +45,7 @@ class Trajectory:
     segments: list[Segment] = field(default_factory=list)
     changes: list[StatusChange] = field(default_factory=list)
     unreported: list[Sample] = field(default_factory=list)
+    attempts: list[Attempt] = field(default_factory=list)
 
     def sample_at(self, t: float) -> Sample | None:
         for samples in (self.samples, self.unreported):
@@ -62,6 +64,7 @@ class Trajectory:
             [sample for sample in self.samples if sign * sample.t <= sign * t],
             [one.cut_at(t) if sign * one.end > sign * t else one for one in begun],
             [change for change in self.changes if sign * change.t <= sign * t],
+            attempts=self.attempts,
         )
 
     def samples_between(self, first: float, last: float) -> list[Sample]:
@@ -95,6 +98,15 @@ def corrected(parametric: ParametricProblem, segment: Segment, t: float) -> Samp
     if state is None:
         return None
     return parametric.certified(np.array([t]), state.partition, state.point[None])[0]
+
+
+def with_multipliers_of(better: Sample, sample: Sample, parametric: ParametricProblem) -> Sample:
+    """Return the sample's X with the better one's multipliers; the better one, if that fails."""
+    assert sample.partition is not None and sample.point is not None and better.point is not None
+    m = sample.partition.m
+    point = np.concatenate((better.point[:m], sample.point[m:]))
+    (mixed,) = parametric.certified(np.array([sample.t]), sample.partition, point[None])
+    return mixed if mixed.status == OPTIMAL else better
 
 
 @dataclass(frozen=True)
@@ -138,7 +150,8 @@ class PathSolver:
     def _repaired(self, parametric: ParametricProblem, segment: Segment, sample: Sample) -> Sample:
         if better := corrected(parametric, segment, sample.t):
             if better.status == OPTIMAL:
-                return better
+                keeps_x = self.stepper and self.stepper.keeps_iterates
+                return with_multipliers_of(better, sample, parametric) if keeps_x else better
             sample = min(sample, better, key=lambda s: s.residual)
         fresh = self.solve(sample.t, False)[0]
         if fresh.solved:

@@ -84,7 +84,7 @@ class SpanDriver:
             yield CLOSING_GAP, t, sample.status
             reached = t
             if stepper and state and self.policy.is_following:
-                self.follower = Follower(stepper, self.path_solver.parametric, state)
+                self.follower = self._follower_from(state)
                 for segment in self.policy.follow(self.follower, span.end):
                     yield FACES, segment.end, OPTIMAL
                     reached = self._cover(segment)
@@ -92,6 +92,11 @@ class SpanDriver:
                     if reached != segment.end:
                         break
             t = self._next_solve(reached)
+
+    def _follower_from(self, state: State) -> Follower:
+        stepper = self.path_solver.stepper
+        assert stepper is not None
+        return Follower(stepper, self.path_solver.parametric, state, self.trajectory.attempts)
 
     def _next_solve(self, reached: float) -> float | None:
         """Return the time of the next solve, or None if the run is over."""
@@ -108,8 +113,7 @@ class SpanDriver:
         """
         behind: list[Segment] = []
         if state and self.known and self.path_solver.stepper and fills_gap:
-            backwards = Follower(self.path_solver.stepper, self.path_solver.parametric, state)
-            behind = list(self.policy.follow(backwards, self.known.t))
+            behind = list(self.policy.follow(self._follower_from(state), self.known.t))
         mark = KnownStatus(
             sample.t, kind(sample.status), sample.status.endswith(INACCURATE), sample
         )

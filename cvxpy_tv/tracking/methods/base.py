@@ -3,11 +3,12 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
+from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm
@@ -15,6 +16,15 @@ from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.parametric import ParametricProblem
+
+
+class Attempt(NamedTuple):
+    """A step that was tried from the time t, with the residual by which it was judged."""
+
+    t: float
+    length: float
+    residual: float
+    accepted: bool
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -27,6 +37,7 @@ class Segment(ABC):
     `ends_at_kink` says that the data are not smooth at the end.
     `was_shortened` says that rounding cut the step short of what its series promised.
     `is_regular` says that the Newton system is not singular.
+    `residual` is the one by which the step was judged, before any crossing cut it short.
     """
 
     # Whether points inside the segment cost no factorization.
@@ -42,6 +53,7 @@ class Segment(ABC):
     ends_at_kink: bool = False
     was_shortened: bool = False
     is_regular: bool = True
+    residual: float = np.inf
 
     @abstractmethod
     def points(self, parametric: ParametricProblem, times: Array) -> Array:
@@ -59,6 +71,11 @@ class Segment(ABC):
         """Return the guess at t as a sample, without a certificate."""
         point = self.guess(parametric, t)
         return Sample(t, OPTIMAL, np.nan, np.nan, self.partition, point, form=self.form)
+
+    def residuals(self, theta: Array, points: Array) -> Array:
+        """Return the relative error in A(X) = b and Z·X = 0 of each point, for its own θ."""
+        with np.errstate(all="ignore"):
+            return Residuals(self.form, theta, self.partition, points).equations()
 
     @property
     def length(self) -> float:
@@ -98,8 +115,8 @@ class StationarySegment(Segment):
     point: Array
 
     @staticmethod
-    def at(state: State) -> "StationarySegment":
-        return StationarySegment(
+    def at(state: State, theta: Array) -> "StationarySegment":
+        segment = StationarySegment(
             form=state.form,
             partition=state.partition,
             origin=state.t,
@@ -108,6 +125,7 @@ class StationarySegment(Segment):
             jumped=state.jumped,
             point=state.point,
         )
+        return replace(segment, residual=segment.residuals(theta[None], state.point[None])[0])
 
     def points(self, parametric: ParametricProblem, times: Array) -> Array:
         return np.tile(self.point, (len(times), 1))
@@ -120,9 +138,19 @@ class Stepper(ABC):
     shortest_step = 1e-4
     # Whether a point that misses the tolerance is to be corrected.
     promises_tol = True
+    # Whether such a correction should keep X, because the user is to see the method's own iterates.
+    keeps_iterates = False
 
     def __init__(self, parametric: ParametricProblem) -> None:
         self.parametric = parametric
+        self.attempts: list[Attempt] | None = None
+
+    def record(self, t: float, end: float, residual: float, accepted: bool = False) -> None:
+        """Count a step from t that was tried, and add it to the `attempts` if those are kept."""
+        self.parametric.work.steps += accepted
+        self.parametric.work.rejected += not accepted
+        if self.attempts is not None:
+            self.attempts.append(Attempt(t, abs(end - t), residual, accepted))
 
     @abstractmethod
     def extend(self, state: State, end: float) -> Segment | None:

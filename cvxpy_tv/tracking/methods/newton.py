@@ -1,12 +1,11 @@
 """The algorithm of Bellon, Dressler, Kungurtsev, Mareček and Uschmajew (arXiv 2210.08387)."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.tracking.corrector.state import State
@@ -137,6 +136,8 @@ class NewtonSegment(Segment):
 class NewtonStepper(Stepper):
     """The stepper of `Newton`. It shrinks and grows the time step, or keeps it to a grid."""
 
+    keeps_iterates = True
+
     def __init__(self, parametric: ParametricProblem, method: Newton) -> None:
         super().__init__(parametric)
         self.method = method
@@ -167,13 +168,15 @@ class NewtonStepper(Stepper):
                 theta=theta,
                 in_eigenvalues=has_risen and not method.adaptive,
             )
-            residual = self._residual(segment)
-            if not method.adaptive:
-                return segment if residual < np.inf else None
-            if residual <= parametric.tol and segment.length:
+            segment = replace(segment, residual=self._residual(segment))
+            if not method.adaptive and segment.residual < np.inf:
+                return segment
+            if segment.residual <= parametric.tol and segment.length:
                 self.step = method.grow * segment.length
                 return segment
-            parametric.work.rejected += 1
+            self.record(segment.start, segment.end, segment.residual)
+            if not method.adaptive:
+                return None
             self.step = method.shrink * segment.length
         self.step = method.step
         return None
@@ -187,9 +190,7 @@ class NewtonStepper(Stepper):
 
     def _residual(self, segment: NewtonSegment) -> float:
         landing = segment.landing(self.parametric, segment.end)
-        theta, point = landing.theta[None], landing.point[None]
-        with np.errstate(all="ignore"):
-            return Residuals(self.parametric.form, theta, segment.partition, point).equations()[0]
+        return segment.residuals(landing.theta[None], landing.point[None])[0]
 
     def state_after(self, segment: Segment, budget: Budget) -> State | None:
         """Return the landing itself: the published method has no corrector between steps."""

@@ -6,7 +6,6 @@ from typing import Self
 import numpy as np
 
 from cvxpy_tv.conic.arrays import Array, largest
-from cvxpy_tv.conic.certificate import Residuals
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.data.curve import DataSeries
 from cvxpy_tv.tracking.parametric import ParametricProblem
@@ -162,6 +161,7 @@ class SeriesStepper(Stepper):
         error = TRUNCATION * self.accuracy
         series = self._series(state, data, weights, error)
         if not np.isfinite(series).all():
+            self.record(state.t, data.end, np.inf)
             return None
         denominator, foreseen = np.ones(1), 1.0
         if len(series) > ORDER:
@@ -181,7 +181,8 @@ class SeriesStepper(Stepper):
             reach=data.width,
             data=data,
         )
-        fraction = self._accurate_fraction(whole, foreseen)
+        fraction, residual = self._accurate_fraction(whole, foreseen)
+        whole = replace(whole, residual=residual)
         if fraction == 1:
             return whole
         end = float(state.t + fraction * data.width)
@@ -207,21 +208,18 @@ class SeriesStepper(Stepper):
         ) * self.parametric.form.effort
         return np.array(series)
 
-    def _accurate_fraction(self, whole: SeriesSegment, foreseen: float) -> float:
-        """Find the longest accurate fraction of the segment, up to the foreseen one; else zero."""
+    def _accurate_fraction(self, whole: SeriesSegment, foreseen: float) -> tuple[float, float]:
+        """Return the longest accurate fraction up to the foreseen one, or 0, and its residual."""
         affordable = CHECKED_ENTRIES // self.parametric.form.cones.size
         at_once = max(1, min(len(RETREATS) // 2, affordable))
         for first in range(0, len(RETREATS), at_once):
             tried = foreseen * RETREATS[first : first + at_once]
             times = np.where(tried == 1, whole.end, whole.origin + tried * whole.width)
+            residuals = whole.residuals(*whole.forecast(self.parametric, times))
             # A fraction counts only if the shorter ones in its batch are accurate too.
-            holds = np.logical_and.accumulate(self._is_accurate(whole, times)[::-1])[::-1]
-            if holds.any():
-                return tried[holds.argmax()]
-            self.parametric.work.rejected += 1
-        return 0.0
-
-    def _is_accurate(self, segment: SeriesSegment, times: Array) -> Array:
-        theta, points = segment.forecast(self.parametric, times)
-        residuals = Residuals(self.parametric.form, theta, segment.partition, points)
-        return residuals.equations() <= ACCEPTED * self.accuracy
+            worst = np.maximum.accumulate(residuals[::-1])[::-1]
+            for fraction, end, residual in zip(tried, times, worst, strict=True):
+                if residual <= ACCEPTED * self.accuracy:
+                    return fraction, residual
+                self.record(whole.origin, end, residual)
+        return 0.0, np.inf

@@ -9,7 +9,7 @@ from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.rescaling import has_drifted, refitted
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
-from cvxpy_tv.tracking.methods.base import Segment, StationarySegment, Stepper
+from cvxpy_tv.tracking.methods.base import Attempt, Segment, StationarySegment, Stepper
 from cvxpy_tv.tracking.parametric import ParametricProblem
 from cvxpy_tv.tracking.span import Span
 
@@ -59,10 +59,18 @@ class Follower:
 
     It has covered the path up to `t`, and can go on from there unless it is `stuck`. That happens
     when no step succeeds, when the steps shrink to nothing, or when the data need other units.
+    Every step that it tries is added to the `attempts`, if a list is given.
     """
 
-    def __init__(self, stepper: Stepper, parametric: ParametricProblem, state: State) -> None:
+    def __init__(
+        self,
+        stepper: Stepper,
+        parametric: ParametricProblem,
+        state: State,
+        attempts: list[Attempt] | None = None,
+    ) -> None:
         self.stepper, self.parametric = stepper, parametric.in_form(state.form)
+        self.attempts = attempts
         self.t = state.t
         self.stuck = False
         self._front = Front(state=state)
@@ -79,7 +87,7 @@ class Follower:
         """
         headway = Headway(span, self.stepper.shortest_step)
         while self.t != end and not self.stuck:
-            self.stepper.parametric = self.parametric
+            self.stepper.parametric, self.stepper.attempts = self.parametric, self.attempts
             self._budget = budgets() if budgets else Budget(self.parametric.work)
             if headway.has_stalled or (step := self._step(end, span)) is None:
                 self.stuck = True
@@ -87,7 +95,7 @@ class Follower:
             segment, crossing = self._cut(*step, span)
             segment = replace(segment.starting_at(self.t), is_regular=not step[0].nullity)
             self.t, self._front = segment.end, Front(segment, crossing, nullity=step[0].nullity)
-            self.parametric.work.steps += 1
+            self.stepper.record(segment.start, segment.end, segment.residual, accepted=True)
             headway.note(segment)
             self.stuck = self._has_drifted(step[0])
             yield segment
@@ -113,10 +121,12 @@ class Follower:
                 break  # a second crossing lies between
             at_end = state.t == end
             if (
-                segment := StationarySegment.at(state)
+                segment := StationarySegment.at(state, self.parametric.theta(end))
                 if at_end
                 else self.stepper.extend(state, span.step_end(state.t, end))
             ):
+                if best:
+                    self.stepper.record(best[1].start, best[1].end, best[1].residual)
                 best = state, segment
                 if not segment.was_shortened or segment.length > ROOM * abs(state.t - self.t):
                     break
@@ -145,6 +155,7 @@ class Follower:
         others = np.roll(crossing.which, len(crossing.blocks))
         if margins(parametric, segment, np.array([soon]), others).min() > 0:
             return state, segment
+        self.stepper.record(segment.start, segment.end, segment.residual)
         return None
 
     def _next_states(self, end: float, span: Span) -> Iterator[State]:

@@ -8,7 +8,6 @@ import cvxpy_tv as tv
 from cvxpy_tv.api.arguments import checked_options
 from cvxpy_tv.api.prepared import for_span
 from cvxpy_tv.tracking.corrector.linearization import Linearization
-from cvxpy_tv.tracking.methods import newton
 from cvxpy_tv.tracking.methods.horizontal import newton_step
 from cvxpy_tv.tracking.span import Span
 
@@ -110,17 +109,10 @@ def test_the_residual_falls_with_the_square_of_a_fixed_step(build):
     assert abs(np.polyfit(np.log(steps), np.log(residuals), 1)[0] - 2) < 0.1
 
 
-def test_the_step_shrinks_and_grows_by_its_factors(monkeypatch):
-    trials, residual = [], newton.NewtonStepper._residual
-
-    def recorded(self, segment):
-        trials.append((segment.end - segment.origin, residual(self, segment)))
-        return trials[-1][1]
-
-    monkeypatch.setattr(newton.NewtonStepper, "_residual", recorded)
+def test_the_step_shrinks_and_grows_by_its_factors():
     model = classics.cost_moves()
     path = tv.track(model.problem, model.t, (0, 1), method=tv.Newton(0.3, 0.4, 1.7), tol=1e-4)
-    steps, accepted = np.array(trials)[:, 0], np.array(trials)[:, 1] <= 1e-4
+    steps, accepted = path.steps.length, path.steps.residual <= 1e-4
     assert steps[0] == 0.3 and (path.stats.steps, path.stats.rejected) == (
         sum(accepted),
         sum(~accepted),
