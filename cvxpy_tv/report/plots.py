@@ -106,6 +106,11 @@ class Overview:
         panels = [checked(ax) for ax in np.ravel(axes)]
         if len(panels) not in (1, 4):
             raise ValueError(f"`ax` must be one Axes or four, not {len(panels)}.")
+        self.fill(panels)
+        return axes
+
+    def fill(self, panels: list[Axes]) -> None:
+        """Draw as many of the panels as there are axes."""
         drawings = self._value, self._eigenvalues, self._residual, self._steps
         t = self.axis.t
         for ax, draw in zip(panels, drawings, strict=False):
@@ -114,7 +119,6 @@ class Overview:
             if len(t) and t.min() < t.max():
                 ax.set_xlim(t.min(), t.max())
             legend_above(ax)
-        return axes
 
     def _value(self, ax: Axes) -> None:
         self.axis.plot(ax, np.where(np.isfinite(self.value), self.value, np.nan), self.style)

@@ -1,6 +1,8 @@
-"""How a path is shown: as a summary, in plots and as a table."""
+"""How a path is shown: as a summary, in plots, as an animation and as a table."""
 
+import inspect
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,10 +14,12 @@ from cvxpy_tv.conic.outcome import OPTIMAL, kind
 from cvxpy_tv.conic.sample import CENTRAL, SPLITTING, STORED_GEAR, Sample
 from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.names import distinct
+from cvxpy_tv.modeling.recover.factors import aligned
 from cvxpy_tv.report import plots
 from cvxpy_tv.report.plots import Axes
 from cvxpy_tv.report.tables import counted
 
+from .point import Point
 from .record import Record, Stats
 
 # The summary of a path spells out this many events, and counts the rest.
@@ -26,7 +30,7 @@ LONGEST_NAME = 40
 
 @dataclass(frozen=True)
 class Display:
-    """The text and HTML views of some samples of a record. Only the table solves anything."""
+    """The views of some samples of a record. Only the table solves anything."""
 
     record: Record
     samples: list[Sample]
@@ -78,18 +82,23 @@ class Display:
     def plot(self, expr: Any, ax: Axes | None, style: dict[str, Any]) -> Axes:
         """Draw an expression, or the overview if that is None."""
         plots.pyplot()  # fail before any work if Matplotlib is missing
-        record, samples = self.record, self.samples
         if not isinstance(expr, cp.Expression | cp.Minimize | cp.Maximize | str | None):
             raise ValueError(
                 "Plot one CVXPY expression; join several with cp.hstack, and pass axes as `ax=`."
             )
-        axis = plots.TimeAxis(
-            self._column("t"), record.heading.time_name, record.span.is_log, self._unsolved()
-        )
-        if expr is not None:
-            return plots.curves(axis, record.values(samples, expr), name_of(expr), ax, style)
+        if expr is None:
+            return self._overview(style).draw(ax)
+        values = self.record.values(self.samples, expr)
+        return plots.curves(self._axis(), values, name_of(expr), ax, style)
+
+    def _axis(self) -> plots.TimeAxis:
+        name, is_log = self.record.heading.time_name, self.record.span.is_log
+        return plots.TimeAxis(self._column("t"), name, is_log, self._unsolved())
+
+    def _overview(self, style: dict[str, Any]) -> plots.Overview:
+        record, samples = self.record, self.samples
         return plots.Overview(
-            axis,
+            self._axis(),
             self._value,
             self._column("residual"),
             record.heading.tol,
@@ -97,7 +106,45 @@ class Display:
             record.steps,
             [(event.t, event.kind) for event in record.events(thorough=False)],
             style,
-        ).draw(ax)
+        )
+
+    def factors(self, subject: Any) -> list[Array]:
+        """Return a factor for each sample, each turned to lie nearest to the one before."""
+        if not any(sample.solved for sample in self.samples):
+            raise ValueError("There are no factors: no time has a solution. See `path.status`.")
+        return aligned([self.record.factor(s, subject) if s.solved else None for s in self.samples])
+
+    def animate(self, draw: Any) -> Any:
+        """Return an animation of what a function draws, or of the default picture for None."""
+        plots.pyplot()  # the next import needs Matplotlib, and this one says how to install it
+        from cvxpy_tv.report import animation
+
+        if not self.samples:
+            raise ValueError("A path without times has nothing to animate.")
+        points = [Point(self.record, sample) for sample in self.samples]
+        name = plots.label(self.record.heading.time_name)
+        titles = [f"{name} = {p.t:.4g}" + f": {p.status}" * (p.status != OPTIMAL) for p in points]
+        if draw is None:
+            return animation.beside_overview(*self._moving(), self._overview({}), titles)
+        try:
+            inspect.signature(draw).bind(None, None)
+        except TypeError:
+            raise ValueError(
+                f"`draw` must be a function draw(point, ax), not {brief(draw)}. Read a variable "
+                "in it as point[x], or leave `draw` out for the default picture."
+            ) from None
+        return animation.of_function(lambda k, ax: draw(points[k], ax), titles)
+
+    def _moving(self) -> tuple[Array, str]:
+        """Return what moves in the default picture, and its name: factors, or else entries."""
+        variables, matrices = self.record.subjects
+        for subject in matrices:
+            with suppress(ValueError):  # it is not square, or not semidefinite
+                is_dual = isinstance(subject, cp.Constraint | int)
+                name = "the dual of the matrix inequality" if is_dual else name_of(subject)
+                return np.array(self.factors(subject)), name
+        values = self.record.values(self.samples, variables[0])
+        return values.reshape(len(values), -1), name_of(variables[0])
 
     def _unsolved(self) -> list[tuple[float, float, str]]:
         """Return both ends and the status of each stretch without a solution.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from fractions import Fraction
 from functools import cached_property
 from typing import IO, Any, overload
@@ -21,6 +21,7 @@ from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 from cvxpy_tv.report import tables
 from cvxpy_tv.report.plots import Axes
+from cvxpy_tv.tracking.methods.base import Attempt
 
 from .display import Display
 from .events import Event
@@ -51,6 +52,8 @@ class Path:
         The sum of the ranks of the semidefinite variables and matrix inequalities.
     events : list of Event
         The changes along the path, in the order of the run.
+    steps : numpy.recarray
+        Each step that the run tried, with the fields `t`, `length`, `residual` and `accepted`.
     stats : Stats
         The work that the path took.
 
@@ -112,6 +115,17 @@ class Path:
         """
         return self._record.events(thorough=True)
 
+    @cached_property
+    def steps(self) -> np.recarray:
+        """Each step that the run tried, in that order, as `stats.steps` and `stats.rejected` count.
+
+        A record has the time `t` at which the step began, its `length`, the `residual` by which it
+        was judged, and whether it was `accepted`. ``path.steps.length`` is a whole column. Times
+        that were solved one by one take no steps.
+        """
+        fields = list(Attempt.__annotations__.items())
+        return np.array(self._record.attempts, fields).view(np.recarray)
+
     def __getitem__(self, expr: cp.Expression | str) -> np.ndarray:
         """Evaluate an expression at the reported times.
 
@@ -169,6 +183,40 @@ class Path:
         array([-2., -2.])
         """
         return self._record.duals(self._samples, constraint)
+
+    def factors(self, X: cp.Expression | cp.Constraint | str | int) -> list[np.ndarray]:
+        """Factor a positive semidefinite matrix as X = Y·Yᴴ at each time, so that Y does not jump.
+
+        Y·Q is a factor too for any unitary Q, so each Y is turned to lie nearest to the one before.
+        At the steps of `Newton` these are the method's own iterates.
+
+        Parameters
+        ----------
+        X : cp.Expression, cp.Constraint, str or int
+            A square variable, its name or an expression; or a matrix inequality or its index, to
+            factor its dual.
+
+        Returns
+        -------
+        list of ndarray
+            Y for each reported time, and NaN where there is no solution. All have as many columns
+            as the largest rank among them.
+
+        Raises
+        ------
+        ValueError
+            If X is not square or not semidefinite, or no time has a solution.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> first, last = tv.track(problem, t, (1, 4), t_eval=[1, 4]).factors(X)
+        >>> (last / first).round(6).tolist()
+        [[2.0], [2.0]]
+        """
+        return self._display.factors(X)
 
     @overload
     def __call__(self, s: float) -> Point: ...  # type: ignore[overload-overlap]
@@ -311,6 +359,43 @@ class Path:
         (4, 2)
         """
         return self._display.plot(expr, ax, style)
+
+    def animate(self, draw: Callable[[Point, Axes], object] | None = None) -> Any:
+        """Return an animation with a frame for each reported time.
+
+        As the last expression of a notebook's cell it plays with a slider. Its `save` writes a
+        ".gif" or an ".html" file with no further package. In a script, keep it in a variable until
+        `plt.show()`. For fewer frames, animate ``path(times)``.
+
+        Parameters
+        ----------
+        draw : callable, optional
+            ``draw(point, ax)`` draws one frame on cleared axes, also at a time without a solution.
+            By default the rows of the largest semidefinite variable's `factors` move as points,
+            beside the eigenvalues and the value. Failing such a variable, the dual of a matrix
+            inequality is shown, or else the entries of the largest variable.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib is not installed.
+        ValueError
+            If `draw` is no function of two arguments, or the path has no times.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
+        >>> path = tv.track(problem, t, (1, 2), t_eval=[1, 2])
+        >>> path.animate(lambda point, ax: ax.imshow(point[X])).to_jshtml().count("image/png")
+        2
+        """
+        return self._display.animate(draw)
 
     @property
     def _display(self) -> Display:

@@ -8,6 +8,7 @@ from typing import Any
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.recover.compressed import Compressed
+from cvxpy_tv.tracking.methods.base import Attempt
 from cvxpy_tv.tracking.span import Span
 
 from .derivative import LocalPath
@@ -21,7 +22,8 @@ class Stats:
     Attributes
     ----------
     steps, rejected : int
-        The steps in time that were taken, and those that were tried and dropped.
+        The steps in time that were taken, and those that were tried and dropped. `Path.steps`
+        lists both.
     factorizations : int
         The factorizations of a Newton matrix, those of the built-in interior-point method included.
     ipm_solves : int
@@ -98,6 +100,16 @@ class Record(ABC):
     @abstractmethod
     def steps(self) -> Array:
         """The two ends of each step, as rows."""
+
+    @property
+    @abstractmethod
+    def attempts(self) -> list[Attempt]:
+        """The steps that the run tried, the rejected ones included."""
+
+    @property
+    @abstractmethod
+    def subjects(self) -> tuple[list[Any], list[Any]]:
+        """The variables, and the subjects of `factor` that may be semidefinite; largest first."""
 
     @property
     @abstractmethod

@@ -23,6 +23,7 @@ from cvxpy_tv.modeling.recover.spectra import eigenvalues
 from cvxpy_tv.report.progress import Progress
 from cvxpy_tv.tracking.drivers.lookup import samples_at
 from cvxpy_tv.tracking.judge import Judge
+from cvxpy_tv.tracking.methods.base import Attempt
 from cvxpy_tv.tracking.rank_estimates import steadied
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
@@ -76,6 +77,19 @@ class RunRecord(Record):
         return np.reshape([(step.start, step.end) for step in self.trajectory.segments], (-1, 2))
 
     @property
+    def attempts(self) -> list[Attempt]:
+        return self.trajectory.attempts
+
+    @property
+    def subjects(self) -> tuple[list[Any], list[Any]]:
+        variables = sorted(self._named_variables.values(), key=lambda one: -one.size)
+        cones = [c for c in self.model.problem.constraints if isinstance(c, cp.constraints.PSD)]
+        bounded = {variable.id for cone in cones for variable in cone.variables()}
+        matrices = [v for v in variables if v.is_hermitian() or v.id in bounded]
+        matrices += sorted(cones, key=lambda one: -one.size)
+        return variables, [one for one in matrices if one.size > 1]
+
+    @property
     def status_changes(self) -> list[float]:
         return [change.t for change in self.trajectory.changes]
 
@@ -94,15 +108,18 @@ class RunRecord(Record):
         with self.prepared.threads():
             return self.model.values(samples, self._expression(expr))
 
+    def _constraint(self, key: Any) -> Any:
+        if not isinstance(key, str | int | np.integer):
+            return key
+        every = self.model.problem.constraints
+        return every[constraint_index([one.label for one in every], key)]
+
     def duals(self, samples: list[Sample], constraint: Any) -> Array | list[Array]:
-        if isinstance(constraint, str | int | np.integer):
-            every = self.model.problem.constraints
-            constraint = every[constraint_index([one.label for one in every], constraint)]
         with self.prepared.threads():
-            return self.model.duals(samples, constraint)
+            return self.model.duals(samples, self._constraint(constraint))
 
     def factor(self, sample: Sample, subject: Any) -> Array:
-        subject = self._expression(subject)
+        subject = (self._expression if isinstance(subject, str) else self._constraint)(subject)
         matrix = subject.expr if isinstance(subject, cp.constraints.PSD) else subject
         is_matrix = isinstance(matrix, cp.Expression) and matrix.ndim == 2
         if not is_matrix or matrix.shape[0] != matrix.shape[1]:

@@ -17,6 +17,7 @@ from cvxpy_tv.api.results.record import Heading, Quantity
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.recover.compressed import LAYOUTS, Compressed
+from cvxpy_tv.tracking.methods.base import Attempt
 from cvxpy_tv.tracking.span import Span
 
 from .stored import StoredRecord
@@ -114,12 +115,14 @@ def path_of(arrays: Mapping[str, Array], header: dict[str, Any]) -> Path:
         for index, (t, status, value, residual, gear) in enumerate(zip(*columns, strict=True))
     ]
     start, end = header["span"]
+    attempts = arrays.get("attempts", np.zeros(0)).tolist()  # a file of release 0.2 has none
     record = StoredRecord(
         Span(start, end, is_log=header["scale"] == "log"),
         header["is_whole"],
         heading,
         samples,
         arrays["steps"].reshape(-1, 2),
+        [Attempt(t, length, residual, bool(taken)) for t, length, residual, taken in attempts],
         arrays["rank"].reshape(len(samples)),
         [event_of(entry, arrays) for entry in header["events"]],
         *(quantities(header[key], key, arrays, len(samples)) for key in ("variables", "duals")),

@@ -1,5 +1,6 @@
 """The record of a path that was loaded, which knows its times and no others."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from cvxpy_tv.modeling.names import constraint_index, mark, named
 from cvxpy_tv.modeling.recover.compressed import Compressed
 from cvxpy_tv.modeling.recover.factors import factor
 from cvxpy_tv.modeling.validation import require_memory
+from cvxpy_tv.tracking.methods.base import Attempt
 from cvxpy_tv.tracking.span import Span
 
 # A time that was computed may miss a stored one by this fraction of the span.
@@ -33,6 +35,7 @@ class StoredRecord(Record):
     stored_heading: Heading
     stored_samples: list[Sample]
     stored_steps: Array
+    stored_attempts: list[Attempt]
     stored_ranks: Array
     stored_events: list[Event]
     stored_variables: list[Quantity]
@@ -49,6 +52,20 @@ class StoredRecord(Record):
     @property
     def steps(self) -> Array:
         return self.stored_steps
+
+    @property
+    def attempts(self) -> list[Attempt]:
+        return self.stored_attempts
+
+    @property
+    def subjects(self) -> tuple[list[Any], list[Any]]:
+        def largest_first(quantities: dict[Any, Quantity], least: int) -> list[Any]:
+            sizes = {key: math.prod(q.parts[0].shape) for key, q in quantities.items() if q.parts}
+            return sorted((key for key in sizes if sizes[key] >= least), key=lambda k: -sizes[k])
+
+        cones = {k: dual for k, dual in enumerate(self.stored_duals) if dual.mark.startswith("PSD")}
+        variables = self._by_name
+        return largest_first(variables, 0), largest_first(variables, 2) + largest_first(cones, 2)
 
     @property
     def status_changes(self) -> list[float]:

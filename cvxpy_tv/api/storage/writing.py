@@ -81,6 +81,7 @@ def contents(record: Record, samples: list[Sample], stats: Stats) -> dict[str, A
         "rank": record.ranks(samples, thorough=True),
         "gear": np.array([sample.gear for sample in samples], str),
         "steps": record.steps,
+        "attempts": np.array(record.attempts, float).reshape(-1, 4),
     }
     events = enumerate(record.events(thorough=True))
     variables = quantity_entries(record.variables(samples), "variables", arrays)

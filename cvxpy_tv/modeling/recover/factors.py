@@ -40,3 +40,27 @@ def factor(blocks: list[Eigenpairs], n: int, dtype: type, rank: int, subject: ob
         Y[np.ix_(block.vertices, own[own < rank])] = scaled[:, own < rank]
         start += len(own)
     return Y
+
+
+def aligned(factors: list[Array | None]) -> list[Array]:
+    """Turn each factor Y into the Y·Q that is nearest to the one before, and None into NaN.
+
+    That is the orthogonal Procrustes problem. Its answer makes Yᴴ·ΔY Hermitian, so it also recovers
+    a step in the horizontal space. All get the columns of the widest: where the rank falls, the
+    direction that vanishes is in general no single column, and dropping one would be a jump.
+    """
+    known = [Y for Y in factors if Y is not None]
+    n, dtype, width = len(known[0]), known[0].dtype, max(1, *(Y.shape[1] for Y in known))
+    needed = len(factors) * n * width * dtype.itemsize
+    require_memory(needed, f"A list of factors of rank {width:,}", "Ask path(times) for fewer.")
+    turned, last, used = np.zeros((len(factors), n, width), dtype), None, 0
+    for own, Y in zip(turned, factors, strict=True):
+        if Y is None:
+            own[...] = np.nan
+        elif Y.shape[1]:
+            used = max(used, Y.shape[1])
+            if last is not None:
+                U, _, Vh = np.linalg.svd(adjoint(Y) @ last[:, :used], full_matrices=False)
+                Y = Y @ (U @ Vh)
+            own[:, :used], last = Y, own
+    return list(turned)
