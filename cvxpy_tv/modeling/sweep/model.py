@@ -27,7 +27,9 @@ class SweptModel(Model):
         if span.length and not len(self.terms.entries):
             raise ValueError(
                 "Nothing in the problem depends on the argument of `build`. Use that in the data; "
-                "or, for a feature too narrow to be met, pass a `max_step` below its width."
+                "or, for a feature too narrow to be met, pass a `max_step` below its width. "
+                "If the problem comes from a library, it may be an auxiliary one that is solved "
+                "first: take a later one."
             )
         builder = builds.builder
         tensor = self.terms.tensor(builds.reference.tensor, builds.width)

@@ -33,10 +33,14 @@ def test_explicit_cones_on_a_stack_are_refused(t):
         tv.track(minimize(t, cones), t, (0, 1))
 
 
-def test_complex_symmetric_variable(t):
-    X, C = cp.Variable((2, 2), complex=True, symmetric=True), np.array([[1j, 2j], [4j, 1]])
+@pytest.mark.parametrize(
+    ("attribute", "nearest"), [("symmetric", [[1j, 3j], [3j, 1]]), ("diag", [[1j, 0], [0, 1]])]
+)
+def test_a_complex_variable_keeps_the_structure_that_cvxpy_ignores(t, attribute, nearest):
+    X, C = cp.Variable((2, 2), complex=True, **{attribute: True}), np.array([[1j, 2j], [4j, 1]])
     point = point_at(minimize(cp.sum_squares(X - (1 + t) * C)), t)
-    assert point[X] == pytest.approx(1.7 * (C + C.T) / 2, abs=1e-6)
+    assert point[X] == pytest.approx(1.7 * np.array(nearest), abs=1e-6)
+    assert minimize(cp.sum_squares(X - C)).solve(solver=cp.CLARABEL) == pytest.approx(0, abs=1e-8)
 
 
 def test_upper_tri_of_a_parameter_is_a_column(t):
