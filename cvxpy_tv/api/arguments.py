@@ -2,6 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, field
+from fractions import Fraction
 from typing import Any
 
 import cvxpy as cp
@@ -9,6 +10,7 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.modeling.delegate.capabilities import checked_solver
+from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.validation import (
     check_dependence,
@@ -143,4 +145,15 @@ def checked_times(t_eval: Any, span: Span) -> Array | None:
     if (np.diff(times) * (span.end - span.start) <= 0).any():
         order = "increasing" if span.end > span.start else "decreasing"
         raise ValueError(f"`t_eval` must be sorted as `t_span` runs: strictly {order}.")
+    return times
+
+
+def real_times(s: Any) -> Array:
+    """Return a time or a vector of times as an array, or raise for anything else."""
+    try:
+        times = np.array(float(s) if isinstance(s, Fraction) else s)
+    except ValueError:  # ragged
+        times = np.array(None)
+    if times.dtype.kind not in "biuf" or times.ndim > 1:
+        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(repr(s))}.")
     return times

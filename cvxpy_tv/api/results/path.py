@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Callable, Iterator, Mapping
-from fractions import Fraction
 from functools import cached_property
 from typing import IO, Any, overload
 
@@ -12,12 +11,11 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpy_tv.api.arguments import snapped_to_span
+from cvxpy_tv.api.arguments import real_times, snapped_to_span
 from cvxpy_tv.api.storage.writing import save
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import GEARS, STORED_GEAR, Sample
-from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 from cvxpy_tv.report import tables
 from cvxpy_tv.report.plots import Axes
@@ -120,11 +118,9 @@ class Path:
         """Each step that the run tried, in that order, as `stats.steps` and `stats.rejected` count.
 
         A record has the time `t` at which the step began, its `length`, the `residual` by which it
-        was judged, and whether it was `accepted`. ``path.steps.length`` is a whole column. Times
-        that were solved one by one take no steps.
+        was judged, and whether it was `accepted`. ``path.steps.length`` is a whole column.
         """
-        fields = list(Attempt.__annotations__.items())
-        return np.array(self._record.attempts, fields).view(np.recarray)
+        return np.array(self._record.attempts, [*Attempt.__annotations__.items()]).view(np.recarray)
 
     def __getitem__(self, expr: cp.Expression | str) -> np.ndarray:
         """Evaluate an expression at the reported times.
@@ -193,8 +189,7 @@ class Path:
         Parameters
         ----------
         X : cp.Expression, cp.Constraint, str or int
-            A square variable, its name or an expression; or a matrix inequality or its index, to
-            factor its dual.
+            A square expression or a name; for its dual, a matrix inequality or its index.
 
         Returns
         -------
@@ -211,9 +206,8 @@ class Path:
         --------
         >>> import cvxpy as cp, cvxpy_tv as tv
         >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
-        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
-        >>> first, last = tv.track(problem, t, (1, 4), t_eval=[1, 4]).factors(X)
-        >>> (last / first).round(6).tolist()
+        >>> Y = tv.track(cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t]), t, (1, 4)).factors(X)
+        >>> (Y[-1] / Y[0]).round(6).tolist()
         [[2.0], [2.0]]
         """
         return self._display.factors(X)
@@ -361,19 +355,17 @@ class Path:
         return self._display.plot(expr, ax, style)
 
     def animate(self, draw: Callable[[Point, Axes], object] | None = None) -> Any:
-        """Return an animation with a frame for each reported time.
+        """Return an animation with a frame for each reported time; ``path(times)`` has fewer.
 
-        As the last expression of a notebook's cell it plays with a slider. Its `save` writes a
-        ".gif" or an ".html" file with no further package. In a script, keep it in a variable until
-        `plt.show()`. For fewer frames, animate ``path(times)``.
+        As the last expression of a notebook's cell it plays with a slider. In a script, keep it in
+        a variable until `plt.show()`, or `save` it as a ".gif" or an ".html" file.
 
         Parameters
         ----------
         draw : callable, optional
             ``draw(point, ax)`` draws one frame on cleared axes, also at a time without a solution.
-            By default the rows of the largest semidefinite variable's `factors` move as points,
-            beside the eigenvalues and the value. Failing such a variable, the dual of a matrix
-            inequality is shown, or else the entries of the largest variable.
+            By default the rows of the largest semidefinite matrix's `factors`, or else the entries
+            of the largest variable, move as points beside the eigenvalues and the value.
 
         Returns
         -------
@@ -389,10 +381,9 @@ class Path:
         Examples
         --------
         >>> import cvxpy as cp, cvxpy_tv as tv
-        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
-        >>> problem = cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t])
-        >>> path = tv.track(problem, t, (1, 2), t_eval=[1, 2])
-        >>> path.animate(lambda point, ax: ax.imshow(point[X])).to_jshtml().count("image/png")
+        >>> t, x = cp.Parameter(), cp.Variable(2)
+        >>> path = tv.track(cp.Problem(cp.Minimize(cp.sum(x)), [x >= t]), t, (1, 2), t_eval=[1, 2])
+        >>> path.animate(lambda point, ax: ax.plot(point[x])).to_jshtml().count("image/png")
         2
         """
         return self._display.animate(draw)
@@ -407,14 +398,3 @@ class Path:
 
     def _repr_html_(self) -> str:
         return tables.html(self._display.summary(self.stats), self._display.title(), header=False)
-
-
-def real_times(s: Any) -> Array:
-    """Return a time or a vector of times as an array, or raise for anything else."""
-    try:
-        times = np.array(float(s) if isinstance(s, Fraction) else s)
-    except ValueError:  # ragged
-        times = np.array(None)
-    if times.dtype.kind not in "biuf" or times.ndim > 1:
-        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(repr(s))}.")
-    return times
