@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterator, Mapping
-from fractions import Fraction
+from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from typing import IO, Any, overload
 
@@ -12,15 +11,15 @@ import cvxpy as cp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxpy_tv.api.arguments import snapped_to_span
+from cvxpy_tv.api.arguments import real_times, snapped_to_span
 from cvxpy_tv.api.storage.writing import save
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.sample import GEARS, STORED_GEAR, Sample
-from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 from cvxpy_tv.report import tables
 from cvxpy_tv.report.plots import Axes
+from cvxpy_tv.tracking.methods.base import Attempt
 
 from .display import Display
 from .events import Event
@@ -51,6 +50,8 @@ class Path:
         The sum of the ranks of the semidefinite variables and matrix inequalities.
     events : list of Event
         The changes along the path, in the order of the run.
+    steps : numpy.recarray
+        Each step that the run tried, with the fields `t`, `length`, `residual` and `accepted`.
     stats : Stats
         The work that the path took.
 
@@ -112,6 +113,15 @@ class Path:
         """
         return self._record.events(thorough=True)
 
+    @cached_property
+    def steps(self) -> np.recarray:
+        """Each step that the run tried, in that order, as `stats.steps` and `stats.rejected` count.
+
+        A record has the time `t` at which the step began, its `length`, the `residual` by which it
+        was judged, and whether it was `accepted`. ``path.steps.length`` is a whole column.
+        """
+        return np.array(self._record.attempts, [*Attempt.__annotations__.items()]).view(np.recarray)
+
     def __getitem__(self, expr: cp.Expression | str) -> np.ndarray:
         """Evaluate an expression at the reported times.
 
@@ -169,6 +179,38 @@ class Path:
         array([-2., -2.])
         """
         return self._record.duals(self._samples, constraint)
+
+    def factors(self, X: cp.Expression | cp.Constraint | str | int) -> list[np.ndarray]:
+        """Factor a positive semidefinite matrix as X = Y·Yᴴ at each time, so that Y does not jump.
+
+        Y·Q is a factor too for any unitary Q, so each Y is turned to lie nearest to the one before.
+        At the steps of `Newton` these are the method's own iterates.
+
+        Parameters
+        ----------
+        X : cp.Expression, cp.Constraint, str or int
+            A square expression or a name; for its dual, a matrix inequality or its index.
+
+        Returns
+        -------
+        list of ndarray
+            Y for each reported time, and NaN where there is no solution. All have as many columns
+            as the largest rank among them.
+
+        Raises
+        ------
+        ValueError
+            If X is not square or not semidefinite, or no time has a solution.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, X = cp.Parameter(), cp.Variable((2, 2), PSD=True)
+        >>> Y = tv.track(cp.Problem(cp.Minimize(cp.trace(X)), [X[0, 1] == t]), t, (1, 4)).factors(X)
+        >>> (Y[-1] / Y[0]).round(6).tolist()
+        [[2.0], [2.0]]
+        """
+        return self._display.factors(X)
 
     @overload
     def __call__(self, s: float) -> Point: ...  # type: ignore[overload-overlap]
@@ -312,6 +354,40 @@ class Path:
         """
         return self._display.plot(expr, ax, style)
 
+    def animate(self, draw: Callable[[Point, Axes], object] | None = None) -> Any:
+        """Return an animation with a frame for each reported time; ``path(times)`` has fewer.
+
+        As the last expression of a notebook's cell it plays with a slider. In a script, keep it in
+        a variable until `plt.show()`, or `save` it as a ".gif" or an ".html" file.
+
+        Parameters
+        ----------
+        draw : callable, optional
+            ``draw(point, ax)`` draws one frame on cleared axes, also at a time without a solution.
+            By default the rows of the largest semidefinite matrix's `factors`, or else the entries
+            of the largest variable, move as points beside the eigenvalues and the value.
+
+        Returns
+        -------
+        matplotlib.animation.FuncAnimation
+
+        Raises
+        ------
+        ImportError
+            If Matplotlib is not installed.
+        ValueError
+            If `draw` is no function of two arguments, or the path has no times.
+
+        Examples
+        --------
+        >>> import cvxpy as cp, cvxpy_tv as tv
+        >>> t, x = cp.Parameter(), cp.Variable(2)
+        >>> path = tv.track(cp.Problem(cp.Minimize(cp.sum(x)), [x >= t]), t, (1, 2), t_eval=[1, 2])
+        >>> path.animate(lambda point, ax: ax.plot(point[x])).to_jshtml().count("image/png")
+        2
+        """
+        return self._display.animate(draw)
+
     @property
     def _display(self) -> Display:
         return Display(self._record, self._samples)
@@ -322,14 +398,3 @@ class Path:
 
     def _repr_html_(self) -> str:
         return tables.html(self._display.summary(self.stats), self._display.title(), header=False)
-
-
-def real_times(s: Any) -> Array:
-    """Return a time or a vector of times as an array, or raise for anything else."""
-    try:
-        times = np.array(float(s) if isinstance(s, Fraction) else s)
-    except ValueError:  # ragged
-        times = np.array(None)
-    if times.dtype.kind not in "biuf" or times.ndim > 1:
-        raise ValueError(f"Call a path with a real time or a vector of them, not {brief(repr(s))}.")
-    return times
