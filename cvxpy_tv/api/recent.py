@@ -22,6 +22,17 @@ def structure(form: ScaledForm) -> Hashable:
     return *sizes, blocks.rotated, tuple(form.layout.sparse), tuple(patterns), tuple(curved)
 
 
+def as_guess(sample: Sample | None, form: ScaledForm) -> Sample | None:
+    """Return the solution of another problem as a point of this form, if it has that structure."""
+    if not (sample and sample.is_start and sample.form) or sample.form.face:
+        return None
+    return (
+        sample.moved(sample.form.scaling, form)
+        if structure(sample.form) == structure(form)
+        else None
+    )
+
+
 class RecentSolutions:
     """One solution for each structure, with its scaling and nothing else of its problem.
 

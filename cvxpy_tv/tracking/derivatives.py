@@ -97,7 +97,15 @@ class Neighbourhood:
         found = [self._of_series(toward) for toward in self.towards]
         if all(found) or (found := self.linearized(self._of_sensitivity, self.towards)):
             return found
-        return [one for toward in self.towards for one in self._of_differences(toward)] or [None]
+        return self._of_differences()
+
+    def resort_to_differences(self) -> bool:
+        """Replace limits that are not strictly complementary even beside the sample; tell if so."""
+        times = {side.t for side in self.limits if side} - {self.sample.t}
+        if all(next(self._at(time)).is_strict for time in times):
+            return False
+        self.limits = self._of_differences()
+        return True
 
     @property
     def is_regular(self) -> bool:
@@ -170,12 +178,17 @@ class Neighbourhood:
         x = x_with_slope(found.partition, *points)
         return OneSidedLimit(t, toward, form, theta, x, found.partition, points)
 
-    def _of_differences(self, toward: float) -> list[OneSidedLimit | None]:
-        assert self.sample.form is not None
-        theta = self._theta(self.sample.form, self.sample.t, toward)
-        if theta is None or self.sample.form.layout.sparse:
-            return [None]
-        return difference_limits(self.path_solver, self.sample, toward, theta)
+    def _of_differences(self) -> list[OneSidedLimit | None]:
+        sample, found = self.sample, []
+        assert sample.form is not None
+        for toward in self.towards:
+            if (
+                sample.form.layout.sparse
+                or (theta := self._theta(sample.form, sample.t, toward)) is None
+            ):
+                return [None]
+            found += difference_limits(self.path_solver, sample, toward, theta)
+        return found or [None]
 
 
 def is_brief(segment: SeriesSegment, length: float) -> bool:

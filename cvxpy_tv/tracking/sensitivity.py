@@ -24,13 +24,15 @@ from .corrector.linearization import Linearization
 from .corrector.newton import Corrector
 from .judge import Judge
 from .parametric import SPARE_ITERATIONS, ParametricProblem
+from .solvers.splitting import cold_iterations
 
 # Complementarity is strict if no eigenvalue is below this in both x and z.
 STRICT = 1e-6
-# A fixed point is refined to this error, and expected to take this many iterations with its solves.
-SETTLED, FIXED_POINT_ITERATIONS = 1e-12, 200
-# Polishing on a face takes the effort of about this many factorizations of the Schur matrix.
-FACE_FACTORIZATIONS = 12
+# A fixed point is refined to this error.
+SETTLED = 1e-12
+# A polish on a face takes about this many times as many factorizations of the Schur matrix as the
+# fixed point, with its linear systems, takes solves of the splitting.
+FACTORIZATIONS_PER_SOLVE = 2
 # An inner product below this share of its factors' norms is zero.
 ORTHOGONAL = 1e-6
 
@@ -51,17 +53,19 @@ class Sensitivity(ABC):
     def _response(self, db: Array, dc: Array) -> Array | None:
         """Return the velocity for a change of b and C, or None if none is found."""
 
+    @property
     @abstractmethod
-    def _is_strict(self) -> bool: ...
+    def is_strict(self) -> bool:
+        """Whether complementarity is strict."""
 
     @property
     @abstractmethod
     def drift(self) -> Array | None:
         """A random velocity that keeps the point optimal, or None if the optimum is unique."""
 
-    @cached_property
+    @property
     def is_regular(self) -> bool:
-        return self._is_strict() and self.drift is None
+        return self.is_strict and self.drift is None
 
     @cached_property
     def _solution(self) -> tuple[Array, Array]:
@@ -135,7 +139,8 @@ class FaceSensitivity(Sensitivity):
         series = DataBatch(theta, np.vstack((data.b, db)), np.vstack((data.c, dc)))
         return next(self._system.orders(series, 1))
 
-    def _is_strict(self) -> bool:
+    @cached_property
+    def is_strict(self) -> bool:
         sides = None, self._system.z[None]
         return not any(self.partition.vanishing(self.point[None], z, STRICT).any() for z in sides)
 
@@ -168,7 +173,8 @@ class ProximalSensitivity(Sensitivity):
         cones, at = self.problem.cones, [self.partition.m]
         return cones.whole(*np.split(change, at))[1] - cones.whole(*np.split(0 * change, at))[1]
 
-    def _is_strict(self) -> bool:
+    @cached_property
+    def is_strict(self) -> bool:
         return self._fixed.is_smooth()
 
     @property
@@ -181,7 +187,7 @@ def sensitivities(parametric: ParametricProblem, t: float, near: Sample) -> Iter
     parametric = parametric.in_form(near.form)
     problem, form = parametric.at(t), parametric.form
     kinds = [on_face] if form.layout.sparse else [on_face, at_fixed_point]
-    if FACE_FACTORIZATIONS * form.effort > FIXED_POINT_ITERATIONS * iteration_effort(form):
+    if FACTORIZATIONS_PER_SOLVE * form.effort > cold_iterations(form) * iteration_effort(form):
         kinds.reverse()
     for kind in kinds if form.lasts else []:
         yield from kind(parametric, t, problem, near)

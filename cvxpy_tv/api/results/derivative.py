@@ -72,6 +72,14 @@ class LocalPath:
 
     def derivative(self, expr: cp.Expression | None) -> Any:
         """Return d/dt of an expression or of the objective, if both sides agree on it."""
+        try:
+            return self._agreed_slope(expr)
+        except NotDifferentiable:
+            if not self.near.resort_to_differences():
+                raise
+        return self._agreed_slope(expr)
+
+    def _agreed_slope(self, expr: cp.Expression | None) -> Any:
         if expr is None:
             name, here = "The objective", self.model.sense * self.sample.value
             sides = np.array([self._objective_limit(side) for side in self._sides()])

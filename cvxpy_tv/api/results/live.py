@@ -1,5 +1,6 @@
-"""A point of any run as one of the model in which all Parameters are live."""
+"""A point of any run as one of the model in which all Parameters are live, and its lines."""
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -8,20 +9,33 @@ import cvxpy as cp
 import numpy as np
 
 from cvxpy_tv.api.prepared import PreparedProblem
-from cvxpy_tv.api.recent import structure
-from cvxpy_tv.conic.outcome import OPTIMAL
+from cvxpy_tv.api.recent import as_guess
+from cvxpy_tv.conic.arrays import Matrix, largest
+from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.atoms import Untrackable
+from cvxpy_tv.modeling.compile.terms import Terms
+from cvxpy_tv.modeling.evaluation import leaf_value
+from cvxpy_tv.modeling.expressions import all_parameters, dense_value, nodes
+from cvxpy_tv.modeling.gradient.chain import is_off_pattern
+from cvxpy_tv.modeling.gradient.parameters import random_rate, room
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.sparse_values import nonzeros
 from cvxpy_tv.modeling.sweep.model import SweptModel
 from cvxpy_tv.modeling.validation import naming_largest_term
 from cvxpy_tv.tracking.data.curve import LinearCurve
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
+from cvxpy_tv.tracking.derivatives import REACH
 from cvxpy_tv.tracking.drivers.online import OnlineDriver
+from cvxpy_tv.tracking.span import Span
+from cvxpy_tv.tracking.trajectory import Trajectory
 
 from .derivative import LocalPath
 
 # A solve for derivatives has at most this tolerance.
 LOOSEST_TOL = 1e-8
+# A line is shortened by these factors until the data are defined at its end.
+SHORTENINGS = (1.0, 1e-2, 1e-4)
 # The models that have been compiled, by the run's own copy of the problem and by their patterns.
 MODELS: WeakKeyDictionary[cp.Problem, dict[bool, Model]] = WeakKeyDictionary()
 
@@ -59,7 +73,6 @@ def live_model(local: LocalPath, with_patterns: bool) -> Model:
 def live_solution(local: LocalPath, model: Model) -> tuple[PreparedProblem, Sample]:
     """Return the live model prepared, and its solution at the time 0, from the sample on."""
     sample, options = local.sample, local.prepared.options
-    assert sample.form is not None
     data = LinearCurve.constant(model.terms(np.zeros(1))[0])
     if model is local.model and options.tol <= LOOSEST_TOL:
         theta = model.theta(sample)[: model.terms.count]
@@ -68,13 +81,94 @@ def live_solution(local: LocalPath, model: Model) -> tuple[PreparedProblem, Samp
         options = replace(options, tol=min(options.tol, LOOSEST_TOL))
         typical = model.terms.typical(data.ends, 1.0)
         prepared = PreparedProblem.tracked(model, typical, data, options, keeps_terms=True)
-        driver, form = OnlineDriver(prepared.path_solver), prepared.path_solver.parametric.form
-        if structure(form) == structure(sample.form) and not sample.form.face:
-            driver.guess = replace(sample.moved(sample.form.scaling, form), status=OPTIMAL)
+        driver = OnlineDriver(prepared.path_solver)
+        driver.guess = as_guess(sample, prepared.path_solver.parametric.form)
         found = driver.advance(0.0)
     error = np.sqrt(max(sample.residual, LOOSEST_TOL)) * (1 + abs(sample.value))
     if not (found and found.solved and abs(found.value - sample.value) <= error):
-        raise local.refusal(
-            "the problem does not give this point again, as if its data had changed"
-        )
+        raise local.refusal("the problem's data no longer give this point")
     return prepared, replace(found, t=0.0)
+
+
+class LivePoint:
+    """The sample of a run, with the `values` of all Parameters of the problem and an expression.
+
+    `scales` holds for each a change of its size, to the side on which it has more room.
+    """
+
+    def __init__(self, local: LocalPath, expr: cp.Expression | None) -> None:
+        model = live_model(local, with_patterns=True)
+        if expr is not None and is_off_pattern(model, expr):
+            model = live_model(local, with_patterns=False)
+        own = [] if expr is None else [n for n in nodes(expr) if isinstance(n, cp.Parameter)]
+        self._local, self._model, self._leaves = local, model, all_parameters(model.problem) + own
+        self._held = dict(model.terms.held)
+        for leaf in own:
+            if not isinstance(leaf, cp.CallbackParam):
+                self._held.setdefault(leaf, leaf._value)
+        self.values = {one: leaf_value(one, value) for one, value in self._held.items()}
+        self.scales = {one: self._scale(one) for one in self._held}
+
+    def random_rates(self) -> dict[cp.Parameter, Matrix]:
+        """Return a generic direction, in which all Parameters have room to move."""
+        rng = np.random.default_rng(0)
+        return {
+            one: np.full(one.shape, scale * rng.uniform(0.5, 1))
+            if one.size == 1 and not one.is_complex()
+            else random_rate(one, self.values[one], rng)
+            for one, scale in self.scales.items()
+        }
+
+    def _bounds(self, parameter: cp.Parameter, keeps_sign: bool = True) -> tuple[float, float]:
+        """Return the range in which a Parameter may move: the span, the samples, and its sign."""
+        ranges = [(-np.inf, np.inf)]
+        if parameter is self._local.model.terms.t:
+            ranges.append((min(self._local.span), max(self._local.span)))
+        for leaf in self._leaves:
+            if getattr(leaf, "t", None) is parameter and len(leaf.knots):
+                ranges.append((leaf.knots[0], leaf.knots[-1]))
+        if keeps_sign and (parameter.is_nonneg() or parameter.is_nonpos()):
+            ranges.append((0.0, np.inf) if parameter.is_nonneg() else (-np.inf, 0.0))
+        return max(low for low, _ in ranges), min(high for _, high in ranges)
+
+    def _size(self, parameter: cp.Parameter) -> float:
+        """Return the change of a Parameter that changes the problem by about its size."""
+        if parameter is self._local.model.terms.t and self._local.length:
+            return self._local.length
+        return largest(nonzeros(self.values[parameter])[1]) or 1.0
+
+    def _scale(self, parameter: cp.Parameter) -> float:
+        """Return its size with the sign of the roomier side, or that room if it is less."""
+        (low, high), size = self._bounds(parameter), self._size(parameter)
+        if parameter.size > 1:
+            return size if high > 0 else -size
+        here = dense_value(self.values[parameter]).real.item()
+        return min(size, high - here) if high - here >= here - low else -min(size, here - low)
+
+    def line(self, rates: dict[cp.Parameter, Matrix]) -> LocalPath:
+        """Return the path on which the Parameters move at these rates, with the sample at 0."""
+        speeds = [largest(nonzeros(rate)[1]) / self._size(one) for one, rate in rates.items()]
+        length, held = 1 / (max(speeds, default=0.0) or 1.0), self._held
+        terms = self._model.terms.holding(list(held.items()), {id(p): r for p, r in rates.items()})
+        terms.has_callbacks = len(held) < len(set(self._leaves)) or terms.has_callbacks
+        # Signs are kept unless that leaves no side at all.
+        for keeps_signs in (True, False):
+            rooms = [room(self._bounds(p, keeps_signs), held[p], rate) for p, rate in rates.items()]
+            if (reach := np.min([np.full(2, REACH * length), *rooms], axis=0)).any():
+                break
+        prepared, sample = live_solution(self._local, self._model)
+        prepared = replace(prepared.detached(), model=self._model.with_terms(terms))
+        assert prepared.path_solver.cold is not None
+        prepared.path_solver.cold.follow(InterpolatedCurve(terms))
+        span = Span(defined_up_to(terms, -reach[0]), defined_up_to(terms, reach[1]))
+        nothing = Trajectory(1.0, WorkCounts())
+        return LocalPath(prepared, nothing, sample, span, length, self._local.where)
+
+
+def defined_up_to(terms: Terms, end: float) -> float:
+    """Return a time towards the end at which the data are finite and convex, or else 0."""
+    for factor in SHORTENINGS:
+        with suppress(ValueError, cp.error.DCPError):
+            terms(np.array([factor * end]))
+            return factor * end
+    return 0.0

@@ -14,7 +14,7 @@ from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.recover.solutions import cvxpy_status
 
 from .derivative import LocalPath
-from .gradient import LivePoint, real_scalar
+from .gradient import directional, gradient, real_scalar
 from .record import Record
 from .regularity import Regularity, diagnose
 
@@ -187,7 +187,7 @@ class Point:
             subject = local.expression(expr)
             if along is None and local.model.terms.t is not None:
                 return local.derivative(subject)
-            return LivePoint(local, subject).derivative(along)
+            return directional(local, subject, along)
 
     def gradient(
         self, expr: cp.Expression | cp.Minimize | cp.Maximize | str | Mapping | None = None
@@ -222,7 +222,7 @@ class Point:
         """
         local = self._local_path("gradient")
         with local.threads():
-            return LivePoint(local, real_scalar(local, expr)).gradient()
+            return gradient(local, real_scalar(local, expr))
 
     def regularity(self) -> Regularity:
         """Test which assumptions of the theory hold at this point, and by what margin.

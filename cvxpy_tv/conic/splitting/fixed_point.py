@@ -49,9 +49,10 @@ class FixedPoint:
 
     def response(self, db: Array, dc: Array) -> Array | None:
         """Return the derivative of the solution along a change of b and C, if there is one."""
-        change = self._difference(self._residual, np.zeros(len(self._v)), db, dc)
+        size = max(largest(db), largest(dc)) or 1.0
+        change = self._difference(self._residual, np.zeros(len(self._v)), db / size, dc / size)
         dv = None if change is None else self._solved(change)
-        return None if dv is None else self._velocity(dv, db, dc)
+        return None if dv is None else self._velocity(size * dv, db, dc)
 
     def drift(self) -> Array | None:
         """Return a random direction in which the solution stays optimal: zero, if it is unique."""
@@ -110,7 +111,7 @@ class FixedPoint:
         return None
 
     def _solved(self, r: Array) -> Array | None:
-        """Solve −R′·dv = r by restarted GMRES. Return None if that stalls."""
+        """Solve −R′·dv = r by restarted GMRES, for a change of size one. None if that stalls."""
         self._residual(self._v, self._given)
         dv, first, last = np.zeros(len(r)), float(norm(r)), np.inf
         while AIM * first < norm(r) < STALLED * last:

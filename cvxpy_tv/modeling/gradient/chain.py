@@ -51,13 +51,13 @@ class ChainRule:
     def __init__(
         self, model: Model, sample: Sample, expr: cp.Expression | None, weights: Array
     ) -> None:
-        self._model, self._sample, self.columns = model, sample, np.zeros(model.columns.count)
-        terms, variables = model.terms.at(sample.t), [] if expr is None else expr.variables()
-        self._terms, small = terms, [v for v in variables if not model.is_large_and_sparse(v)]
+        self._model, self._sample, self._terms = model, sample, model.terms.at(sample.t)
+        self.columns = np.zeros(model.columns.count)
+        variables = [] if expr is None else expr.variables()
+        small = [one for one in variables if not model.is_large_and_sparse(one)]
         values = [value[0, ...] for value in model.variables([sample], small)] if small else []
-        self._evaluate = Evaluator(
-            terms.held_values() | dict(zip(map(id, small), values, strict=True))
-        )
+        known = dict(zip(map(id, small), values, strict=True))
+        self._evaluate = Evaluator(self._terms.held_values() | known)
         self._is_large = len(small) < len(variables)
         self._backward = Backward(self._value, max(map(largest, values), default=1.0))
         if expr is not None:

@@ -71,7 +71,8 @@ def random_rate(parameter: cp.Parameter, value: Matrix, rng: np.random.Generator
     sign = parameter.is_nonneg() - parameter.is_nonpos()
     if sign:
         real = np.where(sizes > 0, real, sign * (1 + np.abs(real)))
-    sizes = np.where(sizes > 0, sizes, largest(sizes) or 1.0)
+    # An entry that is all but zero moves like the others, unless it has a sign to keep.
+    sizes = np.where(sizes > (not sign) * STRUCTURED * largest(sizes), sizes, largest(sizes) or 1.0)
     return as_stored(parameter, projected(parameter, entries, sizes * (real + 1j * imaginary)))
 
 

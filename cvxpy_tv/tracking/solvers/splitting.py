@@ -22,12 +22,12 @@ CURVED_SHARE = 0.1
 RUN_CALLS = 3 * MILLISECOND
 
 
-def is_curved(form: ScaledForm) -> bool:
-    """Tell whether squares and log-determinants span much of a form, which needs no start then."""
+def cold_iterations(form: ScaledForm) -> int:
+    """Estimate those of a solve. Where squares and log-determinants abound, a start adds little."""
     blocks = form.layout.blocks
     squares = sum(blocks.soc[k] for k in blocks.rotated)
     determinants = sum(cone.size for cone in blocks.curved if isinstance(cone, LogDet))
-    return squares + determinants > CURVED_SHARE * blocks.size
+    return WARM_RUN if squares + determinants > CURVED_SHARE * blocks.size else COLD_RUN
 
 
 class SplittingSolver(DenseSolver):
@@ -40,7 +40,7 @@ class SplittingSolver(DenseSolver):
         if is_warm:
             return WARM_RUN * iteration + RUN_CALLS
         # Cold, it is so much less reliable that it is preferred only if that saves noticeable time.
-        return (WARM_RUN if is_curved(self.blocks.form) else COLD_RUN) * iteration + UNNOTICED
+        return cold_iterations(self.blocks.form) * iteration + UNNOTICED
 
     def memory(self) -> float:
         return splitting_memory(self.blocks.form)
