@@ -1,6 +1,7 @@
 """Checks of the arguments that the entry points share."""
 
 import numbers
+import time
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import Any
@@ -52,8 +53,8 @@ def checked_options(method: Method | None, tol: float, solver: str | None) -> Op
     method = Series() if method is None else method
     if not isinstance(method, Method):
         raise ValueError(
-            "`method` must be tv.Series(), tv.Central(), tv.Newton(), tv.Resolve() or None, not "
-            f"{method!r}."
+            "`method` must be tv.Series(), tv.Central(), tv.Splitting(), tv.Newton(), "
+            f"tv.Resolve() or None, not {method!r}."
         )
     if isinstance(tol, bool) or not isinstance(tol, numbers.Real) or not TIGHTEST_TOL <= tol < 1:
         raise ValueError(
@@ -63,6 +64,19 @@ def checked_options(method: Method | None, tol: float, solver: str | None) -> Op
         solver = method.solver
     solver = None if solver is None else checked_solver(solver)
     return Options(method, float(tol), solver, chooses)
+
+
+def deadline_from_now(seconds: Any) -> float | None:
+    """Return the reading of `time.perf_counter` at which a call must end, if it must."""
+    if seconds is None:
+        return None
+    if (
+        isinstance(seconds, bool)
+        or not isinstance(seconds, numbers.Real)
+        or not float(seconds) >= 0
+    ):
+        raise ValueError(f"`deadline` must be a number of seconds from 0 on, not {seconds!r}.")
+    return time.perf_counter() + float(seconds)
 
 
 def checked_span(

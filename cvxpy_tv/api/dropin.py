@@ -24,10 +24,11 @@ from cvxpy_tv.report.log import RunLog
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
-from .arguments import checked_options
+from .arguments import checked_options, deadline_from_now
 from .solve_cache import Refusal, SolveCache
 
 DEFAULT_TOL = 1e-8
+NO_DEADLINE = "That cannot be interrupted, so `deadline` has no effect."
 CACHES: WeakKeyDictionary[cp.Problem, SolveCache] = WeakKeyDictionary()
 
 
@@ -46,6 +47,7 @@ def solve(
     nlp: bool = False,
     *,
     tol: float = DEFAULT_TOL,
+    deadline: float | None = None,
     **solver_options: Any,
 ) -> float | None:
     """Solve for the present values of all Parameters, starting from the last call's solution.
@@ -71,6 +73,9 @@ def solve(
         As in CVXPY. A call that needs one of its other modes is handed over.
     tol : float
         The largest relative residual of a solution that we call optimal.
+    deadline : float, optional
+        The seconds after which to stop, at the end of an iteration. The best point so far is then
+        stored with the status "user_limit", and the next call goes on from that work.
     **solver_options
         Options of `solver`, or of CVXPY's default solver, which reach it whenever it runs. A loose
         tolerance among them does not loosen `tol`.
@@ -83,7 +88,7 @@ def solve(
     Raises
     ------
     ValueError
-        If `tol` is not a number from 1e-14 to below 1.
+        If `tol` is not a number from 1e-14 to below 1, or `deadline` no number of seconds.
     cp.error.SolverError, cp.error.DCPError, cp.error.ParameterError, TypeError
         Where CVXPY's `solve` raises them, as it does for an option that the solver does not know.
 
@@ -97,6 +102,7 @@ def solve(
     2.0 CVXPY_TV
     2.2 CVXPY_TV
     """
+    end = deadline_from_now(deadline)
     keywords = {
         "warm_start": warm_start,
         "verbose": verbose,
@@ -114,9 +120,19 @@ def solve(
     if problem in CACHES:
         CACHES[problem].last = None
     if is_meant_for_cvxpy(problem, solver, keywords):
+        if end is not None:
+            warnings.warn(f"CVXPY answers this call. {NO_DEADLINE}", stacklevel=3)
         return hand_over(problem, solver, keywords | solver_options)
     cache = cache_for(problem, solver, tol)
-    if (refusal := solve_and_store(problem, cache, solver_options, warm_start, verbose)) is None:
+    if (
+        refusal := solve_and_store(problem, cache, solver_options, warm_start, verbose, end)
+    ) is None:
+        if idle := [] if solver else sorted(set(solver_options) - {"solver_verbose"}):
+            cache.warn_once(
+                "options",
+                f"With no solver named, {', '.join(idle)} can have no effect. Use `deadline=` to "
+                "limit the time of a call, and `tol=` for its accuracy.",
+            )
         return problem.value
     try:
         value = hand_over(problem, solver, keywords | solver_options)
@@ -124,8 +140,9 @@ def solve(
         error.add_note(f'solve(method="tv") had handed the problem to CVXPY. {refusal.reason}')
         raise
     cache.warn_once(
+        "answer",
         f'solve(method="tv") handed the problem to CVXPY, whose status is not checked against '
-        f"`tol`. {refusal.reason}"
+        f"`tol`. {refusal.reason}" + ("" if end is None else f" {NO_DEADLINE}"),
     )
     return value
 
@@ -158,13 +175,14 @@ def solve_and_store(
     solver_options: dict[str, Any],
     warm_start: bool,
     verbose: bool,
+    deadline: float | None,
 ) -> Refusal | None:
     """Answer the call ourselves and store the result in the problem, or say why not."""
     began = time.perf_counter()
     if refusal := cache.set_up(problem, solver_options):
         return refusal
     setup_time = time.perf_counter() - began
-    if isinstance(answer := cache.solve(warm_start), Refusal):
+    if isinstance(answer := cache.solve(warm_start, deadline), Refusal):
         return answer
     prepared, sample, work = answer
     stats = {
@@ -176,7 +194,11 @@ def solve_and_store(
     with prepared.threads():
         store_result(prepared.model, problem, sample, stats)
     if note := prepared.notice([]):
-        cache.warn_once(note, stacklevel=5)
+        cache.warn_once(
+            "answer",
+            note if deadline is None or prepared.parametric else f"{note} {NO_DEADLINE}",
+            5,
+        )
     if (log := RunLog(verbose)).is_heard:
         for topic, text in prepared.description():
             log.say(topic, text)

@@ -1,7 +1,7 @@
 """What the calls of `solve(method="tv")` on one problem share: its model and its last solution."""
 
 import warnings
-from dataclasses import astuple, dataclass, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -42,13 +42,13 @@ class SolveCache:
         self._accepted_options = repr({})
         self._prepared: PreparedProblem | None = None
         self._driver: OnlineDriver | None = None
-        self._has_warned = False
+        self._warned_of: set[str] = set()
         self.last: tuple[PreparedProblem, Sample] | None = None
 
-    def warn_once(self, message: str, stacklevel: int = 4) -> None:
-        """Warn the caller of `solve`, unless that has been done for this problem."""
-        if not self._has_warned:
-            self._has_warned = True
+    def warn_once(self, topic: str, message: str, stacklevel: int = 4) -> None:
+        """Warn the caller of `solve`, unless that has been done for this problem and topic."""
+        if topic not in self._warned_of:
+            self._warned_of.add(topic)
             warnings.warn(message, stacklevel=stacklevel)
 
     def set_up(self, problem: cp.Problem, solver_options: dict[str, Any]) -> Refusal | None:
@@ -97,7 +97,9 @@ class SolveCache:
         self.options.solver_options.update(solver_options)
         return None
 
-    def solve(self, warm_start: bool) -> tuple[PreparedProblem, Sample, WorkCounts] | Refusal:
+    def solve(
+        self, warm_start: bool, deadline: float | None
+    ) -> tuple[PreparedProblem, Sample, WorkCounts] | Refusal:
         """Return the answer for the present data, with its model and the work that it took."""
         try:
             model, data = self._compiled, None
@@ -111,10 +113,11 @@ class SolveCache:
                 return Refusal(
                     f"{self.options.solver} lacks the cones in which we would follow it."
                 )
-            before = astuple(prepared.path_solver.work)
+            before = prepared.path_solver.work.counts()
             with prepared.threads():
                 # The calls count as times, so that the next solution can be extrapolated.
-                sample = driver.advance(driver.sample.t + 1 if driver.sample else 0.0, data)
+                t = driver.sample.t + 1 if driver.sample else 0.0
+                sample = driver.advance(t, data, deadline)
         except (cp.error.SolverError, ValueError) as error:  # too large, or data that are infinite
             return Refusal(error)
         if sample.status == SOLVER_ERROR:
@@ -123,7 +126,8 @@ class SolveCache:
         if isinstance(model, Model):
             prepared = replace(prepared.detached(), model=model.at_present_values())
         self.last = prepared, sample
-        return prepared, sample, work_since(before, prepared)
+        now = prepared.path_solver.work.counts()
+        return prepared, sample, WorkCounts(*(now[name] - before[name] for name in now))
 
     def _start(self, data: LinearCurve | None, inherits: bool) -> None:
         """Forget the last solution. If it `inherits`, start from that of a problem like this."""
@@ -144,9 +148,3 @@ def dense_entries(problem: cp.Problem) -> int:
         v for v in problem.variables() if not (v.attributes["diag"] or v.attributes["sparsity"])
     ]
     return sum(part.size for part in (*dense, *problem.constraints))
-
-
-def work_since(before: tuple[int, ...], prepared: PreparedProblem) -> WorkCounts:
-    """Return the work that was done since the counts stood at `before`."""
-    now = astuple(prepared.path_solver.work)
-    return WorkCounts(*(count - earlier for count, earlier in zip(now, before, strict=True)))

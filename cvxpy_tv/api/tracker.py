@@ -13,6 +13,7 @@ from cvxpy_tv.api.results.point import Point
 from cvxpy_tv.api.results.run import RunRecord
 from cvxpy_tv.conic.effort import WorkCounts
 from cvxpy_tv.conic.machine import blas_threads
+from cvxpy_tv.conic.outcome import USER_LIMIT
 from cvxpy_tv.modeling.delegate.handover import picklable
 from cvxpy_tv.modeling.functions import check_coverage
 from cvxpy_tv.modeling.model import Model
@@ -31,8 +32,9 @@ from cvxpy_tv.tracking.methods.series import Series
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import Trajectory
 
-from .arguments import checked_options
+from .arguments import checked_options, deadline_from_now
 from .prepared import PreparedProblem, compiled
+from .recent import as_guess
 
 # A start beyond this is a date or an offset, and the data are expanded about it.
 FAR_START = 10.0
@@ -103,13 +105,16 @@ class Tracker:
     def __getstate__(self) -> dict:
         return {**self.__dict__, "_problem": picklable(self._problem)}
 
-    def advance(self, s: float) -> Point:
+    def advance(self, s: float, *, deadline: float | None = None) -> Point:
         """Move to the time `s`, earlier or later, without evaluating the data beyond it.
 
         Parameters
         ----------
         s : float
             The new time.
+        deadline : float, optional
+            The seconds after which to stop, at the end of an iteration. The point is then the best
+            so far, with the status "user_limit", and the next call goes on from that work.
 
         Returns
         -------
@@ -119,7 +124,8 @@ class Tracker:
         Raises
         ------
         ValueError
-            If `s` is not a finite number that `t` may take, or the data are not finite there.
+            If `s` is not a finite number that `t` may take, if the data are not finite there, or
+            if `deadline` is no number of seconds.
 
         Examples
         --------
@@ -129,11 +135,12 @@ class Tracker:
         >>> print(tracker.advance(3.0)[x].round(6))
         9.0
         """
-        s = self._checked_time(s, "`s`")
+        end, s = deadline_from_now(deadline), self._checked_time(s, "`s`")
         data = self._new_data(s)
         with self._prepared.threads():
-            sample = self._online.advance(s, data)
-        if not self._warned and (note := self._prepared.notice([sample])):
+            sample = self._online.advance(s, data, end)
+        unexpected = [] if sample.status == USER_LIMIT else [sample]
+        if not self._warned and (note := self._prepared.notice(unexpected)):
             self._warned = True
             warnings.warn(note, stacklevel=2)
         self._note_move(s)
@@ -154,7 +161,10 @@ class Tracker:
             return None
         check_values(self._problem, self._t)
         if not (isinstance(model, Model) and all(map(model.terms.is_live, changed))):
+            last = self._online.sample
             self._compile(s, {*model.terms.live, *changed})
+            if parametric := self._prepared.parametric:
+                self._online.guess = as_guess(last, parametric.form)
             return None
         model = model.at_present_values()
         model.terms(np.array([s]))  # data that are refused leave the tracker as it was
@@ -162,7 +172,7 @@ class Tracker:
         return InterpolatedCurve(model.terms)
 
     def _compile(self, s: float, live: Collection[cp.Parameter] = ()) -> None:
-        """Compile the problem to start at `s`. The next advance is a cold solve."""
+        """Compile the problem to start at `s`."""
         origin = s if abs(s) > FAR_START else 0.0
         with blas_threads(0):
             found = compiled(self._problem, self._t, self._options, origin, live)

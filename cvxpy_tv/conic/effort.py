@@ -2,12 +2,13 @@
 
 *Effort* is counted in flops of a large matrix product. Other work counts as the flops that take as
 long, which was fitted to about a factor of two. Only comparisons of efforts matter. No choice
-depends on a clock, so runs repeat.
+depends on a clock, so runs repeat. Only a deadline that the user has set reads one.
 """
 
 import math
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 
 # A millisecond on the machine of the fit, to write the cost of Python's calls in.
 MILLISECOND = 2.5e7
@@ -19,13 +20,20 @@ PASS = 30.0
 
 @dataclass
 class WorkCounts:
-    """The steps taken and rejected, the factorizations, the cold solves and their total effort."""
+    """The steps taken and rejected, the factorizations, the cold solves and their total effort.
+
+    The present call must end at the `deadline`, if it has one, which is a `time.perf_counter`.
+    """
 
     steps: int = 0
     rejected: int = 0
     factorizations: int = 0
     ipm_solves: int = 0
     effort: float = field(default=0.0, repr=False)
+    deadline: float | None = field(default=None, repr=False)
+
+    def is_late(self) -> bool:
+        return self.deadline is not None and time.perf_counter() >= self.deadline
 
     def add_factorizations(self, count: int, effort_of_each: float) -> None:
         self.factorizations += count
@@ -33,7 +41,7 @@ class WorkCounts:
 
     def counts(self) -> dict[str, int]:
         """Return the counts by name."""
-        return {name: count for name, count in vars(self).items() if name != "effort"}
+        return {own.name: getattr(self, own.name) for own in fields(self) if own.repr}
 
 
 @dataclass(frozen=True)
@@ -56,3 +64,8 @@ class Budget:
     def at_most(self, effort: float) -> "Budget":
         """Return the budget for a part of the task, which may take this much from now on."""
         return replace(self, limit=min(self.limit, self.work.effort + effort))
+
+
+def never() -> bool:
+    """Stand for `WorkCounts.is_late` where there is no deadline."""
+    return False

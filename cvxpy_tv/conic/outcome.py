@@ -10,6 +10,7 @@ OPTIMAL_INACCURATE = "optimal_inaccurate"
 INFEASIBLE = "infeasible"
 UNBOUNDED = "unbounded"
 SOLVER_ERROR = "solver_error"
+USER_LIMIT = "user_limit"
 INACCURATE = "_inaccurate"
 
 
@@ -32,7 +33,7 @@ class SolverAnswer:
 _INACCURATE = {
     status: sys.intern(status + INACCURATE) for status in (OPTIMAL, INFEASIBLE, UNBOUNDED)
 }
-_KINDS = {rough: status for status, rough in _INACCURATE.items()}
+_KINDS = {rough: status for status, rough in _INACCURATE.items()} | {USER_LIMIT: OPTIMAL}
 _DUALS = {INFEASIBLE: UNBOUNDED, UNBOUNDED: INFEASIBLE}
 
 

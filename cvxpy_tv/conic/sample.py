@@ -52,6 +52,11 @@ class Sample:
         return kind(self.status) == OPTIMAL
 
     @property
+    def is_certain(self) -> bool:
+        """Whether the status has been proved."""
+        return self.status in (OPTIMAL, INFEASIBLE, UNBOUNDED)
+
+    @property
     def is_start(self) -> bool:
         """Whether the solution at other times can be sought from this one."""
         return self.status == OPTIMAL and self.form is not None and self.form.lasts
@@ -61,6 +66,13 @@ class Sample:
         """The ranks of X in a solution: those that it states, or else those of its partition."""
         assert self.partition is not None
         return self.partition.ranks if self.ranks is None else self.ranks
+
+    def in_form(self, form: ScaledForm) -> "Sample | None":
+        """Return a solution in the units of another form of its run, if that has its cones."""
+        own = self.form
+        if own is None or own.face is not form.face or own.cones.size != form.cones.size:
+            return None
+        return self if own is form else self.moved(own.scaling, form)
 
     def moved(self, scaling: Scaling, form: ScaledForm) -> "Sample":
         """Return a solution that has this scaling as a point of another form with its cones."""

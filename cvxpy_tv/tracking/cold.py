@@ -90,7 +90,7 @@ class ColdSolver:
         """Return the sample at t; with `resume` also a state to follow from, if there is one."""
         found = self._finding(t, self.problem_at(t), resume)
         self._unproved = 0 if found.is_certain else self._unproved + 1
-        return self._answer(found)
+        return self.answer(found)
 
     def probe(self, t: float) -> Sample | None:
         """Return the sample at a time that nobody has asked for, or None if that is too dear.
@@ -105,12 +105,12 @@ class ColdSolver:
             return self(t, False)[0]
         task = Task(t, problem, parametric.tol, parametric.spare_budget(), self.report)
         found = Examination(Judge(parametric), task).of_solver(solver, task.budget)
-        return self._answer(found)[0] if found.is_certain else None
+        return self.answer(found)[0] if found.is_certain else None
 
     def near_edge(self, t: float, may_solve: bool = True) -> Sample | None:
         """Answer by the last ray, or by the margin of feasibility, if a ray has been found."""
         found = self._edge.finding(self.parametric, t, may_solve) if self._edge else None
-        return replace(self._answer(found)[0], gear=CENTRAL) if found else None
+        return replace(self.answer(found)[0], gear=CENTRAL) if found else None
 
     def edge_between(self, beyond: float, within: float) -> float | None:
         """Predict the time at which the last ray's verdict ends, between two on its sides."""
@@ -124,7 +124,8 @@ class ColdSolver:
             self._edge = Edge(form, of_z, form.fits and not first.is_first_order)
         return self._edge
 
-    def _answer(self, found: Finding) -> tuple[Sample, State | None]:
+    def answer(self, found: Finding) -> tuple[Sample, State | None]:
+        """Return the answer for a finding: a ray is noted, and an unbounded problem tested."""
         sample, state = found.sample, found.state
         if sample.ray and found.is_certain and sample.form and sample.form.lasts:
             assert sample.theta is not None
@@ -142,7 +143,12 @@ class ColdSolver:
         budget = Budget(parametric.work).at_most(SPARSE_TRIAL * dense_cost)
         task = Task(t, problem, parametric.tol, budget, self.report, None, resume)
         before, found = parametric.work.effort, self._of_solvers(task, is_brief)
-        if found.is_certain or dense_cost == np.inf or not self.remedies:
+        if (
+            found.is_certain
+            or dense_cost == np.inf
+            or not self.remedies
+            or parametric.work.is_late()
+        ):
             return found
         if found.sample.solved and dense_cost > RESCUING_COST * (parametric.work.effort - before):
             return found
@@ -170,6 +176,8 @@ class ColdSolver:
             if solver.is_first_order and not solver.goes_first and best is examination.nothing:
                 budget = budget.at_most(self.portfolio.rival_cost)
             best = best.or_better(examination.of_solver(solver, budget))
+            if parametric.work.is_late():
+                return best
             if best.sample.status == outcome.OPTIMAL and has_remedies and not is_brief:
                 return self._on_face(task, faces.suspected(problem, best.sample)) or best
             if has_remedies and not (

@@ -110,6 +110,8 @@ class Edge:
         for start in (self._history, None) if self._history.can_predict else (self._history,):
             own = Task(task.t, given, MARGIN_ACCURACY, task.budget, task.report, start)
             answer = next(solver.answers(own, given), None)
+            if task.budget.work.is_late():
+                return None
             if answer and answer.status == OPTIMAL:
                 assert answer.x is not None and answer.y is not None
                 partition, point = given.cones.whole(answer.y, answer.x)

@@ -45,7 +45,7 @@ class Finding:
 
     @property
     def is_certain(self) -> bool:
-        return self.sample.status in (outcome.OPTIMAL, outcome.INFEASIBLE, outcome.UNBOUNDED)
+        return self.sample.is_certain
 
     def or_better(self, other: "Finding") -> "Finding":
         """Return the better of two findings; this one if they are equal."""
@@ -70,7 +70,7 @@ class Examination:
         best = self.nothing
         for claim in solver.run(replace(self.task, budget=budget)):
             best = best.or_better(self.of_claim(claim, not solver.is_first_order))
-            if best.is_final:
+            if best.is_final or self.work.is_late():
                 break
         return best
 
@@ -78,6 +78,7 @@ class Examination:
         if isinstance(claim, Refutation):
             return self._of_ray(claim)
         best = self.nothing
+        may_polish = may_polish and not self.work.is_late()
         if may_polish and (sorted_out := self._with_bounds_sorted(claim)):
             best = self._of_point(sorted_out)
         return best if best.is_final else best.or_better(self._of_point(claim, may_polish))
@@ -113,6 +114,8 @@ class Examination:
         is_final = not (is_polished and claim.is_provisional)
         if raw.status == outcome.OPTIMAL:
             return Finding(raw, raw.residual, is_final)
+        if self.work.is_late() and raw.solved:
+            return Finding(raw, raw.residual)
         if may_polish and not is_polished and (polished := self._polished(claim)):
             return polished
         if claim.faithful and (found := judge.optimal(t, problem, *claim.faithful())):

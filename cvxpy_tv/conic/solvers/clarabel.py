@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Matrix, turned
 from cvxpy_tv.conic.cones.curved import LogDet
-from cvxpy_tv.conic.effort import MILLISECOND
+from cvxpy_tv.conic.effort import MILLISECOND, never
 from cvxpy_tv.conic.form import SPARSE_ENTRY_BYTES, ScaledForm, Snapshot
 from cvxpy_tv.conic.outcome import (
     INFEASIBLE,
@@ -72,11 +72,13 @@ def clarabel_memory(form: ScaledForm) -> float:
 class Clarabel:
     """Clarabel on the snapshots of one form. While A stays, it only gets the new vectors.
 
-    `iterations` are those of the last solve, and `effort` is that of each.
+    `iterations` are those of the last solve, and `effort` is that of each. It stops once it
+    `is_late`.
     """
 
     def __init__(self, export: ExportedForm) -> None:
         self.export, self.iterations, self.effort = export, 0, clarabel_effort(export.form)
+        self.is_late: Callable[[], bool] = never
         self._cones = export.blocks.free, export.blocks.soc
         self._last: tuple[Matrix, Any] | None = None
 
@@ -131,7 +133,7 @@ class Clarabel:
             # Unlike a function, a generator is entered within its `try`.
             try:
                 while True:
-                    info = yield False
+                    info = yield self.is_late()
                     if is_slow or info.iterations == 0:
                         silence.end()  # the report may draw a progress bar
                         report(max(info.res_primal, info.res_dual, info.gap_rel))

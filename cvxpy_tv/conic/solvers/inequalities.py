@@ -97,7 +97,8 @@ class InequalityBarrier:
                     has_arrived = self._descend(wanted, budget)
                     while has_arrived and self._raise_ranks():
                         has_arrived = self._descend(wanted, budget)
-                if has_arrived or (self.iterations and self._gap() <= NEAR * wanted):
+                is_near = self.iterations and self._gap() <= NEAR * wanted
+                if has_arrived or is_near or budget.work.is_late():
                     yield self._joined()
                 if not has_arrived:
                     return
@@ -110,8 +111,8 @@ class InequalityBarrier:
             budget.work.add_factorizations(1, effort + self._workspace.pivoting)
             if length is None or np.isnan(gap := self._gap()):
                 return False
-            if gap <= wanted:
-                return True
+            if gap <= wanted or budget.work.is_late():
+                return gap <= wanted
             if length < BLOCKED_STEP:
                 if gap <= CLEAR_GAP and len(self.interior.cones) > 1:
                     self._take(*self._joined(), 1)

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 
 from cvxpy_tv.conic.arrays import Array, largest
+from cvxpy_tv.conic.effort import never
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.linalg.base import Factorization
 from cvxpy_tv.conic.linalg.quasidefinite import Workspace
@@ -80,7 +81,6 @@ class InteriorPoint:
         self.problem, self.report = problem, report
         self.cones = problem.cones
         self.iterations = 0
-        self.has_ended = False
         self._workspace = workspace or Workspace()
         # The primal residual counts with this weight, which is low if the caller can remove it.
         self.primal_weight = 1.0
@@ -100,11 +100,13 @@ class InteriorPoint:
         form = self.problem.form
         return form.effort + (self.rule.correctors - 1) * form.call_effort / 3
 
-    def guesses(self, accuracies: list[float]) -> Iterator[SolverAnswer]:
+    def guesses(
+        self, accuracies: list[float], is_late: Callable[[], bool] = never
+    ) -> Iterator[SolverAnswer]:
         """Iterate, and yield the best point so far each time it meets the next of the accuracies.
 
         If the run ends before the last accuracy, yield the best point that has not been yielded
-        yet, and the best ray.
+        yet, and the best ray. While it `is_late`, it pauses after each iteration with its iterate.
         """
         wanted = list(accuracies)
         best = ray = None
@@ -124,18 +126,19 @@ class InteriorPoint:
             idle = 0 if errors.improves_on(lowest) else idle + 1
             lowest = Errors(*map(min, lowest, errors))
             if best and lowest.solution <= wanted[0]:
-                yield best
-                best = None
                 wanted = [accuracy for accuracy in wanted if accuracy < lowest.solution]
+                yield replace(best, is_provisional=bool(wanted))
                 if not wanted:
                     return
+                best = None
+            elif self.iterations and is_late():
+                yield SolverAnswer(OPTIMAL, self.x, self.y, is_provisional=True)
             try:
                 with np.errstate(all="ignore"):
                     self._step()
                     errors = self._update_residuals()
             except np.linalg.LinAlgError:
                 break
-        self.has_ended = True
         if best:
             yield best
         if ray and lowest.ray < lowest.solution:

@@ -53,7 +53,7 @@ class Staircase:
         self.shift = 1 + largest(problem.c)
 
     def points(self, accuracy: float) -> Iterator[tuple[Partition, Array]]:
-        """Yield a point once the gap is below the accuracy, or else where progress ends."""
+        """Yield a point once the gap is below the accuracy, where progress ends, or to pause."""
         problem, factors = self.problem, self._first_factors()
         lowest, last_value, stale = np.inf, np.inf, 0
         for _ in range(STAIRCASE_STEPS if factors else 0):
@@ -78,6 +78,8 @@ class Staircase:
             if better is None:
                 break
             factors = better
+            if self.budget.work.is_late():
+                yield factors.point(y)
         if factors:
             yield factors.point(factors.multipliers())
 

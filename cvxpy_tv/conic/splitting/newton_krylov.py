@@ -6,6 +6,8 @@ and with μ = 0 it is Newton's. GMRES finds it from products with R′, which ne
 eigendecomposition. Where R is linear, that is Anderson acceleration with a long memory.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 import scipy.linalg as sla
 from numpy.linalg import norm
@@ -82,25 +84,40 @@ class NewtonKrylov:
         problem.load(data)
         self._move_to(problem.unknown(start))
 
+    @np.errstate(all="ignore")
     def _move_to(self, v: Array) -> None:
         self.v, self._r = v, self.problem.residual(v)
         self._size = float(norm(self._r))
         self.error = self._size / (float(norm(v + self._r)) + TINY)
 
-    def round(self, accuracy: float, effort: float) -> None:
-        """Take steps until the relative residual is below the accuracy, or the round is over."""
+    def round(self, accuracy: float, effort: float) -> Iterator[None]:
+        """Take steps until the relative residual is below the accuracy, or the round is over.
+
+        It yields after each step, where a run may pause.
+        """
         problem = self.problem
         if self._factor != 1:
-            last = problem.last()
-            self.revise_step()
-            problem.load(self._data)
-            self._move_to(problem.unknown(last))
+            self._take_revised_step()
         s, y, first = problem.s, problem.y, self._size
-        self._lowest, self._slow_parts = first, np.zeros(2)
+        self._lowest, self._slow_parts, self.is_slow = first, np.zeros(2), False
         end = problem.spent + min(effort, ROUND * problem.effort)
         while self.error > accuracy and problem.spent < end:
             self._newton_step(accuracy)
-        self.is_slow = self.error > accuracy and self._size > SLOW_ROUND * first
+            yield
+        self.is_slow = bool(self.error > accuracy and self._size > SLOW_ROUND * first)
+        self._plan_revision(s, y)
+
+    @np.errstate(all="ignore")
+    def _take_revised_step(self) -> None:
+        last = self.problem.last()
+        self.revise_step()
+        self.problem.load(self._data)
+        self._move_to(self.problem.unknown(last))
+
+    @np.errstate(all="ignore")
+    def _plan_revision(self, s: Array, y: Array) -> None:
+        """Choose the change of the scales, after a round that began at this s and y."""
+        problem = self.problem
         if self.is_slow:
             self._slow_parts = np.array([norm(problem.s - s), norm(problem.y - y)]) ** 2
         if self._slow_parts.any():
@@ -113,6 +130,7 @@ class NewtonKrylov:
         self.problem.scales *= self._factor
         self._factor = 1.0
 
+    @np.errstate(all="ignore")
     def _newton_step(self, accuracy: float) -> None:
         v, size, mu = self.v, self._size, min(self._damping * self.error, 1.0)
         target = size * max(accuracy / self.error / 2, self._forcing)

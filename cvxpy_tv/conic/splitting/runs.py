@@ -77,15 +77,17 @@ class SplittingRuns:
         accuracy: Callable[[], float],
         budget: Budget,
     ) -> Iterator[NewtonKrylov]:
-        """Yield a run after each of its rounds, until it stalls or the budget is spent."""
-        lowest, idle = np.inf, 0
+        """Yield a run after each of its rounds, until it stalls or the budget is spent.
+
+        Past the deadline, it is yielded after each step too.
+        """
+        lowest, idle, is_late = np.inf, 0, budget.work.is_late
         with suppress(np.linalg.LinAlgError):
             with np.errstate(all="ignore"):
                 run = NewtonKrylov(problem, data, problem.reduced(start))
             try:
                 while idle < PATIENCE and budget.left > 0 and np.isfinite(run.error):
-                    with np.errstate(all="ignore"):
-                        run.round(accuracy(), budget.left)
+                    yield from (run for _ in run.round(accuracy(), budget.left) if is_late())
                     budget.work.effort, problem.spent = budget.work.effort + problem.spent, 0.0
                     lowest, idle = (run.error, 0) if run.error < lowest / 2 else (lowest, idle + 1)
                     yield run
@@ -110,6 +112,8 @@ class SplittingRuns:
         for run in self._rounds(problem, data, first, lambda: self._accuracy(tol), budget):
             report(run.error)
             is_done = run.error <= self._accuracy(tol)
+            if not is_done and budget.work.is_late():
+                yield SolverAnswer(OPTIMAL, *self._solution(given, problem), is_provisional=True)
             if not (is_done or (run.is_slow and np.isfinite(run.error))):
                 continue
             answer = SolverAnswer(OPTIMAL, *self._solution(given, problem))

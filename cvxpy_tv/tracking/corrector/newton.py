@@ -42,7 +42,7 @@ class Corrector:
     """Newton's method, from one guess to an optimal state of one snapshot.
 
     Each method returns None where it gives up: after `patience` steps, when the point has left
-    every face nearby, or when the next factorization would exceed the budget.
+    every face nearby, or when the next factorization would exceed the budget or the deadline.
     """
 
     def __init__(self, problem: Snapshot, budget: Budget, patience: int = ITERATIONS) -> None:
@@ -105,7 +105,7 @@ class Corrector:
         self, partition: Partition, point: Array, guide: Array | None
     ) -> Linearization | None:
         form, nullity = self.problem.form, max(self._nullity, partition.least_nullity)
-        if face_effort(form, partition, nullity) > self._budget.left:
+        if face_effort(form, partition, nullity) > self._budget.left or self.work.is_late():
             return None
         if linearization := Linearization.at(self.problem, partition, point, guide):
             self._nullity = linearization.saddle.nullity

@@ -6,7 +6,9 @@ import numpy as np
 
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import MILLISECOND
-from cvxpy_tv.conic.sample import FACES, Sample
+from cvxpy_tv.conic.form import Snapshot
+from cvxpy_tv.conic.outcome import SOLVER_ERROR, USER_LIMIT
+from cvxpy_tv.conic.sample import FACES, Sample, without_solution
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.data.curve import Curve, LinearCurve
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
@@ -14,6 +16,8 @@ from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
+
+from .unfinished import Unfinished, better, judged
 
 # With data that are polynomial, a step may reach this many advances ahead.
 FORESIGHT = 200.0
@@ -29,6 +33,9 @@ class OnlineDriver:
     Parameters have new values, it follows the straight line from the last θ to the new one.
     It keeps one `segment`. Only with `foresight` does it work beyond the time that it is asked.
     Before the first answer, a `guess` may give it a starting point.
+
+    An answer that the deadline interrupts has the status "user_limit". The next one goes on from
+    where the path has been followed to, or else with the `Unfinished` solve.
     """
 
     def __init__(self, path_solver: PathSolver, foresight: bool = False) -> None:
@@ -38,30 +45,70 @@ class OnlineDriver:
         self.sample: Sample | None = None
         self.guess: Sample | None = None
         self._follower: Follower | None = None
+        self._unfinished: Unfinished | None = None
+        self._has_advanced = False  # whether the present call has followed a part of its way
 
-    def advance(self, t: float, data: Curve | None = None) -> Sample:
+    def advance(self, t: float, data: Curve | None = None, deadline: float | None = None) -> Sample:
         """Return the sample at t. New `data` take the place of the curve from now on."""
-        cold = self.path_solver.cold
+        cold, work = self.path_solver.cold, self.path_solver.work
         if cold is None:
             return self.policy.answer(t)[0]
         if data is not None:
             cold.follow(data)
-        problem, last = cold.problem_at(t), self.sample
-        theta = problem.data.theta[0, : len(problem.form.whole.typical)]
-        if data is not None or (
-            self._follower and self._follower.parametric.form is not problem.form
-        ):
+        problem, follower = cold.problem_at(t), self._follower
+        if data is not None or (follower and follower.parametric.form is not problem.form):
             self.segment = self._follower = None
-        if last and last.theta is not None and np.array_equal(last.theta[: len(theta)], theta):
-            self.sample = replace(last, t=t)
-            self.policy.remember([self.sample])
-        elif self.guess:
-            self.sample, self.guess = self._from_guess(t, self.guess), None
-        elif data is not None or (last and last.t == t):
-            self.sample = self._along_line(t, theta) or self.policy.answer(t)[0]
+        if deadline is not None and not (self.sample or self.guess or cold.named):
+            self._unfinished = Unfinished(cold, None)
+        # The remedies of a cold solve cannot pause, and without them these data get no proof.
+        needs_remedies = self._unfinished and self._unfinished.has_failed_on(problem)
+        work.deadline, self._has_advanced = None if needs_remedies else deadline, False
+        try:
+            found = self._resumed(t, problem) or self._answer(t, problem, data is not None)
+            if work.is_late() and not found.is_certain:
+                found = self._interrupted(t, problem, found)
+        finally:
+            work.deadline = None
+        self.sample = found
+        self._unfinished = self._unfinished if found.status == USER_LIMIT else None
+        return found
+
+    def _answer(self, t: float, problem: Snapshot, has_jumped: bool) -> Sample:
+        last, theta = self.sample, problem.data.theta[0, : len(problem.form.whole.typical)]
+        known = None if last is None or last.status == USER_LIMIT else last.theta
+        if last and known is not None and np.array_equal(known[: len(theta)], theta):
+            self.policy.remember([last := replace(last, t=t)])
+            return last
+        if guess := self.guess:
+            self.guess = None
+            return self._from_guess(t, guess)
+        is_on_line = has_jumped or (last and last.t == t)
+        if followed := self._along_line(t, theta) if is_on_line else self._along_curve(t):
+            return followed
+        if self.path_solver.work.is_late():
+            return without_solution(t, SOLVER_ERROR)
+        return self.policy.answer(t)[0] if is_on_line else self._restart(t)
+
+    def _resumed(self, t: float, problem: Snapshot) -> Sample | None:
+        """Go on with the unfinished solve. Return None if there is none, or it has failed."""
+        found = self._unfinished.resumed(t, problem) if self._unfinished else None
+        if found and found.is_certain:
+            self.segment = self._follower = None
+            self.policy.remember([found])
+        return found
+
+    def _interrupted(self, t: float, problem: Snapshot, found: Sample) -> Sample:
+        """Return the best of the points that are known, and plan how to go on."""
+        cold, unfinished = self.path_solver.cold, self._unfinished
+        assert cold is not None
+        if unfinished and unfinished.best:
+            best = better(found, replace(unfinished.best, t=t))
         else:
-            self.sample = self._along_curve(t) or self._restart(t)
-        return self.sample
+            best = better(found, judged(cold.parametric, t, problem, self.policy.last))
+        if not (self._has_advanced or unfinished):
+            self._unfinished = Unfinished(cold, best)
+        best = best or self._resumed(t, problem) or found
+        return replace(best, status=USER_LIMIT) if best.solved and not best.is_certain else best
 
     def _from_guess(self, t: float, guess: Sample) -> Sample:
         """Answer by Newton's method from the guess, or else by a warm solver."""
@@ -116,13 +163,19 @@ class OnlineDriver:
             self.policy.stretch = replace(ONE_CALL, span=Span(0.0, advance or abs(t - follower.t)))
             end = t + np.copysign(ahead, t - follower.t)
             for self.segment in self.policy.follow(follower, end):  # noqa: B020
+                self._has_advanced = True
                 if self._covers(t):
                     break
-        if not (self.segment and self._covers(t)):
+        is_cut_short = self._has_advanced and self.path_solver.work.is_late()
+        if not (self.segment and (self._covers(t) or is_cut_short)):
             return None
-        (sample,) = self.path_solver.samples(self.segment, np.array([t]))
-        self.policy.remember([sample])
-        return sample
+        time = t if self._covers(t) else self.segment.end
+        (sample,) = self.path_solver.samples(self.segment, np.array([time]))
+        if sample.is_certain or not is_cut_short:
+            self.policy.remember([sample])
+        else:
+            self._has_advanced = False
+        return sample if time == t else None
 
     def _covers(self, t: float) -> bool:
         return self.segment is not None and self.segment.covers(t)

@@ -15,7 +15,8 @@ import numpy as np
 
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import ScaledForm
-from cvxpy_tv.conic.sample import COLD, Sample
+from cvxpy_tv.conic.outcome import SOLVER_ERROR
+from cvxpy_tv.conic.sample import COLD, Sample, without_solution
 from cvxpy_tv.tracking.corrector.newton import Corrector
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.judge import Judge
@@ -87,6 +88,8 @@ class CostPolicy:
         """
         before, last = self.work.effort, self.last
         sample = self._near_edge(t, may_solve=not last) or self._warm_sample(t, later)
+        if self.work.is_late():
+            return sample or without_solution(t, SOLVER_ERROR), None
         sample, state = sample or (self._near_edge(t) if last else None), None
         if sample is None:
             sample, state = self._cold_sample(t)
@@ -109,7 +112,7 @@ class CostPolicy:
             self._charge(self.work.effort - before, segment, is_event)
             before, ranks = self.work.effort, segment.partition.ranks
             yield segment
-            if not self.is_following:
+            if not self.is_following or self.work.is_late():
                 return
         self._charge(self.work.effort - before)
 
@@ -131,12 +134,10 @@ class CostPolicy:
 
     def start_in(self, form: ScaledForm) -> Sample | None:
         """Return the last sample in the units of this form, unless that has other cones."""
-        last = self.last
-        if last and last.form and last.form is not form:
-            if last.form.face is not form.face or last.form.cones.size != form.cones.size:
-                return None
-            self.remember([last.moved(last.form.scaling, form)])
-        return self.last
+        found = self.last.in_form(form) if self.last else None
+        if found and found is not self.last:
+            self.remember([found])
+        return found
 
     @property
     def _cold(self) -> Price:
@@ -224,6 +225,8 @@ class CostPolicy:
         else:
             sample = self._first_optimal(solver, task)
             effort = self.work.effort - before
+        if self.work.is_late():  # an interrupted run says nothing of the price
+            return sample
         if sample is None:
             effort += self._cold.expected
         # One failure says little against a solver that has worked, and all against another.
@@ -245,6 +248,8 @@ class CostPolicy:
                 if claim.in_dense_blocks:
                     self._history.add(task.t, *claim.in_dense_blocks)
                 return sample
+            if self.work.is_late():
+                return judge.certified(task.t, task.problem, claim.partition, claim.point)
         if isinstance(claim, Candidate) and not solver.is_first_order:
             corrector = Corrector(task.problem, task.budget)
             if found := judge.polished(task.t, corrector, claim.partition, claim.point):
@@ -256,6 +261,8 @@ class CostPolicy:
         before = self.work.effort
         is_first = self._measured_cold is None
         sample, state = self.path_solver.solve(t, self.is_following and is_first)
+        if self.work.is_late() and not sample.is_certain:
+            return sample, None
         effort = self.work.effort - before
         if is_first:
             self._measured_cold = Price(effort, effort)
@@ -271,7 +278,7 @@ class CostPolicy:
         if self.path_solver.parametric.form.effort <= budget.left:
             found = Judge(self.path_solver.parametric).resumed(sample, budget)
         self._charge(self.work.effort - before)
-        if self.work.effort == before and self.path_solver.chooses:
+        if self.work.effort == before and self.path_solver.chooses and not self.work.is_late():
             self._account.close(budget.left)  # that does not pay for one factorization
         return found if found and self.is_following else (sample, None)
 

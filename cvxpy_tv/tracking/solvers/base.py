@@ -82,10 +82,13 @@ class Solver(ABC):
     One that `is_first_order` needs no Schur matrix, but may stall: it gets a budget, and is not
     asked to improve on another. If that or one that `is_external` fails, the interior-point method
     still gets the form before that is changed.
+
+    Once the deadline has passed, a run yields what it has after the next iteration. If the solver
+    `pauses`, that run can go on later.
     """
 
     gear = COLD
-    goes_first = is_first_order = is_external = False
+    goes_first = is_first_order = is_external = pauses = False
 
     def __init__(self, blocks: DenseBlocks) -> None:
         self.blocks, self.form = blocks, blocks.original

@@ -1,7 +1,6 @@
 """Our own solvers: the interior-point method, its variant for inequalities, and the staircase."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import Snapshot
@@ -25,7 +24,7 @@ SECOND_CAUTION = 1e3
 class InteriorPointSolver(DenseSolver):
     """The interior-point method: from its own start, or from a prediction on the central path."""
 
-    gear = CENTRAL
+    gear, pauses = CENTRAL, True
 
     def cost(self, is_warm: bool) -> float:
         return (WARM_ITERATIONS if is_warm else COLD_ITERATIONS) * self.blocks.form.effort
@@ -40,11 +39,10 @@ class InteriorPointSolver(DenseSolver):
             counted = 0
             if task.start:
                 method.primal_weight, accuracies = self.blocks.primal_weight, task.ladder
-            for number, answer in enumerate(method.guesses(accuracies)):
+            for answer in method.guesses(accuracies, work.is_late):
                 work.add_factorizations(method.iterations - counted, method.effort)
                 counted = method.iterations
-                is_provisional = number < len(accuracies) - 1 and not method.has_ended
-                yield replace(answer, is_provisional=is_provisional)
+                yield answer
             work.add_factorizations(method.iterations - counted, method.effort)
             if task.budget.left < 0:
                 return
@@ -52,9 +50,8 @@ class InteriorPointSolver(DenseSolver):
     def _runs(self, task: Task, given: Snapshot) -> Iterator[InteriorPoint]:
         start = task.start
         workspace = start.kept.setdefault(InteriorPoint, Workspace()) if start else None
-        if not (
-            start and start.can_predict
-        ):  # a sparse form's solutions say nothing of its cliques
+        # A sparse form's solutions say nothing of its cliques, and so leave no prediction.
+        if not (start and start.can_predict):
             task.budget.work.ipm_solves += 1
             yield InteriorPoint(given, task.report, workspace)
             return
@@ -104,7 +101,7 @@ class InequalitySolver(Solver):
 class StaircaseSolver(Solver):
     """The Riemannian staircase, for sparse blocks whose cliques are too wide for the others."""
 
-    goes_first = True
+    goes_first = pauses = True
 
     def accepts(self, is_warm: bool) -> bool:
         return not is_warm and self.form.layout.has_wide_cliques and has_factors(self.form)

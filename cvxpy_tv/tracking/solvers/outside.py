@@ -63,6 +63,7 @@ class ClarabelSolver(DenseSolver):
             if task.start or self.form.layout.sparse:
                 tries = [(variants[0], False), *tries[: 1 if task.start else None]]
             for variant, refines in tries:
+                variant.is_late = work.is_late
                 answer = variant(given, accuracy, task.report, refines)
                 work.effort += variant.iterations * variant.effort
                 yield answer

@@ -33,7 +33,7 @@ def cold_iterations(form: ScaledForm) -> int:
 class SplittingSolver(DenseSolver):
     """Douglas–Rachford splitting, which needs no Schur matrix."""
 
-    gear, is_first_order = SPLITTING, True
+    gear, is_first_order, pauses = SPLITTING, True, True
 
     def cost(self, is_warm: bool) -> float:
         iteration = iteration_effort(self.blocks.form)
