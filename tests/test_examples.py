@@ -22,7 +22,7 @@ from .checks import assert_close
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-needs_sdpa = pytest.mark.skipif(
+needs_bench = pytest.mark.skipif(
     not importlib.util.find_spec("sdpap"), reason="needs the bench extra"
 )
 
@@ -52,6 +52,10 @@ CLAIMS = {
         np.allclose(v["nominal"][v["P"]], v["expected"]) and v["unstable"] > v["NOMINAL"]
     ),
     "graphical_lasso": lambda v: len(v["exact"]) > 5 and v["false"][-1] > 0 == v["found"][0],
+    "tuned_penalties": lambda v: (
+        v["best"].fun < v["losses"][0] - 0.5
+        and v["best"].x[0] < v["start"][0] < min(v["best"].x[1:])
+    ),
     "stressed_correlation": lambda v: (
         np.allclose(v["shift"][v["lowest"] > 0], v["path"].t[v["lowest"] > 0])
         and (v["shift"] < v["path"].t)[v["lowest"] < 0].all()
@@ -149,10 +153,12 @@ def test_notebook():
     [
         ("published.py --quick --workers 2", "tv.Series"),
         ("sparse.py --quick", "| covariance_steering | 20 |"),
+        ("online.py --quick", "| growing graph |"),
+        pytest.param("gradients.py --quick", "| lmi_controller |", marks=needs_bench),
         ("estimates.py lasso:20", "InteriorPoint"),
-        pytest.param("race.py lasso:20", "1 of 1 optimal", marks=needs_sdpa),
-        pytest.param("targets.py --quick", "geometric mean", marks=needs_sdpa),
-        pytest.param("growth.py 20", "| 20 |", marks=needs_sdpa),
+        pytest.param("race.py lasso:20", "1 of 1 optimal", marks=needs_bench),
+        pytest.param("targets.py --quick", "geometric mean", marks=needs_bench),
+        pytest.param("growth.py 20", "| 20 |", marks=needs_bench),
     ],
 )
 def test_benchmark(command, printed):

@@ -13,6 +13,7 @@ from cvxpy_tv.conic.outcome import SOLVER_ERROR
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.delegate.capabilities import default_solver, trial_failure
 from cvxpy_tv.modeling.model import Model
+from cvxpy_tv.modeling.recover.start import given_variables
 from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
 from cvxpy_tv.tracking.drivers.online import OnlineDriver
@@ -89,7 +90,9 @@ class SolveCache:
             )
         if repr(options) != self._accepted_options:
             solver = self.options.solver or default_solver(problem)
-            if options and (error := trial_failure(solver, options)):
+            error = trial_failure(solver, options) if options else None
+            # With no solver named they reach none, and one of Clarabel's is no misspelling either.
+            if error and (self.options.solver or trial_failure(cp.CLARABEL, options)):
                 return Refusal(f"{solver} does not take the options on another problem ({error})")
             self._accepted_options = repr(options)
         # The named solver holds this very dictionary, so new options cost no new start.
@@ -130,7 +133,10 @@ class SolveCache:
         return prepared, sample, WorkCounts(*(now[name] - before[name] for name in now))
 
     def _start(self, data: LinearCurve | None, inherits: bool) -> None:
-        """Forget the last solution. If it `inherits`, start from that of a problem like this."""
+        """Forget the last solution.
+
+        If it `inherits`, start from that of a like problem, or else from the variables' values.
+        """
         prepared = self._compiled
         if isinstance(prepared, Model):
             assert data is not None
@@ -138,8 +144,11 @@ class SolveCache:
             prepared = PreparedProblem.tracked(prepared, typical, data, self.options, True)
         assert prepared is not None
         self._prepared, self._driver = prepared, OnlineDriver(prepared.path_solver)
-        if inherits and prepared.parametric:
-            self._driver.guess = RECENT.get(prepared.parametric.form)
+        if inherits and (parametric := prepared.parametric):
+            self._driver.guess = RECENT.get(parametric.form)
+            if self._driver.guess is None and isinstance(prepared.model, Model):
+                with prepared.threads():
+                    self._driver.variables = given_variables(prepared.model, parametric.at(0.0))
 
 
 def dense_entries(problem: cp.Problem) -> int:

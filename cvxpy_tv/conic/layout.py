@@ -65,6 +65,11 @@ class Blocks:
         """This is the number of entries before the first matrix."""
         return self.linear + sum(self.soc) + sum(cone.size for cone in self.curved)
 
+    @property
+    def is_quadratic(self) -> bool:
+        """Whether there are no cones but bounds and squares."""
+        return not (self.psd or self.curved) and len(self.rotated) == len(self.soc)
+
     @cached_property
     def rotated_heads(self) -> Array:
         """The place of p in each rotated cone."""

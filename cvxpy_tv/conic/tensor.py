@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from .arrays import Array, matrix, times
+from .arrays import Array, matrix, sums, times
 
 
 @dataclass(frozen=True)
@@ -71,6 +71,8 @@ class Tensor:
 
     def apply(self, theta: Array, x: Array, rows: int) -> Array:
         """Return the product with x, for a batch of θ and x along the first axis."""
+        if len(theta) == len(x) == 1:
+            return sums(self.row, self.value * theta[0, self.term] * x[0, self.col], rows)[None]
         scatter = matrix(np.arange(len(self)), self.row, self.value, (len(self), rows))
         return times(theta[:, self.term] * x[:, self.col], scatter)
 

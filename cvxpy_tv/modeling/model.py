@@ -9,11 +9,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxpy_tv.conic.arrays import Array, Matrix
+from cvxpy_tv.conic.cones.pattern import PATTERN_SHARE
 from cvxpy_tv.conic.ranks import clear_ranks
 from cvxpy_tv.conic.reduction import Chain, Solution
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.compile.builder import ProgramBuilder
-from cvxpy_tv.modeling.compile.patterns import PATTERN_SHARE, signed_variable
+from cvxpy_tv.modeling.compile.patterns import signed_variable
 from cvxpy_tv.modeling.compile.program import Program
 from cvxpy_tv.modeling.compile.terms import Terms, new_terms
 from cvxpy_tv.modeling.recover.batch import Batch, in_batches

@@ -2,6 +2,7 @@
 
 import copy
 import math
+import traceback
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -146,13 +147,13 @@ def require_memory(needed: float, what: str, remedy: str = SMALLER_PROBLEM) -> N
 @contextmanager
 def within_memory() -> Iterator[None]:
     """Turn a lack of memory that no estimate has foreseen into the usual refusal."""
-    available = available_memory()
     try:
         yield
     except MemoryError as error:
+        traceback.clear_frames(error.__traceback__)  # which hold the memory
         raise SolverError(
-            f"The problem needs more than the {available / 2**30:,.1f} GiB of memory that are "
-            f"available. {SMALLER_PROBLEM}"
+            f"The problem needs more than the {available_memory() / 2**30:,.1f} GiB of memory that "
+            f"are available. {SMALLER_PROBLEM}"
         ) from error
 
 

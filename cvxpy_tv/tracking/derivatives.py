@@ -142,18 +142,11 @@ class Neighbourhood:
         return (toward - t) * SHIFT / max(change, 4 * SHIFT)
 
     def _at(self, t: float) -> Iterator[Sensitivity]:
+        """Return the linearizations at a time, each of which is computed once, on demand."""
         if t not in self._sensitivities:
-            self._sensitivities[t] = tee(self._linearizations(t), 1)[0]
+            assert self.path_solver.cold is not None
+            (self._sensitivities[t],) = tee(sensitivities(self.path_solver.cold, t, self.sample), 1)
         return copy(self._sensitivities[t])
-
-    def _linearizations(self, t: float) -> Iterator[Sensitivity]:
-        """Yield them from the sample on. If that gives none at another time, solve there."""
-        parametric, found = self.path_solver.parametric, None
-        for found in sensitivities(parametric, t, self.sample):
-            yield found
-        if found is None and t != self.sample.t:
-            solved = self.path_solver.solve(t, True)[0]
-            yield from sensitivities(parametric, t, solved) if solved.status == OPTIMAL else ()
 
     def _theta(self, form: ScaledForm, t: float, toward: float) -> Array | None:
         return with_slope(self.path_solver.parametric.in_form(form).curve, t, toward)

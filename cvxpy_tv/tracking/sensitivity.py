@@ -7,6 +7,7 @@ derivative of ∂L/∂θ along dC = w and db = u: the reverse mode is one more f
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -15,16 +16,20 @@ from cvxpy_tv.conic.arrays import Array, largest, sums
 from cvxpy_tv.conic.cones import Partition
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.form import DataBatch, Snapshot
+from cvxpy_tv.conic.outcome import OPTIMAL
 from cvxpy_tv.conic.reduction import Weights
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.conic.splitting.fixed_point import FixedPoint
-from cvxpy_tv.conic.splitting.runs import SplittingRuns, iteration_effort
+from cvxpy_tv.conic.splitting.runs import iteration_effort
 
+from .cold import ColdSolver
 from .corrector.linearization import Linearization
 from .corrector.newton import Corrector
+from .corrector.state import State
 from .judge import Judge
-from .parametric import SPARE_ITERATIONS, ParametricProblem
-from .solvers.splitting import cold_iterations
+from .parametric import SPARE_ITERATIONS
+from .solvers.portfolio import Portfolio
+from .solvers.splitting import SplittingSolver, cold_iterations
 
 # Complementarity is strict if no eigenvalue is below this in both x and z.
 STRICT = 1e-6
@@ -182,37 +187,47 @@ class ProximalSensitivity(Sensitivity):
         return self._drift
 
 
-def sensitivities(parametric: ParametricProblem, t: float, near: Sample) -> Iterator[Sensitivity]:
-    """Yield linearizations of the solution at t, the cheapest first, from a solution `near` it."""
-    parametric = parametric.in_form(near.form)
-    problem, form = parametric.at(t), parametric.form
+def sensitivities(cold: ColdSolver, t: float, near: Sample) -> Iterator[Sensitivity]:
+    """Yield linearizations of the solution at t, the cheapest first, from a solution `near` it.
+
+    If that is one of another time and gives none, they come from a cold solve.
+    """
+    problem, found = cold.parametric.in_form(near.form).at(t), None
+    form = problem.form
     kinds = [on_face] if form.layout.sparse else [on_face, at_fixed_point]
     if FACTORIZATIONS_PER_SOLVE * form.effort > cold_iterations(form) * iteration_effort(form):
         kinds.reverse()
     for kind in kinds if form.lasts else []:
-        yield from kind(parametric, t, problem, near)
+        for found in kind(cold, t, problem, near):
+            yield found
+    if found is None and near.t != t and (solved := cold(t, True)[0]).status == OPTIMAL:
+        yield from sensitivities(cold, t, solved)
 
 
-def on_face(
-    parametric: ParametricProblem, t: float, problem: Snapshot, near: Sample
-) -> Iterator[Sensitivity]:
+def on_face(cold: ColdSolver, t: float, problem: Snapshot, near: Sample) -> Iterator[Sensitivity]:
     assert near.partition is not None and near.point is not None
-    corrector = Corrector(problem, parametric.spare_budget())
-    if found := Judge(parametric).polished(t, corrector, near.partition, near.point):
+    corrector = Corrector(problem, cold.parametric.spare_budget())
+    is_there = near.t == t and near.ranks is None and near.status == OPTIMAL
+    if is_there and (state := corrector.enter(t, near.partition, near.point, problem.form.m)):
+        found: tuple[Sample, State] | None = replace(near, point=state.point), state
+    else:
+        found = Judge(cold.parametric).polished(t, corrector, near.partition, near.point)
+    if found:
         assert found[1].linearization is not None
         yield FaceSensitivity(found[0], found[1].linearization)
 
 
 def at_fixed_point(
-    parametric: ParametricProblem, t: float, problem: Snapshot, near: Sample
+    cold: ColdSolver, t: float, problem: Snapshot, near: Sample
 ) -> Iterator[Sensitivity]:
     assert near.partition is not None and near.point is not None
     form, start = problem.form, (near.partition.x(near.point), near.point[: problem.form.m])
-    budget = Budget(parametric.work).at_most(SPARE_ITERATIONS * iteration_effort(form))
-    runs = SplittingRuns(form)
-    for composite, v in runs.settled(problem, start, SETTLED, budget):
-        fixed = FixedPoint(runs.rows, problem, composite, v)
-        whole = problem.cones.whole(*np.split(fixed.solution, [form.m]))
-        sample = Judge(parametric).optimal(t, problem, *whole)
-        if sample and (drift := fixed.drift()) is not None:
-            yield ProximalSensitivity(problem, sample, fixed, drift if drift.any() else None)
+    budget = Budget(cold.parametric.work).at_most(SPARE_ITERATIONS * iteration_effort(form))
+    solvers = (cold.portfolio if cold.portfolio.form is form else Portfolio(form)).solvers
+    with next(one for one in solvers if isinstance(one, SplittingSolver)).runs() as runs:
+        for composite, v in runs.settled(problem, start, SETTLED, budget):
+            fixed = FixedPoint(runs.rows, problem, composite, v)
+            whole = problem.cones.whole(*np.split(fixed.solution, [form.m]))
+            sample = Judge(cold.parametric).certified(t, problem, *whole)
+            if sample.status == OPTIMAL and (drift := fixed.drift()) is not None:
+                yield ProximalSensitivity(problem, sample, fixed, drift if drift.any() else None)

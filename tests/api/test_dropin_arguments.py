@@ -28,6 +28,15 @@ def lowest_eigenvalue(n=6):
     return cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1]), C
 
 
+@pytest.mark.parametrize("option", [{"eps": 1e-2}, {"use_quad_obj": False}, {"time_limit": 1}])
+def test_an_option_without_a_solver_warns_once(option):
+    problem, C = lowest_eigenvalue()
+    with pytest.warns(UserWarning, match=f"{min(option)} can have no effect.*deadline=") as caught:
+        values = [problem.solve(method="tv", **option) for _ in range(2)]
+    assert len(caught) == 1 and caught[0].filename == __file__
+    assert_close(values, np.linalg.eigvalsh(C.value)[0], 1e-8)
+
+
 def projection():
     """A quadratic program with the value 1."""
     u = cp.Variable(2)
@@ -37,8 +46,7 @@ def projection():
 @pytest.mark.parametrize(
     ("args", "keywords"),
     [
-        ((), {"eps": 1e-2}),
-        ((), {"solver_verbose": False, "use_quad_obj": False}),
+        ((), {"solver_verbose": False}),
         ((), {"qcp": True, "enforce_dpp": True, "canon_backend": cp.SCIPY_CANON_BACKEND}),
         ((), {"solver_path": [(cp.SCS, {"eps": 1e-3}), cp.CLARABEL]}),
         ((), {"solver_path": ["NO_SUCH", cp.OSQP, cp.CLARABEL]}),

@@ -92,7 +92,7 @@ def test_only_the_first_change_of_a_parameter_compiles(monkeypatch):
         C.value = W[0] + 0.02 * k * W[2]
         points.append((tracker.advance(0.01 * k), C.value + 0.01 * k * W[1]))
         monkeypatch.setattr(tv.Tracker, "_compile", None)
-    assert cold_solves(tracker) == 1
+    assert cold_solves(tracker) == 0  # even that one starts from the last solution
     for point, cost in points:
         values, vectors = np.linalg.eigh(cost)
         assert_close(point.value, values[0])

@@ -11,7 +11,7 @@ from cvxpy_tv.conic.arrays import Array, Matrix, largest
 from cvxpy_tv.conic.form import Snapshot
 from cvxpy_tv.conic.sample import Sample
 from cvxpy_tv.modeling.expressions import brief
-from cvxpy_tv.modeling.gradient.chain import ChainRule, depends_on_choice
+from cvxpy_tv.modeling.gradient.chain import ChainRule
 from cvxpy_tv.modeling.gradient.parameters import as_stored, checked_rate
 from cvxpy_tv.modeling.sparse_values import nonzeros, values_at
 from cvxpy_tv.tracking.sensitivity import Sensitivity, value_gradient
@@ -64,7 +64,7 @@ def directional(local: LocalPath, expr: cp.Expression | None, along: Any) -> Any
     if expr is not None:
         real, imaginary = np.random.default_rng(0).standard_normal((2, *expr.shape))
         weights = np.asarray(real + 1j * imaginary if expr.is_complex() else real)
-        linearized(line, expr, weights, lambda found: found)
+        linearized(line, expr, weights, lambda found, rule: rule)
     return slope
 
 
@@ -73,19 +73,20 @@ def gradient(local: LocalPath, expr: cp.Expression | None) -> dict[cp.Parameter,
     live, one, rules = LivePoint(local, expr), np.ones(1), []
     line = live.line(rates := live.random_rates())
 
-    def swept(problem: Snapshot, sample: Sample, found: Sensitivity | None) -> Gradient | None:
-        rules.append(rule := ChainRule(line.model, sample, expr, one))
-        if found and expr is not None:
-            of_theta = found.gradient(rule.weights())
-        else:
-            of_theta = line.model.sense * value_gradient(problem, sample)
-        theta = problem.data.theta[0]
+    def swept(found: Sensitivity, rule: ChainRule) -> Gradient | None:
+        rules.append(rule)
+        if expr is None:
+            return of_value(found.problem, found.sample, rule)
+        of_theta, theta = found.gradient(rule.weights()), found.problem.data.theta[0]
         return None if of_theta is None else rule.gradient(theta, of_theta, live.scales)
 
-    results = linearized(line, expr, one, lambda found: swept(found.problem, found.sample, found))
-    if not results:
+    def of_value(problem: Snapshot, sample: Sample, rule: ChainRule) -> Gradient:
+        of_theta = line.model.sense * value_gradient(problem, sample)
+        return rule.gradient(problem.data.theta[0], of_theta, live.scales)
+
+    if not (results := linearized(line, expr, one, swept)):
         problem = line.prepared.path_solver.parametric.in_form(line.sample.form).at(0.0)
-        results = [swept(problem, line.sample, None)]
+        results = [of_value(problem, line.sample, ChainRule(line.model, line.sample, None, one))]
     near, *far = results
     found = {parameter: 2 * g - far[0][parameter] for parameter, g in near.items()} if far else near
     if far or not line.near.is_regular or any(rule.is_doubtful for rule in rules):
@@ -97,7 +98,7 @@ def linearized(
     line: LocalPath,
     expr: cp.Expression | None,
     weights: Array,
-    compute: Callable[[Sensitivity], Any],
+    compute: Callable[[Sensitivity, ChainRule], Any],
 ) -> list:
     """Compute something at the sample, or once and twice a shift beside it.
 
@@ -105,13 +106,14 @@ def linearized(
     """
 
     def checked(found: Sensitivity, toward: float) -> Any:
-        if expr is not None and depends_on_choice(line.model, found, expr, weights):
+        rule = ChainRule(line.model, found.sample, expr, weights)
+        if expr is not None and rule.depends_on_choice(found):
             raise NotDifferentiable(
                 f"Not differentiable at {line.where}: the optimum is not unique, and {brief(expr)} "
                 "depends on the choice. Add a small strictly convex term, or ask for what all "
                 "optima share."
             )
-        return compute(found)
+        return compute(found, rule)
 
     results = line.near.linearized(checked, line.near.towards[-1:])
     if not results and expr is not None:

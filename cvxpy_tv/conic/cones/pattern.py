@@ -11,6 +11,8 @@ from cvxpy_tv.conic.cones.triangle import Triangle, triangle_of
 
 # Below this order, a matrix is cheaper with all of its entries than with a pattern.
 PATTERN_ORDER = 25
+# Beyond this share of its entries, a matrix is cheaper dense.
+PATTERN_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)

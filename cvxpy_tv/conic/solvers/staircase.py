@@ -52,9 +52,11 @@ class Staircase:
         self.problem, self.report, self.budget = problem, report, budget
         self.shift = 1 + largest(problem.c)
 
-    def points(self, accuracy: float) -> Iterator[tuple[Partition, Array]]:
+    def points(
+        self, accuracy: float, first: Factors | None = None
+    ) -> Iterator[tuple[Partition, Array]]:
         """Yield a point once the gap is below the accuracy, where progress ends, or to pause."""
-        problem, factors = self.problem, self._first_factors()
+        problem, factors = self.problem, first or self._first_factors()
         lowest, last_value, stale = np.inf, np.inf, 0
         for _ in range(STAIRCASE_STEPS if factors else 0):
             assert factors is not None
@@ -99,6 +101,12 @@ class Staircase:
                 # Where the objective can no longer tell a gain, the shift may still fall.
                 factors = self._descended(factors, z, inverses) or factors
         return None
+
+    def beside(self, factors: Factors) -> Factors | None:
+        """Return feasible factors near given ones. A gradient step fills rows that are zero."""
+        z = self.problem.c - self.problem.adjoint(factors.multipliers())
+        step = -factors.gradient(z) / (2 * self.shift + largest(z))
+        return factors.moved(step).on_manifold(FIRST_PROJECTION)
 
     def _first_factors(self) -> Factors | None:
         problem, rng = self.problem, np.random.default_rng(0)

@@ -39,18 +39,20 @@ class FixedPoint:
         self._rows, self._given, self._problem, self._v = rows, given, problem, v
         self._size = largest(v) or 1.0
         self._no_change = np.zeros(len(given.b)), np.zeros(len(given.c))
-        self.solution = self._solution(v, given)[: len(given.b) + len(given.c)]
+        self._last: tuple[Array, Snapshot, Array] | None = None
+        self._r, self._whole = self._residual(v, given), self._solution(v, given)
+        self.solution = self._whole[: len(given.b) + len(given.c)]
 
     def is_smooth(self) -> bool:
         """Tell whether no proximal map has a kink nearby, which is strict complementarity."""
         step = STEPS[1] * self._size * self._random()
-        around = [self._residual(self._v + k * step, self._given) for k in (-1, 0, 1)]
-        return bool(norm(np.diff(around, 2, axis=0)) <= NULL_PART * STEPS[1] * self._size)
+        before, after = (self._residual(self._v + k * step, self._given) for k in (-1, 1))
+        return bool(norm(before + after - 2 * self._r) <= NULL_PART * STEPS[1] * self._size)
 
     def response(self, db: Array, dc: Array) -> Array | None:
         """Return the derivative of the solution along a change of b and C, if there is one."""
         size = max(largest(db), largest(dc)) or 1.0
-        change = self._difference(self._residual, np.zeros(len(self._v)), db / size, dc / size)
+        change = self._difference(self._residual, self._r, 0 * self._v, db / size, dc / size)
         dv = None if change is None else self._solved(change)
         return None if dv is None else self._velocity(size * dv, db, dc)
 
@@ -68,10 +70,14 @@ class FixedPoint:
         return np.random.default_rng(0).standard_normal(len(self._v))
 
     def _residual(self, v: Array, problem: Snapshot) -> Array:
-        if not self._problem.takes(data := self._rows.apply(problem)):
-            return np.full(len(v), np.nan)
-        self._problem.load(data)
-        return self._problem.residual(v)
+        """Evaluate R, after which the problem holds the solution and the derivative there."""
+        if not (self._last and self._last[0] is v and self._last[1] is problem):
+            r = np.full(len(v), np.nan)
+            if self._problem.takes(data := self._rows.apply(problem)):
+                self._problem.load(data)
+                r = self._problem.residual(v)
+            self._last = v, problem, r
+        return self._last[2]
 
     def _solution(self, v: Array, problem: Snapshot) -> Array:
         """Return the solution that goes with v, followed by the residuals of its equations."""
@@ -83,19 +89,23 @@ class FixedPoint:
 
     def _velocity(self, dv: Array, db: Array, dc: Array) -> Array | None:
         """Return the change of the solution; None if the terms do not allow for this change."""
-        if (change := self._difference(self._solution, dv, db, dc)) is None:
+        if (change := self._difference(self._solution, self._whole, dv, db, dc)) is None:
             return None
         velocity, missed = np.split(change, [len(self.solution)])
         size = max(map(largest, (velocity, db, dc)))
         return velocity if largest(missed) <= STRAIGHT * size else None
 
     def _difference(
-        self, function: Callable[[Array, Snapshot], Array], dv: Array, db: Array, dc: Array
+        self,
+        function: Callable[[Array, Snapshot], Array],
+        here: Array,
+        dv: Array,
+        db: Array,
+        dc: Array,
     ) -> Array | None:
         given, data = self._given, self._given.data
         sizes = self._size, 1 + largest(given.b), 1 + largest(given.c)
         speed = max(largest(part) / size for part, size in zip((dv, db, dc), sizes, strict=True))
-        here = function(self._v, given)
         for step in np.array(STEPS) / (speed or 1.0):
             before, after = (
                 function(

@@ -13,11 +13,8 @@ from cvxpy.constraints import PSD
 from scipy.sparse.csgraph import connected_components
 
 from cvxpy_tv.conic.arrays import Array
-from cvxpy_tv.conic.cones.pattern import PATTERN_ORDER, Pattern
+from cvxpy_tv.conic.cones.pattern import PATTERN_ORDER, PATTERN_SHARE, Pattern
 from cvxpy_tv.modeling.indexing import matches
-
-# Beyond this share of its entries, a matrix is cheaper dense.
-PATTERN_SHARE = 0.25
 
 
 def is_large_matrix(constraint: cp.Constraint) -> bool:

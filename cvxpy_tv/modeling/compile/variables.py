@@ -9,14 +9,12 @@ import numpy as np
 from cvxpy.expressions.leaf import Leaf
 
 from cvxpy_tv.conic.arrays import Array, Matrix
-from cvxpy_tv.conic.cones.pattern import Pattern
+from cvxpy_tv.conic.cones.pattern import PATTERN_SHARE, Pattern
 from cvxpy_tv.conic.cones.triangle import CACHED_ORDER
 from cvxpy_tv.conic.tensor import Tensor
 from cvxpy_tv.modeling.indexing import located, sorted_set
 from cvxpy_tv.modeling.sparse_values import assembled
 from cvxpy_tv.modeling.validation import require_dense_cone, require_entries
-
-from .patterns import PATTERN_SHARE
 
 # Provisional columns are numbered from here on, beyond all real ones.
 PROVISIONAL = 2**32

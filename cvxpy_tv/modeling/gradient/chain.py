@@ -52,7 +52,7 @@ class ChainRule:
         self, model: Model, sample: Sample, expr: cp.Expression | None, weights: Array
     ) -> None:
         self._model, self._sample, self._terms = model, sample, model.terms.at(sample.t)
-        self.columns = np.zeros(model.columns.count)
+        self._start, self.columns = (expr, weights), np.zeros(model.columns.count)
         variables = [] if expr is None else expr.variables()
         small = [one for one in variables if not model.is_large_and_sparse(one)]
         values = [value[0, ...] for value in model.variables([sample], small)] if small else []
@@ -84,7 +84,16 @@ class ChainRule:
         start = Weights(np.zeros(self._terms.count), self.columns.copy(), np.zeros(0))
         return self._sample.form.transposed(self._model.reductions.transposed(start))
 
-    def reads_unused_columns(self) -> bool:
+    def depends_on_choice(self, found: Sensitivity) -> bool:
+        """Tell whether the expression differs among the optima, of which the sample is one."""
+        if found.drift is None:
+            return self._reads_unused_columns()
+        step = DISPLACEMENT * (1 + largest(found.point)) / (largest(found.drift) or 1.0)
+        sample = replace(self._sample, point=found.point + step * found.drift)
+        displaced = ChainRule(self._model, sample, *self._start)
+        return self._reads_unused_columns() or found.is_ambiguous(displaced.weights())
+
+    def _reads_unused_columns(self) -> bool:
         """Tell whether the expression reads a part of a variable that the problem never does."""
         start = Weights(np.zeros(0), self.columns.copy(), np.zeros(0))
         adjoint = self._model.presolved.transposed(start).x
@@ -143,15 +152,3 @@ class ChainRule:
             found = differences(of_value, value, np.asarray(steps), adjoint)
             self._backward.add(parameter, one_row(*nonzeros(found)))
             self._backward.is_doubtful = True
-
-
-def depends_on_choice(
-    model: Model, found: Sensitivity, expr: cp.Expression, weights: Array
-) -> bool:
-    """Tell whether an expression with these weights differs among the optima."""
-    sample = found.sample
-    if found.drift is not None:
-        step = DISPLACEMENT * (1 + largest(found.point)) / (largest(found.drift) or 1.0)
-        sample = replace(sample, point=found.point + step * found.drift)
-    rule = ChainRule(model, sample, expr, weights)
-    return rule.reads_unused_columns() or found.is_ambiguous(rule.weights())

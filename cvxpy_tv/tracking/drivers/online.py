@@ -7,13 +7,14 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.outcome import SOLVER_ERROR, USER_LIMIT
+from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, USER_LIMIT
 from cvxpy_tv.conic.sample import FACES, Sample, without_solution
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.data.curve import Curve, LinearCurve
 from cvxpy_tv.tracking.gears.policy import CostPolicy, Stretch
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.span import Span
+from cvxpy_tv.tracking.start import Variables, started
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
 
@@ -21,9 +22,11 @@ from .unfinished import Unfinished, better, judged
 
 # With data that are polynomial, a step may reach this many advances ahead.
 FORESIGHT = 200.0
-# One call asks for one time. Following is worth at least about CVXPY's own work on a call.
-# Beyond that it may lose about a cold solve.
-ONE_CALL = Stretch(Span(0.0, 1.0), points=1.0, least_worth=10 * MILLISECOND, least_reserve=10.0)
+# One call asks for one time, and following may lose about a cold solve. It is worth at least the
+# first effort where one step may serve many calls, or where it gives the variables to more digits
+# than a solver does. On a linear or quadratic program it is worth only the second.
+LASTING_WORTH, BARE_WORTH = 10 * MILLISECOND, MILLISECOND
+ONE_CALL = Stretch(Span(0.0, 1.0), points=1.0, least_worth=LASTING_WORTH, least_reserve=10.0)
 
 
 class OnlineDriver:
@@ -32,20 +35,25 @@ class OnlineDriver:
     While only the time changes, it follows the curve of the data. Where they jump, because other
     Parameters have new values, it follows the straight line from the last θ to the new one.
     It keeps one `segment`. Only with `foresight` does it work beyond the time that it is asked.
-    Before the first answer, a `guess` may give it a starting point.
+    Before the first answer, a `guess` may give it a starting point, or `variables` a part of one.
 
-    An answer that the deadline interrupts has the status "user_limit". The next one goes on from
-    where the path has been followed to, or else with the `Unfinished` solve.
+    An answer that the deadline interrupts has the status "user_limit". The next call goes on from
+    where the path has been followed to. Otherwise an `Unfinished` solve goes on, if the data are
+    the same or no optimum is known yet; and else the warm solvers start from the best point.
     """
 
     def __init__(self, path_solver: PathSolver, foresight: bool = False) -> None:
         self.path_solver, self.foresight = path_solver, foresight
-        self.policy = CostPolicy(path_solver, ONE_CALL)
+        is_bare = path_solver.cold and path_solver.parametric.form.layout.blocks.is_quadratic
+        worth = BARE_WORTH if is_bare and not foresight else LASTING_WORTH
+        self.policy = CostPolicy(path_solver, replace(ONE_CALL, least_worth=worth))
         self.segment: Segment | None = None
         self.sample: Sample | None = None
         self.guess: Sample | None = None
+        self.variables: Variables | None = None
         self._follower: Follower | None = None
         self._unfinished: Unfinished | None = None
+        self._may_overrun = True  # once, until there is a proof
         self._has_advanced = False  # whether the present call has followed a part of its way
 
     def advance(self, t: float, data: Curve | None = None, deadline: float | None = None) -> Sample:
@@ -58,18 +66,22 @@ class OnlineDriver:
         problem, follower = cold.problem_at(t), self._follower
         if data is not None or (follower and follower.parametric.form is not problem.form):
             self.segment = self._follower = None
-        if deadline is not None and not (self.sample or self.guess or cold.named):
-            self._unfinished = Unfinished(cold, None)
-        # The remedies of a cold solve cannot pause, and without them these data get no proof.
-        needs_remedies = self._unfinished and self._unfinished.has_failed_on(problem)
-        work.deadline, self._has_advanced = None if needs_remedies else deadline, False
+        if self._unfinished and self.policy.last and not self._unfinished.is_on(problem):
+            self._unfinished = None
+        elif self._unfinished and self._unfinished.has_failed:
+            # The remedies of a cold solve cannot pause, and without them there is no proof.
+            deadline = None if self._may_overrun else deadline
+            self._unfinished, self._may_overrun = None, False
+        elif deadline and not (self.sample or self.guess or self.variables or cold.named):
+            self._unfinished = Unfinished(cold, t, problem, None)
+        work.deadline, self._has_advanced = deadline, False
         try:
             found = self._resumed(t, problem) or self._answer(t, problem, data is not None)
             if work.is_late() and not found.is_certain:
                 found = self._interrupted(t, problem, found)
         finally:
             work.deadline = None
-        self.sample = found
+        self.sample, self._may_overrun = found, self._may_overrun or found.is_certain
         self._unfinished = self._unfinished if found.status == USER_LIMIT else None
         return found
 
@@ -79,9 +91,14 @@ class OnlineDriver:
         if last and known is not None and np.array_equal(known[: len(theta)], theta):
             self.policy.remember([last := replace(last, t=t)])
             return last
+        if self._unfinished and self.path_solver.work.is_late():
+            return without_solution(t, SOLVER_ERROR)
         if guess := self.guess:
             self.guess = None
             return self._from_guess(t, guess)
+        if variables := self.variables:
+            self.variables = None
+            return self._from_variables(t, problem, variables)
         is_on_line = has_jumped or (last and last.t == t)
         if followed := self._along_line(t, theta) if is_on_line else self._along_curve(t):
             return followed
@@ -90,31 +107,47 @@ class OnlineDriver:
         return self.policy.answer(t)[0] if is_on_line else self._restart(t)
 
     def _resumed(self, t: float, problem: Snapshot) -> Sample | None:
-        """Go on with the unfinished solve. Return None if there is none, or it has failed."""
-        found = self._unfinished.resumed(t, problem) if self._unfinished else None
-        if found and found.is_certain:
-            self.segment = self._follower = None
-            self.policy.remember([found])
-        return found
+        """Go on with the unfinished solve, and return its proof if that is one for this problem."""
+        unfinished = self._unfinished
+        if not (unfinished and (found := unfinished.resumed())):
+            return None
+        is_answer = unfinished.is_on(problem)
+        self.segment = self._follower = self._unfinished = None
+        self.policy.remember([found := replace(found, t=t) if is_answer else found])
+        self._has_advanced = found.is_start
+        return found if is_answer else None
 
     def _interrupted(self, t: float, problem: Snapshot, found: Sample) -> Sample:
         """Return the best of the points that are known, and plan how to go on."""
-        cold, unfinished = self.path_solver.cold, self._unfinished
+        cold, last = self.path_solver.cold, self.policy.last
         assert cold is not None
-        if unfinished and unfinished.best:
-            best = better(found, replace(unfinished.best, t=t))
-        else:
-            best = better(found, judged(cold.parametric, t, problem, self.policy.last))
-        if not (self._has_advanced or unfinished):
-            self._unfinished = Unfinished(cold, best)
-        best = best or self._resumed(t, problem) or found
-        return replace(best, status=USER_LIMIT) if best.solved and not best.is_certain else best
+        earlier = self._unfinished.best if self._unfinished else None
+        best = better(found, judged(cold.parametric, t, problem, earlier or last))
+        if last and best and (best is found or earlier) and best.form and best.form.lasts:
+            self.policy.remember([replace(best, status=OPTIMAL, ranks=last.block_ranks)])
+        if not (self._has_advanced or self._unfinished):
+            self._unfinished = unfinished = Unfinished(cold, t, problem, best)
+            best = best or self._resumed(t, problem) or unfinished.best
+        if best is None or best.is_certain:
+            return best or found
+        return replace(best, status=USER_LIMIT)
 
     def _from_guess(self, t: float, guess: Sample) -> Sample:
         """Answer by Newton's method from the guess, or else by a warm solver."""
+        self.policy.remember([replace(guess, t=t - 1.0)])
         sample, state = self.policy.resumed(replace(guess, t=t))
-        self.policy.remember([sample if state else replace(guess, t=t - 1.0)])
-        return replace(sample, gear=FACES) if state else self.policy.answer(t)[0]
+        if state is None:
+            return self.policy.answer(t)[0]
+        self.policy.remember([sample])
+        return replace(sample, gear=FACES)
+
+    def _from_variables(self, t: float, problem: Snapshot, variables: Variables) -> Sample:
+        assert self.path_solver.cold is not None
+        start = started(self.path_solver.cold, t, problem, variables)
+        is_solved = start is not None and start.residual < np.inf
+        if start:
+            self.policy.remember([start if is_solved else replace(start, t=t - 1.0)])
+        return start if start and is_solved else self.policy.answer(t)[0]
 
     def _along_curve(self, t: float) -> Sample | None:
         if self.sample is None:
@@ -160,7 +193,8 @@ class OnlineDriver:
         follower = self._follower
         if follower and self.policy.is_following and not self._covers(t) and t != follower.t:
             advance = abs(t - self.sample.t) if self.sample else 0.0
-            self.policy.stretch = replace(ONE_CALL, span=Span(0.0, advance or abs(t - follower.t)))
+            span = Span(0.0, advance or abs(t - follower.t))
+            self.policy.stretch = replace(self.policy.stretch, span=span)
             end = t + np.copysign(ahead, t - follower.t)
             for self.segment in self.policy.follow(follower, end):  # noqa: B020
                 self._has_advanced = True

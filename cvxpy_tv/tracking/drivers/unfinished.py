@@ -34,56 +34,42 @@ def better(*samples: Sample | None) -> Sample | None:
 
 
 class Unfinished:
-    """The runs of the solvers that can pause, from the `best` point so far if there is one.
+    """The runs of the cheapest solver that can pause, on one problem: from a start, and without.
 
-    While the data stay, a run goes on exactly where it has paused. With other data, a new one
-    starts from that point.
+    `best` is the best point so far. It `has_failed` once all runs have ended without a proof.
     """
 
-    def __init__(self, cold: ColdSolver, best: Sample | None) -> None:
-        self._cold, self.best, self._has_ended = cold, best, False
-        self._problem: Snapshot | None = None
-        self._findings: Iterator[Finding] = iter(())
+    def __init__(self, cold: ColdSolver, t: float, problem: Snapshot, best: Sample | None) -> None:
+        self._cold, self._t, self._problem, self.best = cold, t, problem, best
+        self._findings, self.has_failed = self._runs(best), False
 
     def __reduce__(self) -> tuple:
-        return Unfinished, (self._cold, self.best)
+        return Unfinished, (self._cold, self._t, self._problem, self.best)
 
-    def has_failed_on(self, problem: Snapshot) -> bool:
-        """Tell whether all runs on these very data have ended without a proof."""
-        return self._has_ended and self._is_on(problem)
+    def is_on(self, problem: Snapshot) -> bool:
+        return np.array_equal(self._problem.data.theta, problem.data.theta)
 
-    def _is_on(self, problem: Snapshot) -> bool:
-        last = self._problem
-        if last is None or last.form is not problem.form:
-            return False
-        return np.array_equal(last.data.theta, problem.data.theta)
-
-    def resumed(self, t: float, problem: Snapshot) -> Sample | None:
-        """Return a proved sample, or the best at the deadline; None once all runs have ended."""
-        cold = self._cold
-        if not self._is_on(problem):
-            self._problem, self.best = problem, judged(cold.parametric, t, problem, self.best)
-            self._findings, self._has_ended = self._runs(t, problem, self.best), False
+    def resumed(self) -> Sample | None:
+        """Go on until a proof, the deadline or the end of the runs; return the proved sample."""
         for finding in self._findings:
             if finding.is_certain:
-                return cold.answer(replace(finding, sample=replace(finding.sample, t=t)))[0]
+                return self._cold.answer(finding)[0]
             self.best = better(self.best, finding.sample)
-            if self.best and cold.parametric.work.is_late():
-                return replace(self.best, t=t)
-        self._has_ended = True
+            if self.best and self._cold.parametric.work.is_late():
+                return None
+        self.has_failed = True
         return None
 
-    def _runs(self, t: float, problem: Snapshot, start: Sample | None) -> Iterator[Finding]:
-        """Yield the findings of the cheapest solver: from the start, and then without one."""
-        parametric, ranked = self._cold.parametric, self._cold.portfolio.ranked(is_warm=False)
-        if (solver := next((one for one in ranked if one.pauses), None)) is None:
+    def _runs(self, start: Sample | None) -> Iterator[Finding]:
+        t, problem, cold, history = self._t, self._problem, self._cold, History()
+        solver = next((one for one in cold.portfolio.ranked(is_warm=False) if one.pauses), None)
+        if solver is None or solver.form is not problem.form:
             return
-        history = History()
         if start and not problem.form.layout.sparse:
             assert start.partition is not None and start.point is not None
             history.add(t, start.partition, start.point)
         for own in (history, None) if history.can_predict else (None,):
-            task = Task(t, problem, parametric.tol, Budget(parametric.work), ignore, own)
-            examination = Examination(Judge(parametric), task)
+            task = Task(t, problem, cold.parametric.tol, Budget(cold.parametric.work), ignore, own)
+            examination = Examination(Judge(cold.parametric), task)
             for claim in solver.run(task):
                 yield examination.of_claim(claim, not solver.is_first_order)

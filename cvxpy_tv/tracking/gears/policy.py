@@ -14,6 +14,7 @@ from itertools import islice
 import numpy as np
 
 from cvxpy_tv.conic.effort import Budget
+from cvxpy_tv.conic.face_effort import face_effort
 from cvxpy_tv.conic.form import ScaledForm
 from cvxpy_tv.conic.outcome import SOLVER_ERROR
 from cvxpy_tv.conic.sample import COLD, Sample, without_solution
@@ -88,7 +89,7 @@ class CostPolicy:
         """
         before, last = self.work.effort, self.last
         sample = self._near_edge(t, may_solve=not last) or self._warm_sample(t, later)
-        if self.work.is_late():
+        if self.work.is_late() and not (sample and sample.is_certain):
             return sample or without_solution(t, SOLVER_ERROR), None
         sample, state = sample or (self._near_edge(t) if last else None), None
         if sample is None:
@@ -225,7 +226,8 @@ class CostPolicy:
         else:
             sample = self._first_optimal(solver, task)
             effort = self.work.effort - before
-        if self.work.is_late():  # an interrupted run says nothing of the price
+        if self.work.is_late() and not (sample and sample.is_certain):
+            self._warm_prices[solver].expected += effort  # the rest is still to be paid
             return sample
         if sample is None:
             effort += self._cold.expected
@@ -289,9 +291,12 @@ class CostPolicy:
 
     @property
     def _reserve(self) -> float:
-        stretch = self.stretch
+        stretch, form, last = self.stretch, self.path_solver.parametric.form, self.last
+        unit = form.effort
+        if form.layout.sparse and last and last.partition and last.form is form:
+            unit = face_effort(form, last.partition)
         # Where a solver needs no factorization, one may cost many solves.
-        unit = min(self.path_solver.parametric.form.effort, self._face_worth / 2)
+        unit = min(unit, self._face_worth / 2)
         least = max(stretch.least_reserve * unit, UNNOTICED_SHARE * stretch.least_worth)
         return max(RESERVE_SHARE * stretch.points * self._face_worth, least)
 

@@ -1,6 +1,7 @@
 """The splitting method as one of the solvers."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 
 import numpy as np
 
@@ -45,6 +46,10 @@ class SplittingSolver(DenseSolver):
     def memory(self) -> float:
         return splitting_memory(self.blocks.form)
 
+    def runs(self) -> AbstractContextManager[SplittingRuns]:
+        """Lend the terms that earlier runs have recognised, with the step that they have tuned."""
+        return self._workspace(lambda: SplittingRuns(self.blocks.form))
+
     def run(self, task: Task) -> Iterator[Claim]:
         given, form = self.blocks.apply(task.problem), self.blocks.form
         task.budget.work.effort += RUN_CALLS
@@ -53,7 +58,7 @@ class SplittingSolver(DenseSolver):
             start = task.start.prediction(task.t)
         else:
             task.budget.work.ipm_solves += 1
-        with self._workspace(lambda: SplittingRuns(form)) as runs:
+        with self.runs() as runs:
             for answer in runs.answers(given, start, task.tol, task.budget, task.report):
                 yield self._claim(task, given, runs, answer)
 
