@@ -171,6 +171,15 @@ def test_benchmark(command, printed):
     assert run.returncode == 0 and printed in run.stdout, run.stderr
 
 
+def test_the_chart_shows_the_recorded_races(monkeypatch):
+    Path("races.txt").write_text("lasso:200 9\nlasso:200 2.5\ntruss2 0.5\ngrid:300_ieee nan\n")
+    monkeypatch.setattr(sys, "argv", ["chart.py", "races.txt"])
+    monkeypatch.syspath_prepend(EXAMPLES / "benchmarks")
+    ax = runpy.run_path(str(EXAMPLES / "benchmarks" / "chart.py"), run_name="__main__")["ax"]
+    assert [text.get_text() for text in ax.texts if text.get_text()[0].isdigit()] == ["0.5", "2.5"]
+    assert Path("speedups.png").exists()
+
+
 def test_the_recipe_for_libraries_takes_a_later_call():
     text = (ROOT / "docs" / "loops.md").read_text(encoding="utf-8")
     (recipe,) = [one for one in text.split("```") if "def problem_of" in one]

@@ -54,6 +54,14 @@ class Coefficients:
         weights = np.hstack((-solution.y, cost))
         return self.tensor.T.apply(solution.theta, weights, self.blocks.size + 1)[:, :-1]
 
+    def slack_columns(self) -> Array:
+        """Mark the columns that stand in one equation with the factor ±1, beside others."""
+        A, size = self.pieces()[0], self.blocks.size
+        is_single = np.bincount(A.col, minlength=size)[A.col] == 1
+        is_slack = is_single & (A.term == 0) & (np.abs(A.value) == 1)
+        is_slack &= np.bincount(A.row[~is_slack], minlength=self.m)[A.row] > 0
+        return np.bincount(A.col[is_slack], minlength=size) > 0
+
     def gain(self, ray: Solution) -> float:
         """Return bᵀy − ⟨C, x⟩ for one Farkas ray."""
         (_, b, c, _), theta = self.pieces(), ray.theta[0]

@@ -125,10 +125,6 @@ class FaceReduction(Reduction):
         """Return the ranks of the blocks of X in the whole form, for those in the reduced one."""
 
 
-def transposed(A: Matrix) -> Matrix:
-    return A.T if isinstance(A, np.ndarray) else A.T.tocsr()
-
-
 class ScaledForm:
     """The scaled standard form as a function of θ; `at` gives its snapshots.
 
@@ -183,7 +179,7 @@ class ScaledForm:
         self.cones = cones = self.layout.product(A.col)
         A = self._supported(A)
         self._entries = Entries(A, terms)
-        row, col = self._entries.row, self._entries.col
+        row, col, self.entry_count = self._entries.row, self._entries.col, len(self._entries)
         if not isinstance(cones.support, slice):
             col = cones.support[col]
         self._entries_of_cone = [
@@ -269,11 +265,6 @@ class ScaledForm:
             return assembly + 8.0 * 4 * (self.m + self.cones.free) ** 2
         return assembly + SPARSE_ENTRY_BYTES * self._sparse_entries
 
-    @property
-    def entry_count(self) -> int:
-        """The number of entries of A."""
-        return len(self._entries)
-
     def line_lengths(self) -> tuple[Array, Array]:
         """Count the entries in each row and in each column of A."""
         return 1.0 * np.bincount(self._entries.row), 1.0 * np.bincount(self._entries.col)
@@ -312,7 +303,8 @@ class ScaledForm:
                 pattern.load(values[own])
                 for pattern, own in zip(self._row_patterns, self._entries_of_cone, strict=True)
             ]
-            operator = A, transposed(A), loaded, self._without_variables(values)
+            At = A.T if isinstance(A, np.ndarray) else A.T.tocsr()
+            operator = A, At, loaded, self._without_variables(values)
             self._operator = None if self.moving else operator
         A, At, loaded, empty = operator
         data = self.data(theta[None])
@@ -400,9 +392,5 @@ class ScaledForm:
 
     @cached_property
     def is_slack(self) -> Array:
-        """A mask of the entries that stand in one equation with the factor ±1, beside others."""
-        A, entries = self.cut.split.pieces()[0], self.layout.entries
-        is_single = np.bincount(A.col, minlength=len(entries))[A.col] == 1
-        is_slack = is_single & (A.term == 0) & (np.abs(A.value) == 1)
-        is_slack &= np.bincount(A.row[~is_slack], minlength=self.m)[A.row] > 0
-        return self.on_support(np.bincount(A.col[is_slack], minlength=len(entries)) - 1.0) == 0
+        """A mask of the entries of the support that are slack variables."""
+        return self.on_support(self.cut.split.slack_columns() - 1.0) == 0

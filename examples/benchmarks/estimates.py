@@ -51,7 +51,8 @@ def measured(build, name):
 
 
 if __name__ == "__main__":
-    builders, limit = chosen_models(__doc__)
+    builders, given = chosen_models(__doc__)
+    limit = given.limit
     print(
         f"{'model':28} {'solver':14} {'size (s)':>9} {'count (s)':>9} {'time (s)':>9}  time ÷ size"
     )

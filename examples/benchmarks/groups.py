@@ -44,8 +44,11 @@ def builder(name, data):
     return partial(power_flow, data, size) if kind == "grid" else partial(sdplib, data, name)
 
 
-def chosen_models(description):
-    """Return the builders that the command line asks for by name, and the seconds for each."""
+def chosen_models(description, *files):
+    """Return the builders that the command line asks for by name, and all its arguments.
+
+    Each of the `files` is the name and the help of a further option.
+    """
     parser = argparse.ArgumentParser(
         description=description, epilog=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )
@@ -53,8 +56,8 @@ def chosen_models(description):
     parser.add_argument("--data", help="the folder that holds sdplib/ and pglib/")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--limit", type=float, default=150, help="seconds for one model")
+    for name, text in files:
+        parser.add_argument(name, metavar="FILE", help=text)
     given, groups = parser.parse_args(), GENERATED | PUBLIC
     names = [name for word in given.names for name in groups.get(word, word).split()]
-    return {
-        name: partial(builder(name, given.data), seed=given.seed) for name in names
-    }, given.limit
+    return {name: partial(builder(name, given.data), seed=given.seed) for name in names}, given

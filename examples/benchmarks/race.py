@@ -153,7 +153,7 @@ def solved(build, form, solver, patience):
     return np.mean(seconds), np.array(values)
 
 
-def race(build, limit=150, wide=False):
+def race(build, limit, wide):
     """On a wide model SCS goes first, so that the slower peers are cut short."""
     result, best = isolated(partial(tracked, build), limit), np.inf
     if isinstance(result, str):
@@ -170,14 +170,16 @@ def race(build, limit=150, wide=False):
     return result
 
 
-def report(builders, **limits):
-    """Print a row per model and their summary; return the results by name."""
-    results = {}
+def report(builders, limit, record=None):
+    """Print a row per model and their summary. Add each speed-up to the file `record`."""
+    results, wide = {}, {*GENERATED["wide"].split(), *GENERATED["vast"].split()}
     for name, build in builders.items():
-        results[name] = race(build, **limits)
-        print(f"{name:30} {results[name]}", flush=True)
+        results[name] = result = race(build, limit, name in wide)
+        print(f"{name:30} {result}", flush=True)
+        if record and not result.failure:
+            with open(record, "a", encoding="utf-8") as file:
+                print(name, result.ratio, file=file)
     print(summary(results))
-    return results
 
 
 def geometric_mean(results):
@@ -194,6 +196,5 @@ def summary(results):
 
 
 if __name__ == "__main__":
-    builders, limit = chosen_models(__doc__)
-    is_wide = set(builders) <= {*GENERATED["wide"].split(), *GENERATED["vast"].split()}
-    report(builders, limit=limit, wide=is_wide)
+    builders, given = chosen_models(__doc__, ("--record", "gains each speed-up, for chart.py"))
+    report(builders, given.limit, given.record)

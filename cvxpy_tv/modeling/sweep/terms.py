@@ -97,9 +97,6 @@ class SweptTerms(Terms):
                 )
         return super().values(expr, times, points)
 
-    def outdated(self) -> bool:
-        return False
-
 
 def without_data(piece: Piece) -> Piece:
     """Return a piece that keeps only the times of its nodes."""

@@ -38,7 +38,7 @@ class SplittingSolver(DenseSolver):
 
     def cost(self, is_warm: bool) -> float:
         iteration = iteration_effort(self.blocks.form)
-        if is_warm:
+        if is_warm and not self.form.layout.sparse:  # a factor is no start for its cliques
             return WARM_RUN * iteration + RUN_CALLS
         # Cold, it is so much less reliable that it is preferred only if that saves noticeable time.
         return cold_iterations(self.blocks.form) * iteration + UNNOTICED
