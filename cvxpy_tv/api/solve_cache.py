@@ -16,7 +16,7 @@ from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.recover.start import given_variables
 from cvxpy_tv.modeling.validation import check_problem, check_values, require_entries
 from cvxpy_tv.tracking.data.curve import LinearCurve
-from cvxpy_tv.tracking.drivers.online import OnlineDriver
+from cvxpy_tv.tracking.drivers.deadline import DeadlineDriver
 
 from .arguments import Options
 from .prepared import PreparedProblem, compiled
@@ -42,7 +42,7 @@ class SolveCache:
         self._compile_failure = ""
         self._accepted_options = repr({})
         self._prepared: PreparedProblem | None = None
-        self._driver: OnlineDriver | None = None
+        self._driver: DeadlineDriver | None = None
         self._warned_of: set[str] = set()
         self.last: tuple[PreparedProblem, Sample] | None = None
 
@@ -120,7 +120,7 @@ class SolveCache:
             with prepared.threads():
                 # The calls count as times, so that the next solution can be extrapolated.
                 t = driver.sample.t + 1 if driver.sample else 0.0
-                sample = driver.advance(t, data, deadline)
+                sample = driver.advance_until(deadline, t, data)
         except (cp.error.SolverError, ValueError) as error:  # too large, or data that are infinite
             return Refusal(error)
         if sample.status == SOLVER_ERROR:
@@ -143,7 +143,7 @@ class SolveCache:
             typical = prepared.terms.typical(data.ends, 1.0)
             prepared = PreparedProblem.tracked(prepared, typical, data, self.options, True)
         assert prepared is not None
-        self._prepared, self._driver = prepared, OnlineDriver(prepared.path_solver)
+        self._prepared, self._driver = prepared, DeadlineDriver(prepared.path_solver)
         if inherits and (parametric := prepared.parametric):
             self._driver.guess = RECENT.get(parametric.form)
             if self._driver.guess is None and isinstance(prepared.model, Model):

@@ -26,7 +26,7 @@ from cvxpy_tv.modeling.validation import (
 )
 from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve
-from cvxpy_tv.tracking.drivers.online import OnlineDriver
+from cvxpy_tv.tracking.drivers.deadline import DeadlineDriver
 from cvxpy_tv.tracking.methods.base import Method
 from cvxpy_tv.tracking.methods.series import Series
 from cvxpy_tv.tracking.span import Span
@@ -138,7 +138,7 @@ class Tracker:
         end, s = deadline_from_now(deadline), self._checked_time(s, "`s`")
         data = self._new_data(s)
         with self._prepared.threads():
-            sample = self._online.advance(s, data, end)
+            sample = self._online.advance_until(end, s, data)
         unexpected = [] if sample.status == USER_LIMIT else [sample]
         if not self._warned and (note := self._prepared.notice(unexpected)):
             self._warned = True
@@ -184,7 +184,7 @@ class Tracker:
             curve = InterpolatedCurve(terms)
             found = PreparedProblem.tracked(found, typical, curve, self._options, keeps_terms=True)
         foresight = found.model.terms.is_polynomial and isinstance(self._options.method, Series)
-        self._prepared, self._online = found, OnlineDriver(found.path_solver, foresight)
+        self._prepared, self._online = found, DeadlineDriver(found.path_solver, foresight)
 
     def _note_move(self, s: float) -> None:
         """Record a move to `s`, and how far back the way now runs straight."""

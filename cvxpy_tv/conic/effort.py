@@ -35,6 +35,12 @@ class WorkCounts:
     def is_late(self) -> bool:
         return self.deadline is not None and time.perf_counter() >= self.deadline
 
+    def effort_in_time(self) -> float:
+        """Estimate the effort for which there is time until the deadline."""
+        if self.deadline is None:
+            return math.inf
+        return (self.deadline - time.perf_counter()) * 1000 * MILLISECOND
+
     def add_factorizations(self, count: int, effort_of_each: float) -> None:
         self.factorizations += count
         self.effort += count * effort_of_each

@@ -24,7 +24,9 @@ from cvxpy_tv.tracking.data.curve import Curve
 from cvxpy_tv.tracking.methods.base import Segment
 from cvxpy_tv.tracking.methods.series import ORDER, SeriesSegment
 
-from .sensitivity import Sensitivity, sensitivities, x_with_slope
+from .sensitivity.base import Sensitivity, x_with_slope
+from .sensitivity.choice import sensitivities
+from .sensitivity.face import FaceSensitivity
 from .span import Span
 from .trajectory import PathSolver, Trajectory
 
@@ -48,7 +50,7 @@ DIFFERENCE_WEIGHTS = np.array([[-1.5, 2.0, -0.5, 0.0], [-0.75, 0.0, 1.0, -0.25]]
 class OneSidedLimit:
     """θ, x and the point of a form, as time comes to t from the side of `toward`.
 
-    Each has two rows: its value, and its derivative.
+    Each has two rows: its value, and its derivative. One from a factorization `is_exact`.
     """
 
     t: float
@@ -58,6 +60,7 @@ class OneSidedLimit:
     x: Array
     partition: Partition
     points: Array
+    is_exact: bool = False
 
 
 def with_slope(curve: Curve, t: float, toward: float) -> Array | None:
@@ -101,17 +104,21 @@ class Neighbourhood:
 
     def resort_to_differences(self) -> bool:
         """Replace limits that are not strictly complementary even beside the sample; tell if so."""
-        times = {side.t for side in self.limits if side} - {self.sample.t}
+        times = {side.t for side in self.limits if side and not side.is_exact} - {self.sample.t}
         if all(next(self._at(time)).is_strict for time in times):
             return False
         self.limits = self._of_differences()
         return True
 
     @property
+    def here(self) -> Sensitivity | None:
+        """The first linearization at the sample itself."""
+        return next(self._at(self.sample.t), None)
+
+    @property
     def is_regular(self) -> bool:
-        """Whether the linearization at the sample holds for every side."""
-        first = next(self._at(self.sample.t), None)
-        return first is not None and first.is_regular
+        """Whether that holds for every side."""
+        return self.here is not None and self.here.is_regular
 
     def linearized(
         self, compute: Callable[[Sensitivity, float], Found | None], towards: list[float]
@@ -125,7 +132,7 @@ class Neighbourhood:
             found: list[Found | None] = []
             for toward, k in ((toward, k) for toward in towards for k in steps):
                 time = t + k * self._shift(toward) if k else t
-                results = (compute(one, toward) for one in self._at(time))
+                results = (compute(one, toward) for one in self._at(time) if k or one.is_regular)
                 found.append(next((result for result in results if result is not None), None))
                 if found[-1] is None:
                     break
@@ -169,7 +176,8 @@ class Neighbourhood:
             return None
         points = np.array([found.point, velocity])
         x = x_with_slope(found.partition, *points)
-        return OneSidedLimit(t, toward, form, theta, x, found.partition, points)
+        is_exact = isinstance(found, FaceSensitivity)
+        return OneSidedLimit(t, toward, form, theta, x, found.partition, points, is_exact)
 
     def _of_differences(self) -> list[OneSidedLimit | None]:
         sample, found = self.sample, []

@@ -121,6 +121,22 @@ def test_data_that_keep_moving_are_caught_up_with():
     assert statuses[0] == cp.USER_LIMIT and set(statuses[10:]) == {cp.OPTIMAL}
 
 
+def test_drifting_data_do_not_keep_a_solve_from_ending():
+    model, residuals = classics.maxcut(12), []
+    model.t.value = 0.0
+    model.problem.solve(method="tv")
+    for model.t.value in np.linspace(0.9, 0.9001, 30):
+        model.problem.solve(method="tv", deadline=0)
+        residuals.append(model.problem.solver_stats.extra_stats["residual"])
+    assert residuals[0] > 1e-2 and max(residuals[20:]) < 1e-3
+
+
+def test_an_unbounded_problem_gets_its_verdict():
+    X = cp.Variable((3, 3), PSD=True)
+    problem = cp.Problem(cp.Minimize(X[0, 1] - X[2, 2]), [X[0, 0] == 1])
+    assert len(calls_until_done(problem)) > 1 and problem.status.startswith(cp.UNBOUNDED)
+
+
 @pytest.mark.parametrize("deadline", [-1, np.nan, "1", True])
 def test_it_must_be_seconds(deadline):
     model = classics.maxcut(4)

@@ -23,6 +23,8 @@ from cvxpy_tv.tracking.trajectory import Trajectory
 # Two one-sided limits are the same within this relative difference: a series loses two or three
 # digits in its derivative at the far end of a step.
 AGREEMENT = 1e-4
+# Those from a factorization are the same within this one.
+CLOSE_AGREEMENT = 3e-6
 # Near zero, a value is judged against this fraction of the solution's scale and of its own travel
 # over the span, and a slope against this fraction of the other slopes.
 VALUE_FLOOR = 1e-2
@@ -110,7 +112,8 @@ class LocalPath:
         if (np.abs(values - here) > error * value_scale).any():
             raise self.refusal(f"{name} jumps there, or is not unique")
         slope_scale = speed + SLOPE_FLOOR * (speed.max() + 10 * size / length)
-        if (np.abs(slopes - slopes[0]) > AGREEMENT * slope_scale).any():
+        agreement = CLOSE_AGREEMENT if self._sides()[0].is_exact else AGREEMENT
+        if (np.abs(slopes - slopes[0]) > agreement * slope_scale).any():
             both = " and ".join(brief(slope) for slope in slopes[[0, -1]])
             raise self.refusal(f"{name} has a kink there, with the slopes {both}")
 

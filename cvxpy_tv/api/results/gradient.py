@@ -14,12 +14,17 @@ from cvxpy_tv.modeling.expressions import brief
 from cvxpy_tv.modeling.gradient.chain import ChainRule
 from cvxpy_tv.modeling.gradient.parameters import as_stored, checked_rate
 from cvxpy_tv.modeling.sparse_values import nonzeros, values_at
-from cvxpy_tv.tracking.sensitivity import Sensitivity, value_gradient
+from cvxpy_tv.tracking.sensitivity.base import Sensitivity, value_gradient
 
 from .derivative import AGREEMENT, SLOPE_FLOOR, LocalPath, NotDifferentiable
 from .live import LivePoint
 
 Gradient: TypeAlias = dict[cp.Parameter, Matrix]
+
+SOME_PARAMETERS = (
+    "That was along a random change of all Parameters. If only some are at fault, such as one "
+    "side of a redundant equation, make those constants, or use derivative(along=...)."
+)
 
 
 def real_scalar(local: LocalPath, subject: Any) -> cp.Expression | None:
@@ -59,22 +64,29 @@ def directional(local: LocalPath, expr: cp.Expression | None, along: Any) -> Any
                 f"{brief(key)} is no Parameter of the problem or the expression that takes "
                 "values. Pass the very objects that they were built from."
             )
-    line = live.line({key: checked_rate(key, change) for key, change in along.items()})
-    slope = line.derivative(expr)
+    rates, factor = live.timed({key: checked_rate(key, change) for key, change in along.items()})
+    line = live.line(rates)
+    slope = factor * line.derivative(expr)
     if expr is not None:
         real, imaginary = np.random.default_rng(0).standard_normal((2, *expr.shape))
         weights = np.asarray(real + 1j * imaginary if expr.is_complex() else real)
-        linearized(line, expr, weights, lambda found, rule: rule)
+        linearized(line, expr, weights, has_adjoint)
     return slope
+
+
+def has_adjoint(found: Sensitivity, rule: ChainRule) -> object:
+    """Return None if the linearization is in doubt, and fails on the rule's weights."""
+    return found.gradient(rule.weights()) if found.is_doubtful else rule
 
 
 def gradient(local: LocalPath, expr: cp.Expression | None) -> dict[cp.Parameter, Any]:
     """Return the gradient. If anything is in doubt, check it along a random direction."""
-    live, one, rules = LivePoint(local, expr), np.ones(1), []
+    live, one = LivePoint(local, expr), np.ones(1)
+    checks: list[ChainRule | Sensitivity] = []
     line = live.line(rates := live.random_rates())
 
     def swept(found: Sensitivity, rule: ChainRule) -> Gradient | None:
-        rules.append(rule)
+        checks.extend((rule, found))
         if expr is None:
             return of_value(found.problem, found.sample, rule)
         of_theta, theta = found.gradient(rule.weights()), found.problem.data.theta[0]
@@ -85,12 +97,15 @@ def gradient(local: LocalPath, expr: cp.Expression | None) -> dict[cp.Parameter,
         return rule.gradient(problem.data.theta[0], of_theta, live.scales)
 
     if not (results := linearized(line, expr, one, swept)):
-        problem = line.prepared.path_solver.parametric.in_form(line.sample.form).at(0.0)
+        problem = line.prepared.path_solver.parametric.in_form(line.sample.form).at(line.sample.t)
         results = [of_value(problem, line.sample, ChainRule(line.model, line.sample, None, one))]
     near, *far = results
     found = {parameter: 2 * g - far[0][parameter] for parameter, g in near.items()} if far else near
-    if far or not line.near.is_regular or any(rule.is_doubtful for rule in rules):
-        require_slope(line, expr, found, rates)
+    if far or not line.near.is_regular or any(check.is_doubtful for check in checks):
+        try:
+            require_slope(line, expr, found, rates)
+        except NotDifferentiable as error:
+            raise NotDifferentiable(f"{error} {SOME_PARAMETERS}") from None
     return {parameter: g if sp.issparse(g) else g[()] for parameter, g in found.items()}
 
 
@@ -105,7 +120,7 @@ def linearized(
     An expression must have such a linearization, and with these weights be one for all optima.
     """
 
-    def checked(found: Sensitivity, toward: float) -> Any:
+    def unique_rule(found: Sensitivity) -> ChainRule:
         rule = ChainRule(line.model, found.sample, expr, weights)
         if expr is not None and rule.depends_on_choice(found):
             raise NotDifferentiable(
@@ -113,9 +128,12 @@ def linearized(
                 "depends on the choice. Add a small strictly convex term, or ask for what all "
                 "optima share."
             )
-        return compute(found, rule)
+        return rule
 
-    results = line.near.linearized(checked, line.near.towards[-1:])
+    if (here := line.near.here) and here.is_strict and not here.is_regular:
+        unique_rule(here)  # a shift may break the tie
+    side = line.near.towards[-1:] or [line.sample.t]
+    results = line.near.linearized(lambda found, _: compute(found, unique_rule(found)), side)
     if not results and expr is not None:
         raise line.refusal("the optimality conditions are too degenerate to be linearized")
     return results

@@ -183,7 +183,7 @@ class Composite:
         ):
             free, step = g * xi[at] + h, g * g / self._step.diagonal[at]
             xi[at] = ((held := term.prox(free, step)) - h) / g
-            self._of_folded.append((held, (held - free) / step))
+            self._of_folded.append((held, free, step))
         self.xi = xi
         self._r = self._of_split @ xi + self._h_split - s
         return self._with_anchors(self._r, xi, v[count:])
@@ -202,6 +202,12 @@ class Composite:
         for term, span in zip(self.terms, self.spans, strict=True):
             ds[span] = term.tangent(dv[span])
         return ds
+
+    @property
+    def folded_margin(self) -> float:
+        """The distance of the last linear step from the nearest kink of a folded term."""
+        pairs = zip(self._folded, self._of_folded, strict=True)
+        return min((term.margin(free, step) for term, (_, free, step) in pairs), default=np.inf)
 
     def parts(self, dv: Array) -> Array:
         """Return the squared norms of the changes of s and of y that go with a change of v."""
@@ -237,8 +243,8 @@ class Composite:
         for term, span in zip(self.terms, self.spans, strict=True):
             if isinstance(term, Equations):
                 y[term.rows] -= self._r[span]  # the multiplier of the linear step
-        for term, (held, multipliers) in zip(self._folded, self._of_folded, strict=True):
-            s[term.rows], y[term.rows] = held, multipliers
+        for term, (held, free, step) in zip(self._folded, self._of_folded, strict=True):
+            s[term.rows], y[term.rows] = held, (held - free) / step
         y[squares.rows] = -self._weights * (self._of_squares @ xi + h[squares.rows])
         self._make_exact(xi, s)
         s[squares.rows] = self._of_squares @ xi + h[squares.rows]

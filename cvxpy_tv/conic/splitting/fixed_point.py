@@ -29,10 +29,20 @@ STALLED = 0.7
 NULL_PART = 1e-2
 
 
+def relative_change(problem: Snapshot, db: Array, dc: Array) -> float:
+    return max(largest(db) / (1 + largest(problem.b)), largest(dc) / (1 + largest(problem.c)))
+
+
+def moved(problem: Snapshot, db: Array, dc: Array) -> Snapshot:
+    data = problem.data
+    return replace(problem, data=replace(data, b=data.b + db, c=data.c + dc))
+
+
 class FixedPoint:
     """The fixed point v of a composite problem, which holds the rows of the `given` snapshot.
 
-    A solution is one vector: the multipliers y, followed by the flat x.
+    A solution is one vector: the multipliers y, followed by the flat x. Its `error` is that in its
+    equations, which is large if the terms do not allow for the data.
     """
 
     def __init__(self, rows: InequalityForm, given: Snapshot, problem: Composite, v: Array) -> None:
@@ -41,13 +51,15 @@ class FixedPoint:
         self._no_change = np.zeros(len(given.b)), np.zeros(len(given.c))
         self._last: tuple[Array, Snapshot, Array] | None = None
         self._r, self._whole = self._residual(v, given), self._solution(v, given)
-        self.solution = self._whole[: len(given.b) + len(given.c)]
+        self.solution, missed = np.split(self._whole, [len(given.b) + len(given.c)])
+        self.error, self._margin = largest(missed), problem.folded_margin
 
     def is_smooth(self) -> bool:
         """Tell whether no proximal map has a kink nearby, which is strict complementarity."""
         step = STEPS[1] * self._size * self._random()
         before, after = (self._residual(self._v + k * step, self._given) for k in (-1, 1))
-        return bool(norm(before + after - 2 * self._r) <= NULL_PART * STEPS[1] * self._size)
+        bend, reach = norm(before + after - 2 * self._r), STEPS[1] * self._size
+        return bool(bend <= NULL_PART * reach and self._margin > reach)
 
     def response(self, db: Array, dc: Array) -> Array | None:
         """Return the derivative of the solution along a change of b and C, if there is one."""
@@ -103,16 +115,11 @@ class FixedPoint:
         db: Array,
         dc: Array,
     ) -> Array | None:
-        given, data = self._given, self._given.data
-        sizes = self._size, 1 + largest(given.b), 1 + largest(given.c)
-        speed = max(largest(part) / size for part, size in zip((dv, db, dc), sizes, strict=True))
+        given = self._given
+        speed = max(largest(dv) / self._size, relative_change(given, db, dc))
         for step in np.array(STEPS) / (speed or 1.0):
             before, after = (
-                function(
-                    self._v + h * dv,
-                    replace(given, data=replace(data, b=data.b + h * db, c=data.c + h * dc)),
-                )
-                for h in (-step, step)
+                function(self._v + h * dv, moved(given, h * db, h * dc)) for h in (-step, step)
             )
             if norm(after + before - 2 * here) <= STRAIGHT * max(
                 norm(after - before), step * speed * self._size

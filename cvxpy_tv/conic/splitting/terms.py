@@ -88,6 +88,10 @@ class Bounds(Term):
     def tangent(self, dv: Array) -> Array:
         return dv * self._slopes
 
+    def margin(self, v: Array, step: Array) -> float:
+        """Return the distance of v from the nearest kink of the proximal map."""
+        return float(np.minimum(np.abs(v), np.abs(v + step * self._caps)).min())
+
 
 class Hinges(Bounds):
     """The function price·max(−w, 0) of each row w, which is the difference of two bounds.

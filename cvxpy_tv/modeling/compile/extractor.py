@@ -247,6 +247,9 @@ class Extractor:
             zeros = np.zeros(2, int)
             both = Tensor(zeros, zeros, np.array([TIME, 0]), np.array([1.0, self.terms.origin]))
             return both[both.value != 0]
+        if id(node) == id(self.terms.centred) and (origin := self.terms.origin):
+            constant = constant_entries(node, np.full(node.shape, origin))
+            return Tensor.joined([self.terms.source(node, node - origin), constant])
         if self.is_opaque(node):
             return self.terms.source(node, self.formula(node))
         entries = self.listed(node)

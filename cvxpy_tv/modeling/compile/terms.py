@@ -83,7 +83,8 @@ class Terms:
     The `live` Parameters are compiled as terms, and all others as constants.
     `t` is the one that plays the part of time, if any does. `held` then keeps the values of all the
     others, of which some were `given` in place of the Parameter's own.
-    Without a t, held Parameters move with the time at the `rates` that are listed by their `id`.
+    Without a t, the `centred` Parameter is expanded about the origin. Held ones move with the time
+    from `start` on, at the `rates` that are listed by their `id`.
     `knots` are the times at which a source is known not to be smooth.
     """
 
@@ -95,7 +96,9 @@ class Terms:
         self.products: list[tuple[Array, Array, Array]] = []  # term, left factor, right factor
         self.held: list[tuple[cp.Parameter, Any]] = []
         self.given: list[tuple[cp.Parameter, object]] = []
+        self.centred: cp.Parameter | None = None
         self.rates: dict[int, Matrix] = {}
+        self.start = 0.0
         self.signs: list[ClaimedSign] = []
         self.has_callbacks = False
         self.knots = np.zeros(0)
@@ -205,7 +208,7 @@ class Terms:
 
     def at(self, time: float) -> "Terms":
         """Return a copy that holds the Parameters where their rates have taken them by then."""
-        rates = self.rates
+        rates, time = self.rates, time - self.start
         held = [(p, v + time * rates[id(p)] if id(p) in rates else v) for p, v in self.held]
         return self.holding(held, {})
 
@@ -213,7 +216,7 @@ class Terms:
         """Return θ at each time, with zeros in place of the products."""
         theta = np.zeros((len(times), self.count))
         theta[:, 0] = 1.0
-        theta[:, TIME] = times - self.origin
+        theta[:, TIME] = 0.0 if self.t is None else times - self.origin
         if self.is_polynomial:
             return theta
         viewing = shown(self._bindings(None)) if self.has_callbacks else nullcontext(View())
@@ -289,13 +292,16 @@ def new_terms(
 ) -> Terms:
     """Return an empty list of terms, in which t, all callbacks and these Parameters are live.
 
-    Without a t, every Parameter is live, and is read anew at each evaluation.
+    Without a t, every Parameter is live, and is read anew at each evaluation. The one that is
+    named as live is then expanded about the origin.
     """
     terms, parameters = Terms(t, origin), all_parameters(problem)
     plain = [one for one in parameters if not isinstance(one, cp.CallbackParam)]
     terms.live = set(plain) if t is None else {t, *live}
     terms.has_callbacks = len(plain) < len(parameters)
-    if t is not None:
+    if t is None:
+        terms.centred = next(iter(live), None)
+    else:
         terms.held = [(one, copy.deepcopy(one._value)) for one in plain if one is not t]
         for function in (one for one in parameters if getattr(one, "t", None) is t):
             terms.knots = np.union1d(terms.knots, function.knots)

@@ -17,9 +17,11 @@ from cvxpy_tv.modeling.indexing import located
 from cvxpy_tv.modeling.leaves import shown
 from cvxpy_tv.modeling.model import Model
 from cvxpy_tv.modeling.sparse_values import nonzeros
-from cvxpy_tv.tracking.sensitivity import ORTHOGONAL, Sensitivity
+from cvxpy_tv.tracking.data.interpolated import InterpolatedCurve, SampledTerms
+from cvxpy_tv.tracking.derivatives import REACH, with_slope
+from cvxpy_tv.tracking.sensitivity.base import ORTHOGONAL, Sensitivity
 
-from .backward import DIFFERENCE_STEP, Backward, densified, differences, one_row
+from .backward import DIFFERENCE_STEP, Backward, Function, densified, differences, one_row
 from .parameters import add_terms, gradient_of
 
 # Dependence on the choice among optima is tested this far from the chosen one, since an expression
@@ -148,7 +150,22 @@ class ChainRule:
                 return function(self._terms.holding(list(changed.items()), {}))
 
             value = dense_value(leaf_value(parameter, held[parameter]))
-            steps = (value.real + DIFFERENCE_STEP * (scale or 1.0)) - value.real
-            found = differences(of_value, value, np.asarray(steps), adjoint)
+            found = scalar_slope(of_value, value, scale, adjoint) if value.size == 1 else None
+            if found is None:
+                steps = np.full(value.shape, DIFFERENCE_STEP * (scale or 1.0))
+                found = differences(of_value, value, steps, adjoint)
             self._backward.add(parameter, one_row(*nonzeros(found)))
             self._backward.is_doubtful = True
+
+
+def scalar_slope(function: Function, value: Array, scale: float, adjoint: Array) -> Array | None:
+    """Return the adjoint of a real number by interpolation, which finds its own step."""
+
+    def sampled(numbers: Array) -> Array:
+        return np.array([np.sum(adjoint * function(np.full(value.shape, s))).real for s in numbers])
+
+    if np.iscomplexobj(value) or not scale:
+        return None
+    curve = InterpolatedCurve(SampledTerms(sampled, 1))
+    found = with_slope(curve, value.item(), value.item() + REACH * scale)
+    return None if found is None else np.full(value.shape, found[1, 2])

@@ -89,7 +89,11 @@ def probe(
     """Compile an affine expression, in which the `completed` variables take extra columns."""
     terms = new_terms(cp.Problem(cp.Minimize(0), [expr == 0]), model_terms.t, model_terms.origin)
     own = {id(parameter) for parameter, _ in model_terms.held}
-    terms.rates = model_terms.rates
+    terms.centred, terms.rates, terms.start = (
+        model_terms.centred,
+        model_terms.rates,
+        model_terms.start,
+    )
     terms.held = model_terms.held + [pair for pair in terms.held if id(pair[0]) not in own]
     wider = ProbeColumns(columns, [each for each in expr.variables() if each in completed])
     extractor = Extractor(terms, wider, affine_form)

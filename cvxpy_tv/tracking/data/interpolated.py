@@ -69,11 +69,13 @@ class SampledTerms:
 class InterpolatedCurve:
     """A curve whose sources enter each step by their Chebyshev interpolant on that step.
 
-    A step that needs an interpolant is at most `longest`.
+    A step that needs an interpolant is at most `longest`, and is given up after so many `halvings`.
     """
 
-    def __init__(self, terms: TermSource, longest: float = np.inf) -> None:
-        self.terms, self.longest = terms, longest
+    def __init__(
+        self, terms: TermSource, longest: float = np.inf, halvings: int = HALVINGS
+    ) -> None:
+        self.terms, self.longest, self._halvings = terms, longest, halvings
         spans = [np.arange(source.start, source.start + source.size) for source in terms.sources]
         self._source_terms = np.concatenate([np.zeros(0, int), *spans])
         self._counts = [len(span) for span in spans]
@@ -119,7 +121,7 @@ class InterpolatedCurve:
         if abs(end - origin) > 1.01 * width:
             end = origin + np.copysign(width, end - origin)
         unresolved = None
-        for _ in range(HALVINGS):
+        for _ in range(self._halvings):
             times = origin + PROBES * (end - origin)
             values = self._sources(times)
             sizes = np.maximum.reduceat(np.abs(values).max(axis=0), self._starts)

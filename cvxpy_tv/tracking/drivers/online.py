@@ -7,7 +7,7 @@ import numpy as np
 from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import MILLISECOND
 from cvxpy_tv.conic.form import Snapshot
-from cvxpy_tv.conic.outcome import OPTIMAL, SOLVER_ERROR, USER_LIMIT
+from cvxpy_tv.conic.outcome import SOLVER_ERROR, USER_LIMIT
 from cvxpy_tv.conic.sample import FACES, Sample, without_solution
 from cvxpy_tv.tracking.corrector.state import State
 from cvxpy_tv.tracking.data.curve import Curve, LinearCurve
@@ -17,8 +17,6 @@ from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.start import Variables, started
 from cvxpy_tv.tracking.stepping.follower import Follower
 from cvxpy_tv.tracking.trajectory import PathSolver
-
-from .unfinished import Unfinished, better, judged
 
 # With data that are polynomial, a step may reach this many advances ahead.
 FORESIGHT = 200.0
@@ -36,10 +34,6 @@ class OnlineDriver:
     Parameters have new values, it follows the straight line from the last θ to the new one.
     It keeps one `segment`. Only with `foresight` does it work beyond the time that it is asked.
     Before the first answer, a `guess` may give it a starting point, or `variables` a part of one.
-
-    An answer that the deadline interrupts has the status "user_limit". The next call goes on from
-    where the path has been followed to. Otherwise an `Unfinished` solve goes on, if the data are
-    the same or no optimum is known yet; and else the warm solvers start from the best point.
     """
 
     def __init__(self, path_solver: PathSolver, foresight: bool = False) -> None:
@@ -52,13 +46,11 @@ class OnlineDriver:
         self.guess: Sample | None = None
         self.variables: Variables | None = None
         self._follower: Follower | None = None
-        self._unfinished: Unfinished | None = None
-        self._may_overrun = True  # once, until there is a proof
-        self._has_advanced = False  # whether the present call has followed a part of its way
+        self._reached: Sample | None = None  # where the deadline has stopped the present call's way
 
-    def advance(self, t: float, data: Curve | None = None, deadline: float | None = None) -> Sample:
+    def advance(self, t: float, data: Curve | None = None) -> Sample:
         """Return the sample at t. New `data` take the place of the curve from now on."""
-        cold, work = self.path_solver.cold, self.path_solver.work
+        cold = self.path_solver.cold
         if cold is None:
             return self.policy.answer(t)[0]
         if data is not None:
@@ -66,24 +58,8 @@ class OnlineDriver:
         problem, follower = cold.problem_at(t), self._follower
         if data is not None or (follower and follower.parametric.form is not problem.form):
             self.segment = self._follower = None
-        if self._unfinished and self.policy.last and not self._unfinished.is_on(problem):
-            self._unfinished = None
-        elif self._unfinished and self._unfinished.has_failed:
-            # The remedies of a cold solve cannot pause, and without them there is no proof.
-            deadline = None if self._may_overrun else deadline
-            self._unfinished, self._may_overrun = None, False
-        elif deadline and not (self.sample or self.guess or self.variables or cold.named):
-            self._unfinished = Unfinished(cold, t, problem, None)
-        work.deadline, self._has_advanced = deadline, False
-        try:
-            found = self._resumed(t, problem) or self._answer(t, problem, data is not None)
-            if work.is_late() and not found.is_certain:
-                found = self._interrupted(t, problem, found)
-        finally:
-            work.deadline = None
-        self.sample, self._may_overrun = found, self._may_overrun or found.is_certain
-        self._unfinished = self._unfinished if found.status == USER_LIMIT else None
-        return found
+        self.sample = self._answer(t, problem, data is not None)
+        return self.sample
 
     def _answer(self, t: float, problem: Snapshot, has_jumped: bool) -> Sample:
         last, theta = self.sample, problem.data.theta[0, : len(problem.form.whole.typical)]
@@ -91,8 +67,6 @@ class OnlineDriver:
         if last and known is not None and np.array_equal(known[: len(theta)], theta):
             self.policy.remember([last := replace(last, t=t)])
             return last
-        if self._unfinished and self.path_solver.work.is_late():
-            return without_solution(t, SOLVER_ERROR)
         if guess := self.guess:
             self.guess = None
             return self._from_guess(t, guess)
@@ -105,32 +79,6 @@ class OnlineDriver:
         if self.path_solver.work.is_late():
             return without_solution(t, SOLVER_ERROR)
         return self.policy.answer(t)[0] if is_on_line else self._restart(t)
-
-    def _resumed(self, t: float, problem: Snapshot) -> Sample | None:
-        """Go on with the unfinished solve, and return its proof if that is one for this problem."""
-        unfinished = self._unfinished
-        if not (unfinished and (found := unfinished.resumed())):
-            return None
-        is_answer = unfinished.is_on(problem)
-        self.segment = self._follower = self._unfinished = None
-        self.policy.remember([found := replace(found, t=t) if is_answer else found])
-        self._has_advanced = found.is_start
-        return found if is_answer else None
-
-    def _interrupted(self, t: float, problem: Snapshot, found: Sample) -> Sample:
-        """Return the best of the points that are known, and plan how to go on."""
-        cold, last = self.path_solver.cold, self.policy.last
-        assert cold is not None
-        earlier = self._unfinished.best if self._unfinished else None
-        best = better(found, judged(cold.parametric, t, problem, earlier or last))
-        if last and best and (best is found or earlier) and best.form and best.form.lasts:
-            self.policy.remember([replace(best, status=OPTIMAL, ranks=last.block_ranks)])
-        if not (self._has_advanced or self._unfinished):
-            self._unfinished = unfinished = Unfinished(cold, t, problem, best)
-            best = best or self._resumed(t, problem) or unfinished.best
-        if best is None or best.is_certain:
-            return best or found
-        return replace(best, status=USER_LIMIT)
 
     def _from_guess(self, t: float, guess: Sample) -> Sample:
         """Answer by Newton's method from the guess, or else by a warm solver."""
@@ -190,26 +138,24 @@ class OnlineDriver:
 
     def _followed(self, t: float, ahead: float) -> Sample | None:
         """Follow the path until the segment covers t; a step may end so far `ahead` of that."""
-        follower = self._follower
+        follower, has_stepped = self._follower, False
         if follower and self.policy.is_following and not self._covers(t) and t != follower.t:
             advance = abs(t - self.sample.t) if self.sample else 0.0
             span = Span(0.0, advance or abs(t - follower.t))
             self.policy.stretch = replace(self.policy.stretch, span=span)
             end = t + np.copysign(ahead, t - follower.t)
             for self.segment in self.policy.follow(follower, end):  # noqa: B020
-                self._has_advanced = True
+                has_stepped = True
                 if self._covers(t):
                     break
-        is_cut_short = self._has_advanced and self.path_solver.work.is_late()
-        if not (self.segment and (self._covers(t) or is_cut_short)):
-            return None
-        time = t if self._covers(t) else self.segment.end
-        (sample,) = self.path_solver.samples(self.segment, np.array([time]))
-        if sample.is_certain or not is_cut_short:
-            self.policy.remember([sample])
-        else:
-            self._has_advanced = False
-        return sample if time == t else None
+        if self.segment and self._covers(t):
+            (sample,) = self.path_solver.samples(self.segment, np.array([t]))
+            if sample.is_certain or not self.path_solver.work.is_late():
+                self.policy.remember([sample])
+            return sample
+        if self.segment and has_stepped and self.path_solver.work.is_late():
+            (self._reached,) = self.path_solver.samples(self.segment, np.array([self.segment.end]))
+        return None
 
     def _covers(self, t: float) -> bool:
         return self.segment is not None and self.segment.covers(t)

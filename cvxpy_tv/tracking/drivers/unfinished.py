@@ -53,7 +53,9 @@ class Unfinished:
         """Go on until a proof, the deadline or the end of the runs; return the proved sample."""
         for finding in self._findings:
             if finding.is_certain:
-                return self._cold.answer(finding)[0]
+                if (sample := self._cold.answer(finding)[0]).is_certain:
+                    return sample
+                break  # an improving ray still needs a feasible point
             self.best = better(self.best, finding.sample)
             if self.best and self._cold.parametric.work.is_late():
                 return None

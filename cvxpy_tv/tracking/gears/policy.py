@@ -277,8 +277,9 @@ class CostPolicy:
         if not self.is_following or not sample.is_start:
             return sample, None
         before, budget, found = self.work.effort, self._budget(), None
-        if self.path_solver.parametric.form.effort <= budget.left:
-            found = Judge(self.path_solver.parametric).resumed(sample, budget)
+        timely = budget.at_most(self.work.effort_in_time())
+        if self.path_solver.parametric.form.effort <= timely.left:
+            found = Judge(self.path_solver.parametric).resumed(sample, timely)
         self._charge(self.work.effort - before)
         if self.work.effort == before and self.path_solver.chooses and not self.work.is_late():
             self._account.close(budget.left)  # that does not pay for one factorization

@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse as sp
 
 import cvxpy_tv as tv
-from cvxpy_tv.tracking import sensitivity
+from cvxpy_tv.tracking.sensitivity import choice, face
 
 from ...checks import assert_close
 from ...models.menagerie import complex_normal
@@ -66,7 +66,7 @@ def test_a_projection_whoever_found_the_point(source, is_complex):
 
 
 def test_a_wide_model_needs_no_factorization(monkeypatch):
-    monkeypatch.setattr(sensitivity, "Corrector", None)
+    monkeypatch.setattr(face, "Corrector", None)
     rng, n = np.random.default_rng(1), 60
     C0, W, dC = (hermitian(rng, n) for _ in range(3))
     C, X = cp.Parameter((n, n), symmetric=True, value=C0), cp.Variable((n, n), PSD=True)
@@ -79,7 +79,7 @@ def test_a_wide_model_needs_no_factorization(monkeypatch):
 def linearization(request, monkeypatch):
     """Leave only one of the two ways to linearize."""
     other = "on_face" if request.param == "at_fixed_point" else "at_fixed_point"
-    monkeypatch.setattr(sensitivity, other, lambda *_: ())
+    monkeypatch.setattr(choice, other, lambda *_: ())
 
 
 def test_weights_of_a_penalty_even_at_zero(linearization):
@@ -131,6 +131,17 @@ def test_the_matrix_of_a_quadratic_form(is_complex):
     point = solved(cp.Minimize(cp.quad_form(x, P) - 2 * (cp.real(q @ x) if is_complex else q @ x)))
     half = -np.outer(np.linalg.solve(P0, w), np.linalg.solve(P0, q).conj())
     assert_close(point.gradient({x: w})[P], (half + half.conj().T) / 2, 1e-6)
+
+
+def test_a_singular_matrix_of_a_quadratic_form():
+    rng, x = np.random.default_rng(4), cp.Variable(5)
+    P0, q, w = np.cov(rng.standard_normal((5, 3))), *rng.standard_normal((2, 5))
+    P = cp.Parameter((5, 5), PSD=True, value=P0)
+    point = solved(cp.Minimize(cp.quad_form(x, P) + cp.sum_squares(x) - 2 * q @ x))
+    half = -np.outer(*np.linalg.solve(P0 + np.eye(5), np.array([w, q]).T).T)
+    assert_close(point.gradient({x: w})[P], (half + half.T) / 2, 1e-6)
+    with pytest.raises(ValueError, match="Not differentiable"):
+        solved(cp.Minimize(cp.quad_form(x, P)), [cp.sum(x) == 1]).gradient({x: w})
 
 
 @pytest.mark.parametrize("kind", ["sparsity", "diag", "complex", "imag"])
@@ -226,6 +237,40 @@ def test_kinks_are_refused(linearization):
     assert_close(point.derivative(x, along={p: [0, 1]}), [0, 1], 1e-6)
 
 
+def test_a_kink_that_is_a_small_part_of_the_slope(linearization):
+    p, x = cp.Parameter(nonneg=True, value=1.0), cp.Variable(300)
+    point = solved(cp.Minimize(cp.sum_squares(x - np.arange(1.0, 301)) / 2 + p * cp.norm1(x)))
+    for ask in (point.gradient, lambda expr: point.derivative(expr, along={p: 1})):
+        with pytest.raises(ValueError, match="kink"):
+            ask(cp.sum(x))
+
+
+def test_multipliers_that_are_far_from_unique():
+    """Sparse PCA, whose optimum is the leading eigenvector on its support."""
+    rng, n = np.random.default_rng(0), 50
+    S0 = np.cov((rng.standard_normal((n, n)) + rng.standard_normal((n, 1)) * (np.arange(n) < 6)).T)
+    S, X = cp.Parameter((n, n), symmetric=True, value=S0), cp.Variable((n, n), PSD=True)
+    point = solved(cp.Maximize(cp.trace(S @ X) - cp.sum(cp.abs(X)) / 4), [cp.trace(X) == 1])
+    W, change, (v,) = hermitian(rng, n), hermitian(rng, n), point.factor(X).T
+    support, signs = np.ix_(*[abs(v) > 1e-6] * 2), np.sign(v[abs(v) > 1e-6])
+    values, V = np.linalg.eigh(S0[support] - np.outer(signs, signs) / 4)
+    dv = V[:, :-1] @ (V[:, :-1].T @ change[support] @ V[:, -1] / (values[-1] - values[:-1]))
+    exact = 2 * dv @ W[support] @ V[:, -1]
+    assert_close(np.vdot(point.gradient({X: W})[S], change), exact, 1e-6)
+    assert_close(point.derivative(cp.trace(W @ X), along={S: change}), exact, 1e-6)
+
+
+@pytest.mark.parametrize("start", [2020.0, 1.7e9])
+def test_a_time_far_from_zero(start):
+    t, a, x = cp.Parameter(value=start), cp.Parameter(value=1.0), cp.Variable()
+    since = t - start
+    data = a * (cp.exp(since / 60) + since**2 + tv.function(t, lambda s: np.sin(s - start)))
+    point = tv.track(cp.Problem(cp.Minimize(x), [x >= data]), t, (start, start + 2))(start + 1)
+    slope, value = np.exp(1 / 60) / 60 + 2 + np.cos(1), np.exp(1 / 60) + 1 + np.sin(1)
+    assert_close(point.derivative(t * 0 + x, along={t: -3, a: 1}), value - 3 * slope, 1e-6)
+    assert_close(list(map(point.gradient(x).get, (t, a))), [slope, value], 1e-6)
+
+
 def test_a_choice_among_optima_is_refused(linearization):
     p, x, X = cp.Parameter(value=1.0), cp.Variable(3), cp.Variable((2, 2))
     rows = [x[0] + x[1] >= p, x[:2] >= 0, cp.abs(x[2]) <= 1, X >> p * np.eye(2)]
@@ -246,6 +291,8 @@ def test_a_tie_in_the_costs_or_the_constraints_is_refused(linearization):
     for point in (tied_costs, repeated, solved(cp.Minimize(cp.sum(x)), [x >= b, x >= 1])):
         with pytest.raises(ValueError, match="Not differentiable"):
             point.gradient()
+    with pytest.raises(ValueError, match="not unique"):
+        tied_costs.gradient(x[0] + 1.0001 * x[1])
     assert_close(tied_costs.derivative(along={c: [2, 2]}), 2, 1e-6)
     assert_close(repeated.derivative(x, along={b: [1, 1]}), [1, 0], 1e-6)
 

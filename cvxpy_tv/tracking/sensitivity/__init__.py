@@ -1,0 +1,1 @@
+"""Derivatives of one solution in its data."""
