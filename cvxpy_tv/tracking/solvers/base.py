@@ -152,5 +152,7 @@ class DenseSolver(Solver):
         if task.start:
             own = given.cones.whole(answer.y, answer.x)
             return Candidate(*point(task.tol / 10), in_dense_blocks=own)
-        faithful = partial(point, task.accuracy / 10) if self.form.layout.sparse else None
+        gap = abs(given.c @ answer.x - given.b @ answer.y) / (1 + abs(given.b @ answer.y))
+        has_twin = self.form.layout.sparse and not (answer.is_provisional and gap > task.tol)
+        faithful = partial(point, task.accuracy / 10) if has_twin else None
         return Candidate(*point(), answer.is_provisional, faithful)

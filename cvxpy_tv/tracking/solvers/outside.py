@@ -24,6 +24,8 @@ Named: TypeAlias = Callable[[Snapshot, float], Iterator[SolverAnswer]]
 
 # No outside solver is asked for a smaller error.
 FINEST_ACCURACY = 1e-13
+# Iterative refinement makes an iteration of Clarabel this many times as long.
+REFINING = 1.6
 
 
 class ClarabelSolver(DenseSolver):
@@ -65,7 +67,7 @@ class ClarabelSolver(DenseSolver):
             for variant, refines in tries:
                 variant.is_late = work.is_late
                 answer = variant(given, accuracy, task.report, refines)
-                work.effort += variant.iterations * variant.effort
+                work.effort += variant.iterations * variant.effort * (REFINING if refines else 1)
                 yield answer
 
 
