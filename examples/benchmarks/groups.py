@@ -5,7 +5,7 @@ smooth  with exponential, power or log-determinant cones
 wide    touching every entry of a matrix; vast: the same at orders 500 and 1,000
 brisk   solved by a loop in milliseconds
 sparse  with a structure that a dense Newton matrix wastes; large: the same, far larger
-sdplib, grids, cliffs    from the public libraries, which need --data
+sdplib, grids, large_grids, cliffs    from the public libraries, which need --data
 """
 
 import argparse
@@ -30,7 +30,8 @@ GENERATED = {
 }
 PUBLIC = {
     "sdplib": "control2 gpp100 qap5 truss5 arch0 theta1",
-    "grids": "grid:30_ieee grid:118_ieee grid:300_ieee",
+    "grids": "grid:30_ieee grid:118_ieee",
+    "large_grids": "grid:300_ieee grid:1354_pegase",
     "cliffs": "mcp500-1 thetaG11 control4 truss2 grid:240_pserc",
 }
 

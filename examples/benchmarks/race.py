@@ -4,7 +4,8 @@ Our time runs from a built problem to `path.value`. The baseline is the least so
 CVXPY's own work, of Clarabel, SDPA and warm-started SCS on the model as written, and of the first
 two on the dual of its standard form; plus 1.5 ms a solve. A peer counts only if its values agree
 with the path's. All times are processor seconds on one thread, and every side runs in a process of
-its own under a cap on time and memory. Needs the bench extra, and Linux.
+its own under a cap on time and memory. The largest models run without peers, which
+would take hours. Needs the bench extra, and Linux.
 """
 
 import os
@@ -19,7 +20,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 import sdpap
-from groups import GENERATED, chosen_models
+from groups import GENERATED, PUBLIC, chosen_models
 from isolation import isolated
 
 import cvxpy_tv as tv
@@ -153,12 +154,11 @@ def solved(build, form, solver, patience):
     return np.mean(seconds), np.array(values)
 
 
-def race(build, limit, wide):
-    """On a wide model SCS goes first, so that the slower peers are cut short."""
+def race(build, limit, sides):
     result, best = isolated(partial(tracked, build), limit), np.inf
     if isinstance(result, str):
         result = Result(limit, failure=result)
-    for form, solver in SIDES[::-1] if wide else SIDES:
+    for form, solver in sides:
         seconds = min(limit / 2, 8 + 8 * best)
         found = isolated(partial(solved, build, form, solver, 2 * best), seconds)
         if isinstance(found, str) or found[0] >= best:
@@ -172,9 +172,11 @@ def race(build, limit, wide):
 
 def report(builders, limit, record=None):
     """Print a row per model and their summary. Add each speed-up to the file `record`."""
-    results, wide = {}, {*GENERATED["wide"].split(), *GENERATED["vast"].split()}
+    results, alone = {}, f"{GENERATED['vast']} {GENERATED['large']} {PUBLIC['large_grids']}".split()
     for name, build in builders.items():
-        results[name] = result = race(build, limit, name in wide)
+        # On a wide model SCS goes first, so that the slower peers are cut short.
+        sides = SIDES[::-1] if name in GENERATED["wide"].split() else SIDES
+        results[name] = result = race(build, limit, [] if name in alone else sides)
         print(f"{name:30} {result}", flush=True)
         if record and not result.failure:
             with open(record, "a", encoding="utf-8") as file:
@@ -183,7 +185,8 @@ def report(builders, limit, record=None):
 
 
 def geometric_mean(results):
-    return np.exp(np.nanmean(np.log([result.ratio for result in results.values()])))
+    ratios = [result.ratio for result in results.values() if np.isfinite(result.ratio)]
+    return np.exp(np.mean(np.log(ratios))) if ratios else np.nan
 
 
 def summary(results):
