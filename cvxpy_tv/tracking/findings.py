@@ -77,10 +77,8 @@ class Examination:
     def of_claim(self, claim: Claim, may_polish: bool) -> Finding:
         if isinstance(claim, Refutation):
             return self._of_ray(claim)
-        best = self.nothing
         may_polish = may_polish and not self.work.is_late()
-        if may_polish and (sorted_out := self._with_bounds_sorted(claim)):
-            best = self._of_point(sorted_out)
+        best = self._with_bounds_sorted(claim) if may_polish else self.nothing
         return best if best.is_final else best.or_better(self._of_point(claim, may_polish))
 
     def _of_ray(self, claim: Refutation) -> Finding:
@@ -127,17 +125,21 @@ class Examination:
         iterate = claim.partition.x(claim.point), claim.point[: problem.form.m]
         return Finding(raw if error <= USABLE else self.nothing.sample, error, iterate=iterate)
 
-    def _with_bounds_sorted(self, claim: Candidate) -> Candidate | None:
-        """Return a point from cliques as one that shows which of its inequalities bind."""
+    def _with_bounds_sorted(self, claim: Candidate) -> Finding:
+        """Take a point from cliques to one that shows which inequalities bind, and judge that."""
         problem = self.task.problem
         if not (claim.faithful and InequalityBarrier.suits(problem.form)):
-            return None
+            return self.nothing
         method = InequalityBarrier(problem, claim.partition, claim.point)
         budget = Budget(self.work).at_most(
             USUAL_ALLOWANCE * face_effort(problem.form, claim.partition)
         )
-        found = next(method.points([SORTING_GAP], False, budget), None)
-        return Candidate(*found, claim.is_provisional) if found else None
+        last = None
+        for point in method.points([SORTING_GAP], False, budget):
+            last = Candidate(*point, claim.is_provisional)
+            if not self.task.is_polished and (found := self._of_point(last, False)).is_final:
+                return found
+        return self._of_point(last) if last else self.nothing
 
     def _polished(self, claim: Candidate) -> Finding | None:
         problem, before = self.task.problem, self.work.effort

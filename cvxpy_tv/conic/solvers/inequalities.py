@@ -88,21 +88,23 @@ class InequalityBarrier:
     def points(
         self, gaps: list[float], is_predicted: bool, budget: Budget
     ) -> Iterator[tuple[Partition, Array]]:
-        """Yield the point each time it has met the next of the relative gaps, or where it ends."""
+        """Yield the point each time it has met the next of the relative gaps, or where it ends.
+
+        That comes before a rise of rank, since Z may be negative by less than the tolerance.
+        """
         with suppress(np.linalg.LinAlgError):
-            with np.errstate(all="ignore"):
-                self._enter(is_predicted)
+            self._enter(is_predicted)
             for wanted in gaps:
-                with np.errstate(all="ignore"):
-                    has_arrived = self._descend(wanted, budget)
-                    while has_arrived and self._raise_ranks():
-                        has_arrived = self._descend(wanted, budget)
-                is_near = self.iterations and self._gap() <= NEAR * wanted
-                if has_arrived or is_near or budget.work.is_late():
+                while has_arrived := self._descend(wanted, budget):
                     yield self._joined()
+                    if not self._raise_ranks():
+                        break
                 if not has_arrived:
+                    if (self.iterations and self._gap() <= NEAR * wanted) or budget.work.is_late():
+                        yield self._joined()
                     return
 
+    @np.errstate(all="ignore")
     def _descend(self, wanted: float, budget: Budget) -> bool:
         """Take one step or more, and tell whether they have reached the gap."""
         while self.iterations < MOST_ITERATIONS and (effort := self._effort) <= budget.left:
@@ -121,6 +123,7 @@ class InequalityBarrier:
                     return False
         return False
 
+    @np.errstate(all="ignore")
     def _raise_ranks(self) -> bool:
         """Give a sparse block the modes in which Z is negative, and tell whether there are any."""
         splits, places = list(self.faces), self.problem.cones.slices[self._on_faces]
@@ -152,6 +155,7 @@ class InequalityBarrier:
     def _gap(self) -> float:
         return float(self.x @ self.z / (1 + abs(self.problem.b @ self.y)))
 
+    @np.errstate(all="ignore")
     def _enter(self, is_predicted: bool) -> None:
         """Move the inequalities inside their cone, and give each other cone a face."""
         x, z = self.interior.complementary(self.x, self.z) if is_predicted else (self.x, self.z)
