@@ -54,12 +54,15 @@ def splitting_memory(form: ScaledForm) -> float:
 
 
 class SplittingRuns:
-    """The runs on one form without sparse blocks, which pass on their step and their `aim`."""
+    """The runs on one form without sparse blocks, which pass on their step and their `aim`.
+
+    They also pass on how much like a ray an iterate has looked that was none.
+    """
 
     def __init__(self, form: ScaledForm) -> None:
         self.rows = InequalityForm.of(form)
         self.problem = self._whole_terms = Composite(self.rows)
-        self.aim = FIRST_AIM
+        self.aim, self._ray_error = FIRST_AIM, PROMISING_RAY
 
     @cached_property
     def _plain_cones(self) -> Composite:
@@ -106,7 +109,7 @@ class SplittingRuns:
         with np.errstate(all="ignore"):
             takes_terms = self._whole_terms.takes(data := self.rows.apply(given))
         self.problem = problem = self._whole_terms if takes_terms else self._plain_cones
-        self.aim, self._ray_error = min(self.aim * LOOSER, 1.0), PROMISING_RAY
+        self.aim = min(self.aim * LOOSER, 1.0)
         first, scales = self.rows.solution(given, *start), problem.scales.copy()
         answer: SolverAnswer | Refutation | None = None
         for run in self._rounds(problem, data, first, lambda: self._accuracy(tol), budget):
@@ -127,7 +130,7 @@ class SplittingRuns:
                 if run.error <= ROUNDING:
                     break
         # What a run has learnt that found no solution is of no use to the next.
-        self.aim, problem.scales = FIRST_AIM, scales
+        self.aim, self._ray_error, problem.scales = FIRST_AIM, PROMISING_RAY, scales
         if answer:
             yield answer
 
