@@ -247,6 +247,25 @@ def test_a_rough_point_on_cliques_is_enough_to_find_the_binding_inequalities():
     assert_close(sample.value, path.value[0], 1e-8)
 
 
+def test_needless_columns_that_block_a_step_are_dropped_together(monkeypatch):
+    path = tv.track(*bounded_synchronisation(), (0, 0), method=tv.Series())
+    parametric, sample = path._record.prepared.parametric, path._samples[0]
+    snapshot = parametric.at(0.0)
+    *pieces, (face, part) = [(face, sample.point[own]) for face, own, _ in sample.partition.pieces]
+    values, U = face.eigenpairs(part)
+    needless = np.random.default_rng(0).standard_normal((30, 20)) / 2
+    pieces.append(face.cone.of_factor(np.hstack((U * np.sqrt(values), needless))))
+    start = snapshot.cones.joined(sample.point[: snapshot.form.m], pieces)
+    narrowed = mock.Mock(wraps=inequalities.narrowed)
+    monkeypatch.setattr(inequalities, "narrowed", narrowed)
+
+    method = inequalities.InequalityBarrier(snapshot, *start)
+    *_, (partition, point) = method.points([1e-11], True, Budget(parametric.work))
+    (found,) = parametric.certified(np.zeros(1), partition, point[None])
+    assert found.status == cp.OPTIMAL and partition.ranks[-1] == 1
+    assert max(call.args[1] for call in narrowed.call_args_list) > 1
+
+
 def test_a_trend_filter_takes_few_iterations_a_point(only_inequalities):
     signal = np.abs(np.linspace(-3, 3, 600)) + np.random.default_rng(0).standard_normal(600)
     t, x = cp.Parameter(nonneg=True), cp.Variable(600)

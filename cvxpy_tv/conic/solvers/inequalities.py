@@ -189,23 +189,28 @@ class InequalityBarrier:
         direction, length, _ = predictor_corrector(
             self.interior, metric, self.x, self.z, system, lambda mu, centring: system, rule
         )
-        blocking = [overshoot(*pair) for pair in zip(charts, direction.within, strict=True)]
-        self._move(charts, direction, min(length, 1 / max(*blocking, 1.0)), blocking)
+        blocking = [overshoots(*pair) for pair in zip(charts, direction.within, strict=True)]
+        most = np.concatenate(blocking).max(initial=1.0)
+        self._move(charts, direction, min(length, 1 / most), blocking)
         return length
 
     def _move(
-        self, charts: list[Chart], direction: Direction, length: float, blocking: list[float]
+        self, charts: list[Chart], direction: Direction, length: float, blocking: list[Array]
     ) -> None:
         """Go along a direction. A face whose boundary ends the step changes."""
         self.x, self.z = self.x + length * direction.dx, self.z + length * direction.dz
         self.y = self.y + length * direction.dy
         z, places = self._slack(), self.problem.cones.slices[self._on_faces]
         self.faces = []
-        for chart, change, at, factor in zip(
+        for chart, change, at, factors in zip(
             charts, direction.parts, places, blocking, strict=True
         ):
             moved = Split(chart.face, chart.part + length * change, z[at])
-            self.faces.append(resplit(moved) if length >= 1 / max(factor, 1e-300) else moved)
+            if count := int(np.sum(BLOCKED_STEP * factors > 1)):
+                moved = narrowed(moved, count)
+            elif length >= 1 / factors.max(initial=1e-300):
+                moved = resplit(moved)
+            self.faces.append(moved)
 
     def _factored(self, metric: ProductMetric) -> tuple[list[Chart], System] | None:
         """Factor the Newton system. Return the charts, and the direction for any dx + H·dz."""
@@ -249,13 +254,24 @@ class InequalityBarrier:
         return charts, direction_for
 
 
-def overshoot(chart: Chart, s: Array) -> float:
-    """Return how many times over a step within a sparse block's face takes an eigenvalue to zero.
+def overshoots(chart: Chart, s: Array) -> Array:
+    """Return how many times over a step takes each eigenvalue of a sparse block to zero.
 
     A small block may step out of its face, since it is cheap to give it a new one.
     """
-    is_sparse = isinstance(chart.face, SparseFace)
-    return -chart.primal_spectrum(s).min(initial=0.0) if is_sparse else 0.0
+    return -chart.primal_spectrum(s) if isinstance(chart.face, SparseFace) else np.zeros(0)
+
+
+def narrowed(split: Split, count: int) -> Split:
+    """Drop the lowest eigenvalues of a sparse block, as many as have blocked a step.
+
+    Cliques leave dozens of needless ones, and a wide factor is too dear to drop them one by one.
+    """
+    assert isinstance(split.face, SparseFace)
+    values, U = split.face.eigenpairs(split.part)
+    kept = np.argsort(-values)[:-count]
+    face, part = split.face.cone.of_eigenpairs(values[kept], U[:, kept])
+    return resplit(Split(face, part, split.guide))
 
 
 def resplit(split: Split) -> Split:

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from unittest import mock
 
 import cvxpy as cp
 import numpy as np
@@ -64,6 +65,20 @@ def test_infeasible_and_unbounded_times_have_proofs(by_itself):
     assert list(path.status) == 2 * [cp.OPTIMAL] + 2 * [cp.INFEASIBLE]
     path = track(wide.graphical_lasso(12, shift=0.9, span=(1.0, 0.01)), 2, method=tv.Splitting())
     assert list(path.status) == [cp.OPTIMAL, cp.UNBOUNDED]
+
+
+def test_solutions_that_look_like_rays_are_not_refined_at_every_time(by_itself, monkeypatch):
+    """A Lovász number is large beside its data, so that X is nearly an improving ray."""
+    n, rng = 40, np.random.default_rng(0)
+    t, X = cp.Parameter(), cp.Variable((n, n), PSD=True)
+    i, j = np.nonzero(np.triu(rng.random((n, n)) < 0.3, 1))
+    weights = 1 + t * np.add.outer(*[rng.uniform(-0.5, 0.5, n)] * 2)
+    problem = cp.Problem(cp.Maximize(cp.trace(weights @ X)), [cp.trace(X) == 1, X[i, j] == 0])
+    monkeypatch.setattr(runs, "PROMISING_RAY", 3.0)  # as it looks at three times the order
+    refine = mock.Mock(side_effect=lambda _, ray, *__: runs.Refutation(ray))
+    monkeypatch.setattr(runs, "refutation", refine)
+    path = tv.track(problem, t, (0, 1), t_eval=np.linspace(0, 1, 21), method=tv.Splitting())
+    assert path.success and 1 <= refine.call_count <= 4
 
 
 def test_another_solver_answers_where_it_stalls(monkeypatch):
