@@ -18,10 +18,8 @@ HYSTERESIS = 30.0
 
 def ranks_between(sample: Sample, first: Sample, second: Sample) -> Array:
     """Return the ranks of a sample, moved into the range of those of two others in its cones."""
-    if (
-        len({one.form and (one.form.face, one.form.cones.size) for one in (sample, first, second)})
-        > 1
-    ):
+    cones = {one.form and (one.form.face, one.form.cones.size) for one in (sample, first, second)}
+    if len(cones) > 1:
         return sample.block_ranks
     return sample.block_ranks.clip(*np.sort([first.block_ranks, second.block_ranks], axis=0))
 

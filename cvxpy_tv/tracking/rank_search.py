@@ -16,8 +16,7 @@ from cvxpy_tv.conic.arrays import Array
 from cvxpy_tv.conic.effort import Budget
 from cvxpy_tv.conic.sample import Sample
 
-from .drivers.online import ONE_CALL
-from .gears.policy import CostPolicy
+from .drivers.online import time_by_time
 from .methods.base import Segment
 from .parametric import ParametricProblem
 from .rank_estimates import ranks_between
@@ -83,7 +82,7 @@ class RankSearch:
         self.span, self.sign = span, trajectory.direction
         self.ranks_of, self.differ = ranks_of, differ
         self._solves_left, self._budget = 0, Budget(parametric.work)
-        self._policy = CostPolicy(path_solver, ONE_CALL, may_follow=False)
+        self._policy = time_by_time(path_solver)
 
     def changes(self, budget: Budget) -> list[RankChange]:
         """Return the changes. Those that no crossing marks share the budget for bisection."""

@@ -27,6 +27,11 @@ LASTING_WORTH, BARE_WORTH = 10 * MILLISECOND, MILLISECOND
 ONE_CALL = Stretch(Span(0.0, 1.0), points=1.0, least_worth=LASTING_WORTH, least_reserve=10.0)
 
 
+def time_by_time(path_solver: PathSolver) -> CostPolicy:
+    """Return a policy for scattered times, which starts from earlier answers and never follows."""
+    return CostPolicy(path_solver, ONE_CALL, may_follow=False)
+
+
 class OnlineDriver:
     """The driver of `Tracker` and of `solve(method="tv")`.
 

@@ -4,11 +4,10 @@ import numpy as np
 
 from cvxpy_tv.conic.outcome import INFEASIBLE, OPTIMAL, UNBOUNDED, kind
 from cvxpy_tv.conic.sample import Sample
-from cvxpy_tv.tracking.gears.policy import CostPolicy
 from cvxpy_tv.tracking.span import Span
 from cvxpy_tv.tracking.trajectory import PathSolver
 
-from .online import ONE_CALL
+from .online import time_by_time
 from .status_search import KnownStatus, brackets, resolution_at
 
 # The edge is bracketed to this share of its time.
@@ -33,7 +32,7 @@ def at_the_edge(path_solver: PathSolver, span: Span, ends: list[Sample]) -> tupl
     assert within.sample is not None and inner.sample is not None
     # A point that passes the certificate may lie beyond the edge by its tolerance.
     resolution = distance = resolution_at(span, within.t, BRACKET)
-    policy = CostPolicy(path_solver, ONE_CALL, may_follow=False)
+    policy = time_by_time(path_solver)
     policy.remember([within.sample])
     while distance < abs(inner.t - within.t):
         sample = policy.answer(float(within.t + np.copysign(distance, inner.t - beyond.t)))[0]
