@@ -2,11 +2,15 @@ import os
 import threading
 
 import pytest
+from threadpoolctl import threadpool_limits
 
 from cvxpy_tv.api.recent import RECENT
 from cvxpy_tv.tracking.solvers.outside import ClarabelSolver
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The workers fill the cores already, and BLAS's own threads would wait for each other.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+threadpool_limits(1, "blas")
 
 
 @pytest.fixture(autouse=True)
